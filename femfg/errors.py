@@ -1,0 +1,44 @@
+"""The exceptions that femfg raises on purpose."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class FemfgError(Exception):
+    """Base class of every error that femfg raises on purpose."""
+
+
+class InputError(FemfgError, ValueError):
+    """Bad input. ``problems`` has one line per fault, as ``"key: what is wrong"``."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n  - ".join([f"{len(self.problems)} problems:", *self.problems])
+
+
+class StorageError(FemfgError, OSError):
+    """A run could not be written, or a stored one is damaged."""
+
+
+class NotConverged(FemfgError, RuntimeError):
+    """The iteration stopped short of its tolerance. ``solution`` is its last iterate."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """Return a sentence that names the nearest choice, if one is near, and lists them all."""
+    known = list(choices)
+    listing = f"Choose from: {', '.join(known)}" if known else "There are none"
+    nearest = difflib.get_close_matches(str(word).lower(), known, n=1)
+    return f"Did you mean '{nearest[0]}'? {listing}" if nearest else listing
