@@ -1,0 +1,144 @@
+"""A whole mesh as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import StorageError
+from femfg.mesh.graph import pair_keys, partners
+from femfg.mesh.reference import CORNERS, determinant, facet_corners, quadrature, shape_functions
+from femfg.mesh.walls import Wall, find_walls
+
+FORMAT_VERSION = 1
+_NAMED = ("regions", "boundaries", "point_data")
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """A mesh in one or two dimensions. Every rank holds all of it.
+
+    Attributes:
+        points: True coordinates, (nodes, dim). Both sides of a periodic seam have their nodes.
+        cells: Nodes of each positively oriented cell, in Basix's Lagrange order.
+        cell_type: "interval", "triangle" or "quadrilateral".
+        masters: The node that periodicity identifies each node with; itself if there is none.
+        periods: Independent shortest translations, (count, dim).
+        regions: The cells of each named region.
+        boundaries: Rows (cell, local facet) of each named line, which need not be on a wall.
+        point_data: Named values at the nodes, (nodes,) or (nodes, components).
+    """
+
+    points: Array
+    cells: Array
+    cell_type: str
+    masters: Array
+    periods: Array
+    regions: dict[str, Array] = field(default_factory=dict)
+    boundaries: dict[str, Array] = field(default_factory=dict)
+    point_data: dict[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def dim(self) -> int:
+        """The number of space dimensions."""
+        return int(self.points.shape[1])
+
+    @cached_property
+    def order(self) -> int:
+        """The degree of the cells' shape: 1 is straight, 2 is curved."""
+        return 1 if self.cells.shape[1] == CORNERS[self.cell_type] else 2
+
+    @cached_property
+    def vertices(self) -> Array:
+        """The corners of each cell, numbered without gaps after merging periodic pairs."""
+        merged = self.masters[self.cells[:, : CORNERS[self.cell_type]]]
+        used = np.zeros(len(self.points), dtype=bool)
+        used[merged] = True
+        return (np.cumsum(used, dtype=np.int64) - 1)[merged]
+
+    @cached_property
+    def measure(self) -> float:
+        """The length or area, curvature included."""
+        points, weights = quadrature(self.cell_type, 2 * self.order - 1)
+        return float((determinant(self.map(points)[1]) @ weights).sum())
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The least and greatest coordinate of the nodes on each axis, (dim, 2)."""
+        return np.column_stack([self.points.min(axis=0), self.points.max(axis=0)])
+
+    @cached_property
+    def neighbours(self) -> Array:
+        """The cell across each facet, periodic seams included, or -1 at a wall."""
+        keys = pair_keys(self.vertices[:, facet_corners(self.cell_type)])
+        other = partners(keys.ravel()).reshape(keys.shape)
+        return np.where(other < 0, -1, other // keys.shape[1])
+
+    @cached_property
+    def walls(self) -> tuple[Wall, ...]:
+        """The connected pieces of the boundary: outer walls, then islands, each by position."""
+        return find_walls(self)
+
+    def map(self, reference: Array, cells: Array | None = None) -> tuple[Array, Array]:
+        """Map reference points (P, dim) into the given cells, or into all.
+
+        Returns x, (C, P, dim), and the Jacobian dx_i/dX_j, (C, P, dim, dim).
+        """
+        values, gradients = shape_functions(self.cell_type, self.order, reference)
+        nodes = self.points[self.cells if cells is None else self.cells[cells]]
+        # Differences within a cell keep their digits however far away the origin is.
+        local = nodes - nodes[:, :1]
+        x = np.tensordot(local, values, (1, 1)).transpose(0, 2, 1) + nodes[:, :1]
+        jacobian = np.tensordot(local, gradients, (1, 1)).transpose(0, 2, 1, 3)
+        return np.ascontiguousarray(x), np.ascontiguousarray(jacobian)
+
+    def to_arrays(self) -> dict[str, Array]:
+        """Return plain arrays under keys that are safe in any file, whatever the names are."""
+        arrays = {key: getattr(self, key) for key in ("points", "cells", "masters", "periods")}
+        arrays["format_version"] = np.array([FORMAT_VERSION])
+        arrays["cell_type"] = _encode(self.cell_type)
+        for kind in _NAMED:
+            for number, (name, values) in enumerate(getattr(self, kind).items()):
+                arrays[f"{kind}_{number}"] = values
+                arrays[f"{kind}_{number}_name"] = _encode(name)
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> MeshData:
+        """Undo ``to_arrays``."""
+        try:
+            version = int(arrays["format_version"][0])
+            if version != FORMAT_VERSION:
+                raise StorageError(
+                    f"the stored mesh has format {version}; this femfg reads {FORMAT_VERSION}"
+                )
+            named: dict[str, dict[str, Array]] = {kind: {} for kind in _NAMED}
+            for kind, found in named.items():
+                while (key := f"{kind}_{len(found)}") in arrays:
+                    name = _decode(arrays[f"{key}_name"])
+                    if name in found:
+                        raise StorageError(f"the stored mesh has the name '{name}' twice")
+                    found[name] = np.asarray(arrays[key])
+            return cls(
+                np.asarray(arrays["points"]),
+                np.asarray(arrays["cells"]),
+                _decode(arrays["cell_type"]),
+                np.asarray(arrays["masters"]),
+                np.asarray(arrays["periods"]),
+                **named,
+            )
+        except KeyError as error:
+            raise StorageError(f"the stored mesh is incomplete: {error} is missing") from error
+
+
+def _encode(text: str) -> Array:
+    # Bytes, because HDF5 cannot hold NumPy's own strings.
+    return np.frombuffer(text.encode(), dtype=np.uint8)
+
+
+def _decode(letters: Array) -> str:
+    return np.asarray(letters, dtype=np.uint8).tobytes().decode()
