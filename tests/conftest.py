@@ -1,0 +1,83 @@
+"""Settings and fixtures that all tests share."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+# BLAS reads these when NumPy loads, which importing Hypothesis may bring about.
+for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[name] = "1"
+# A waiting MPICH rank then sleeps now and then, which matters with more ranks than cores.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+# Through these a child would take itself for a part of this process's MPI job.
+JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_CONTROL_", "OMPI_COMM_WORLD_", "OMPI_MCA_ess")
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    """Return ``mpirun(ranks, *args, timeout=120, cwd=None)``, which runs ``python *args``.
+
+    The result is a ``CompletedProcess`` with text output. A time-out fails the test.
+    """
+    beside_python = str(Path(sys.executable).parent)
+    launcher = shutil.which("mpirun", path=beside_python) or shutil.which("mpirun")
+    if launcher is None:
+        pytest.fail("mpirun is neither beside this Python nor on PATH")
+
+    def run(ranks, *args, timeout=120, cwd=None):
+        command = [launcher, "-n", str(ranks), sys.executable, *map(str, args)]
+        process = subprocess.Popen(
+            command,
+            cwd=cwd,
+            env={key: os.environ[key] for key in os.environ if not key.startswith(JOB_VARIABLES)},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            errors="replace",
+            start_new_session=True,
+        )
+        try:
+            stdout, stderr = process.communicate(timeout=timeout)
+        except BaseException as error:
+            _kill_job(process)
+            stdout, stderr = process.communicate()
+            if isinstance(error, subprocess.TimeoutExpired):
+                pytest.fail(f"{command} still ran after {timeout} s\n{stdout}\n{stderr}")
+            raise
+        return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
+
+    return run
+
+
+def _kill_job(launcher):
+    import psutil
+
+    # MPICH gives each rank a process group of its own, so the launcher's group is not enough.
+    descendants = []
+    with contextlib.suppress(psutil.NoSuchProcess):
+        descendants = psutil.Process(launcher.pid).children(recursive=True)
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(launcher.pid, signal.SIGKILL)
+    for process in descendants:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.kill()
