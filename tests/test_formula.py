@@ -162,7 +162,7 @@ def test_precedence_is_pythons(text):
     names = {"x": 0.7, "y": -1.3, "two": 2.0}
     formula = Formula(text.replace("**", "^").replace("two", "2"))
     try:
-        expected = eval(text, names)
+        expected = float(eval(text, names))
     except (ZeroDivisionError, OverflowError):
         return
     assert formula(x=0.7, y=-1.3) == pytest.approx(expected, rel=1e-12, abs=1e-12)
