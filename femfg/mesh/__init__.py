@@ -2,6 +2,7 @@
 
 from femfg.mesh.box import box_mesh
 from femfg.mesh.data import MeshData
+from femfg.mesh.locate import Locator
 from femfg.mesh.walls import Wall
 
-__all__ = ["MeshData", "Wall", "box_mesh"]
+__all__ = ["Locator", "MeshData", "Wall", "box_mesh"]
