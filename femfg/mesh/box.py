@@ -31,7 +31,7 @@ def box_mesh(
     wrapped = [index[a] % cells[a] if a in periodic else index[a] for a in range(dim)]
     masters = np.ravel_multi_index(wrapped, shape, order="F")
 
-    first = np.flatnonzero((index.T < np.asarray(cells)).all(axis=1))[:, None]
+    first = np.flatnonzero((np.asarray(cells) > index.T).all(axis=1))[:, None]
     if dim == 1:
         cell_type, nodes = "interval", first + np.array([0, 1])
     else:

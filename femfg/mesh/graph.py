@@ -52,3 +52,13 @@ def expand(counts: Array) -> tuple[Array, Array]:
     """Flatten ranges of the given lengths into (which range, position within it)."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def first_equal(rows: Array) -> Array:
+    """Return the position of the first row that equals each row."""
+    order = np.lexsort(rows.T)
+    new = np.ones(len(rows), dtype=bool)
+    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    first = np.empty_like(order)
+    first[order] = order[new][np.cumsum(new) - 1]
+    return first

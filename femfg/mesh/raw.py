@@ -1,0 +1,94 @@
+"""A mesh as a file lists it, before any checks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import InputError
+
+# Gmsh, VTK and XDMF agree on these: corners round the cell, the middles of its edges, the centre.
+NODES = {
+    "point": 1,
+    "line": 2,
+    "line3": 3,
+    "triangle": 3,
+    "triangle6": 6,
+    "quad": 4,
+    "quad8": 8,
+    "quad9": 9,
+}
+VOLUME = "it has 3D volume cells, and femfg solves in 1D and 2D. Mesh a plane surface (gmsh -2)"
+HIGH_ORDER = "Only triangles and quadrilaterals of order 1 or 2 are read (gmsh -2 -order 2)"
+
+
+class Fault(Exception):
+    """Why a mesh is refused. ``reported_as`` adds where the mesh came from."""
+
+
+@contextmanager
+def reported_as(source: str) -> Iterator[None]:
+    """Turn a ``Fault`` into an ``InputError`` that starts with the source."""
+    try:
+        yield
+    except Fault as fault:
+        raise InputError(f"{source}: {fault}") from None
+
+
+def place(point: Array) -> str:
+    """Write a position for a message."""
+    return "(" + ", ".join(f"{value + 0.0:.10g}" for value in point) + ")"
+
+
+@dataclass
+class RawMesh:
+    """Nodes and cells in the file's order. Node numbers are positions in ``points``.
+
+    Attributes:
+        blocks: (kind, nodes) of the cells. A cell may be listed more than once.
+        regions: Positions in the concatenated blocks, in any number of parts.
+        lines: Rows with the end nodes of facets, in any number of parts.
+        links: For each pair of periodic sides, rows (node, its partner).
+    """
+
+    points: Array
+    blocks: list[tuple[str, Array]] = field(default_factory=list)
+    regions: dict[str, list[Array]] = field(default_factory=dict)
+    lines: dict[str, list[Array]] = field(default_factory=dict)
+    links: list[Array] = field(default_factory=list)
+    point_data: dict[str, Array] = field(default_factory=dict)
+
+    def add(self, kind: str, nodes: Array, groups: dict[str, Array]) -> None:
+        """Add elements of one kind, with a mask of the members of each named group."""
+        if kind == "point" or not len(nodes):
+            return
+        if nodes.min() < 0 or nodes.max() >= len(self.points):
+            raise Fault("the file is damaged: a cell uses a node that is not listed")
+        if kind.startswith("line"):
+            for name, members in groups.items():
+                self.lines.setdefault(name, []).append(nodes[members, :2])
+            return
+        first = sum(len(earlier) for _, earlier in self.blocks)
+        self.blocks.append((kind, nodes.astype(np.int64)))
+        for name, members in groups.items():
+            self.regions.setdefault(name, []).append(first + np.flatnonzero(members))
+
+    def add_nodes(self, parents: Array, weights: Array) -> Array:
+        """Add a weighted mean of each row of parents, data included, and return their numbers."""
+
+        def extended(values: Array) -> Array:
+            return np.concatenate([values, np.tensordot(values[parents], weights, (1, 0))])
+
+        first = len(self.points)
+        self.points = extended(self.points)
+        self.point_data = {name: extended(values) for name, values in self.point_data.items()}
+        return first + np.arange(len(parents))
+
+    def add_point_data(self, name: str, values: Array) -> None:
+        """Keep one row of values for each node."""
+        values = np.asarray(values, dtype=float).reshape(len(self.points), -1)
+        self.point_data[name] = values[:, 0] if values.shape[1] == 1 else values

@@ -1,0 +1,91 @@
+"""Uniform refinement."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.mesh.data import MeshData
+from femfg.mesh.graph import pair_keys
+from femfg.mesh.periodic import snapped
+from femfg.mesh.reference import CORNERS, element, facet_corners, shape_functions
+
+# The corners of the children, as nodes of the second-order parent.
+_CHILDREN = {
+    "interval": [[0, 2], [2, 1]],
+    "triangle": [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]],
+    "quadrilateral": [[0, 4, 5, 8], [4, 1, 8, 6], [5, 8, 2, 7], [8, 6, 7, 3]],
+}
+
+
+def refine_mesh(mesh: MeshData) -> MeshData:
+    """Halve every edge. The domain, its names and its point data stay exactly as they are.
+
+    With n children to a cell, those of cell c are cells n c to n c + n - 1.
+    """
+    kind = mesh.cell_type
+    corners = element(kind, 2).points[_CHILDREN[kind]]
+    children = shape_functions(kind, 1, element(kind, mesh.order).points)[0] @ corners
+    # Rounding is exact here, because all reference coordinates are quarters.
+    quarters = np.rint(4 * children).reshape(-1, mesh.dim)
+    lattice, local = np.unique(quarters / 4, axis=0, return_inverse=True)
+    weights = np.rint(16 * shape_functions(kind, 1, lattice)[0]) / 16
+
+    labels = _labels(mesh.cells[:, : CORNERS[kind]], weights, mesh.dim)
+    _, first, nodes = np.unique(labels, return_index=True, return_inverse=True)
+    merged = _labels(mesh.vertices, weights, mesh.dim)[first] if len(mesh.periods) else first
+    _, lowest, group = np.unique(merged, return_index=True, return_inverse=True)
+    cells = nodes.reshape(len(mesh.cells), -1)[:, local.ravel()].reshape(-1, mesh.cells.shape[1])
+
+    # Rounded to the exact binary fractions, so that old nodes and straight sides do not move.
+    parent, spot = np.divmod(first, len(lattice))
+    shapes = np.rint(64 * shape_functions(kind, mesh.order, lattice)[0])[spot] / 64
+
+    def interpolate(values: Array) -> Array:
+        rows = values[mesh.cells[parent]]
+        base = rows[np.arange(len(rows)), shapes.argmax(axis=1)]
+        factor = shapes.reshape(shapes.shape + (1,) * (values.ndim - 1))
+        # Leaving out zero weights keeps a missing value from spreading.
+        return base + np.where(factor != 0, factor * (rows - base[:, None]), 0).sum(axis=1)
+
+    count, halves = len(corners), _facet_children(kind, corners)
+    offsets = np.array([count, 0])
+    return snapped(
+        MeshData(
+            interpolate(mesh.points),
+            cells,
+            kind,
+            lowest[group],
+            mesh.periods,
+            {n: (count * c[:, None] + np.arange(count)).ravel() for n, c in mesh.regions.items()},
+            {
+                name: (facets[:, None, :1] * offsets + halves[facets[:, 1]]).reshape(-1, 2)
+                for name, facets in mesh.boundaries.items()
+            },
+            {name: interpolate(values) for name, values in mesh.point_data.items()},
+        )
+    )
+
+
+def _labels(vertices: Array, weights: Array, dim: int) -> Array:
+    """Label each lattice point of each cell, alike in all cells that share it.
+
+    ``weights`` has the linear shape functions at the lattice points.
+    """
+    labels = np.empty((len(vertices), len(weights)), dtype=np.int64)
+    for spot, weight in enumerate(weights):
+        support = np.flatnonzero(weight)
+        if len(support) > dim:
+            labels[:, spot] = -1 - spot - len(weights) * np.arange(len(vertices))
+        else:
+            ends = vertices[:, support]
+            quarters = (4 * weight[support]).astype(int)[ends.argmax(axis=1)]
+            labels[:, spot] = 4 * pair_keys(ends) + quarters % 4
+    return labels.ravel()
+
+
+def _facet_children(kind: str, corners: Array) -> Array:
+    """Return the rows (child, its local facet) that make up each facet of the parent."""
+    facets = facet_corners(kind)
+    weights = np.array([shape_functions(kind, 1, child)[0] for child in corners])[:, facets]
+    return np.array([np.argwhere((weights[..., f].sum(axis=3) > 0.99).all(axis=2)) for f in facets])
