@@ -1,0 +1,1 @@
+"""Finite elements and Fourier series, behind one protocol: sweep, prices, cost."""

@@ -1,0 +1,1 @@
+"""Continuous Lagrange elements on DOLFINx meshes, distributed over MPI ranks."""

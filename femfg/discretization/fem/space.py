@@ -1,0 +1,148 @@
+"""The finite element space, with its matrices and its solvers."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+from scipy import sparse
+
+from femfg.arrays import Array
+from femfg.discretization.fem import forms, krylov
+from femfg.discretization.fem.compile import compile_form
+from femfg.discretization.fem.direct import DirectSolver, elimination_order
+from femfg.discretization.fem.kernels import Kernels
+from femfg.discretization.fem.mesh import distribute
+from femfg.discretization.fem.stream import StreamFunction
+from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
+from femfg.discretization.space import LinearSolver, StreamSolver
+from femfg.mesh import MeshData
+from femfg.problem.grid import Grid, gauss_rule
+from femfg.problem.settings import Settings
+
+DIRECT_NODES_PER_RANK = 1_000_000
+"""Above this, the factors outgrow memory and multigrid takes over."""
+DIRECT_INTERFACE = 4000
+"""The most shared nodes whose dense Schur complement every rank can afford."""
+
+
+class FemSpace:
+    """Continuous Lagrange elements on a mesh that is spread over ``comm``. Collective.
+
+    It follows `femfg.discretization.space.Space`.
+    """
+
+    def __init__(self, mesh: MeshData, settings: Settings, comm: MPI.Comm) -> None:
+        self._settings, degree = settings, settings.degree
+        self.dolfinx_mesh, cells = distribute(mesh, comm)
+        element = lagrange_element(mesh.cell_type, degree)
+        self.functions = dolfinx.fem.functionspace(
+            self.dolfinx_mesh, basix.ufl.wrap_element(element)
+        )
+        self.rule_degree = forms.quadrature_degree(mesh.cell_type, degree)
+        self.dx = ufl.dx(self.dolfinx_mesh, metadata={"quadrature_degree": self.rule_degree})
+        self.grid = Grid.on_cells(mesh, comm, cells, gauss_rule(mesh.cell_type, self.rule_degree))
+        self._index_map, dofmap = self.functions.dofmap.index_map, self.functions.dofmap.list
+        self.size = int(self._index_map.size_local + self._index_map.num_ghosts)
+        self.dofs = int(self._index_map.size_global)
+        self.nodes = np.empty((self.size, mesh.dim))
+        self.nodes[dofmap] = mesh.map(element.points, cells)[0]
+        self.basis, self._numbers = self._number(mesh, cells, dofmap)
+        self.owned = self._numbers[: self._index_map.size_local]
+
+        assert self.grid.reference is not None
+        jacobian = mesh.map(self.grid.reference, cells)[1]
+        self.spacing = np.linalg.norm(jacobian, axis=-2).reshape(-1, mesh.dim).T / degree
+        kernels = Kernels(self.grid, element, dofmap, self.size, jacobian)
+        self.values, self.gradients, self.load = kernels.values, kernels.gradients, kernels.load
+
+        self._buffer = dolfinx.la.vector(self._index_map)
+        self.mass, self.stiffness = self._matrices()
+        diagonal = self.mass.diagonal()
+        self.lumped = diagonal * (mesh.measure / self.grid.sum(diagonal.sum()))
+        self.stiffest = 4 * self.grid.largest(self.stiffness.diagonal() / diagonal)
+        self._shared = np.flatnonzero(self.assemble(np.ones(self.size)) > 1)
+        self._interface = np.unique(np.concatenate(comm.allgather(self._numbers[self._shared])))
+
+    def _number(self, mesh: MeshData, cells: Array, dofmap: Array) -> tuple[LagrangeBasis, Array]:
+        """Number the nodes as the cells of the input mesh first meet them."""
+        numbers = self._index_map.local_to_global(np.arange(self.size, dtype=np.int32))
+        table = np.empty((len(mesh.cells), dofmap.shape[1]), dtype=np.int64)
+        for rows, entries in self.grid.comm.allgather((cells, numbers[dofmap])):
+            table[rows] = entries
+        renumber = np.argsort(np.argsort(np.unique(table, return_index=True)[1]))
+        return LagrangeBasis(mesh, self._settings.degree, renumber[table]), renumber[numbers]
+
+    def _matrices(self) -> list[sparse.csr_array]:
+        """Return this rank's parts of the mass and stiffness matrices."""
+        q, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
+        x = self.dolfinx_mesh.geometry.x
+        true = x.copy()
+        # Each cell has its own nodes. At the origin, a far mesh loses no digits in its Jacobian.
+        by_cell = x.reshape(-1, self.grid.mesh.cells.shape[1], 3)
+        by_cell -= by_cell[:, :1].copy()
+        matrices = []
+        for form in (forms.mass, forms.stiffness):
+            part = dolfinx.fem.assemble_matrix(compile_form(form(q, v, self.dx), self.grid.comm))
+            csr = (part.data.copy(), part.indices.copy(), part.indptr.astype(np.int32))
+            width = max(self.size, int(part.indices.max(initial=0)) + 1)
+            matrices.append(sparse.csr_array(csr, shape=(self.size, width))[:, : self.size])
+        x[:] = true
+        return matrices
+
+    def assemble(self, load: Array) -> Array:
+        if self.grid.comm.size == 1:
+            return load
+        total = np.empty(load.shape)
+        for index in np.ndindex(load.shape[:-1]):
+            self._buffer.array[:] = load[index]
+            self._buffer.scatter_reverse(dolfinx.la.InsertMode.add)
+            self._buffer.scatter_forward()
+            total[index] = self._buffer.array
+        return total
+
+    def export(self, coefficients: Array) -> Array:
+        return coefficients[..., : len(self.owned)]
+
+    def solver(self, shift: float) -> LinearSolver:
+        return self._factorise(self.mass + shift * self.stiffness, keep_mass=True)
+
+    def stream_solver(self, radius: float | None) -> StreamSolver:
+        walls = self.grid.mesh.walls
+        marks = [self._on_wall(wall.facets) for wall in walls] or [self._numbers == 0]
+        island = np.array([wall.island for wall in walls] or [True])
+        return StreamFunction(
+            self.grid,
+            self.stiffness if radius is None else self.stiffness + self.mass / radius**2,
+            self.load(np.ones(len(self.grid.weights))),
+            np.array(marks)[~island].any(axis=0),
+            np.array(marks)[island],
+            radius is not None,
+            self._factorise,
+        )
+
+    def _on_wall(self, facets: Array) -> Array:
+        on_facet = np.array(self.basis.element.entity_closure_dofs[self.grid.dim - 1])
+        return np.isin(self._numbers, self.basis.cell_dofs[facets[:, :1], on_facet[facets[:, 1]]])
+
+    @cached_property
+    def _order(self) -> Array:
+        return elimination_order(self.mass, self._shared)
+
+    def _factorise(self, matrix: Any, keep_mass: bool = False) -> LinearSolver:
+        comm, kind = self.grid.comm, self._settings.linear_solver
+        narrow = len(self._interface) <= DIRECT_INTERFACE
+        if kind == "auto":
+            small = self.dofs <= DIRECT_NODES_PER_RANK * comm.size
+            kind = "direct" if narrow and small else "multigrid"
+        if kind == "direct" and narrow and not self._settings.petsc_options:
+            places = np.searchsorted(self._interface, self._numbers[self._shared])
+            return DirectSolver(comm, matrix, self._order, places, len(self._interface))
+        chosen = self._settings.linear_solver == "direct"
+        options = f"{krylov.MUMPS if chosen else krylov.MULTIGRID} {self._settings.petsc_options}"
+        return krylov.KrylovSolver(self._index_map, comm, matrix, options, keep_mass)

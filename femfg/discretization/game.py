@@ -1,0 +1,264 @@
+"""A problem on a space and a time grid: its sweeps, its prices and its cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femfg.arrays import Array
+from femfg.discretization import residual
+from femfg.discretization.interface import Assessment, Cost, Frozen, Path, Response, Stage
+from femfg.discretization.interface import SweepFailed
+from femfg.discretization.midpoint import MidpointStepper
+from femfg.discretization.pricing import Batch, FlowBatch, Pricing, net
+from femfg.discretization.space import Space
+from femfg.discretization.timegrid import GRADING, TimeGrid, middle
+from femfg.discretization.velocity import Velocity
+from femfg.errors import InputError
+from femfg.problem import consistency
+from femfg.problem.costs import Exact
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
+from femfg.problem.signed import populations
+
+_BATCH_POINTS = 30_000
+"""Steps are priced together up to this many points, which stay in the cache."""
+
+type Carrier = Callable[[slice], Array]
+"""Gives the total velocity b on some steps, with shape (dim, populations, steps, points)."""
+
+
+def make_space(problem: Problem, settings: Settings, comm: MPI.Comm) -> Space:
+    if settings.backend == "spectral":
+        from femfg.discretization.spectral.space import FourierSpace
+
+        return FourierSpace(problem.domain, settings, comm)
+    from femfg.discretization.fem.space import FemSpace
+
+    return FemSpace(problem.domain.data, settings, comm)
+
+
+class Game:
+    """The discrete game. Every method is collective."""
+
+    def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm) -> None:
+        self.problem, self.settings, self.comm = problem, settings, comm
+        self.space = space = make_space(problem, settings, comm)
+        self.grid = grid = space.grid
+        consistency.check_on(problem, grid)
+        self.velocity = Velocity(problem, space)
+        self.project = self.velocity.calculus.project
+        sampled = populations(problem.initial, grid, problem.start)
+        self.initial, self.masses = self.project(sampled), grid.integrate(sampled)
+        self.mass, self.peak = float(self.masses.sum()), grid.largest(sampled)
+        self.volumes = space.load(np.ones(len(grid.weights)))
+        self.lumped = space.assemble(space.lumped)
+        grading = GRADING if settings.grading is None else settings.grading
+        self.time = TimeGrid(problem.start, problem.horizon, settings.steps, grading)
+        self.pricing = Pricing(problem, space, self.velocity, self.peak, settings.smoothing)
+        terms = [term for _, term in problem.terms() if term.weight]
+        self.exact = any(isinstance(term, Exact) for term in terms)
+        self.exact_target = self._exact_target() if self.exact else None
+        on_density = problem.on == "density"
+        self.logarithmic = self.exact or (on_density and any(t.logarithmic for t in terms))
+        self.decoupled = not self.velocity.coupled and (
+            not on_density or all(term.linear for term in terms)
+        )
+        self._batch = max(1, int(_BATCH_POINTS / max(grid.comm.allgather(len(grid.weights)))))
+        self._stepper: tuple[float, Any] | None = None
+
+    def _exact_target(self) -> Array:
+        sampled = populations(self.problem.target, self.grid, self.problem.horizon)
+        masses = self.grid.integrate(sampled)
+        if abs(masses - self.masses).max() > 1e-4 * self.mass:
+            found, wanted = (", ".join(f"{m:.8g}" for m in both) for both in (masses, self.masses))
+            raise InputError(
+                f"target: an exact target must have the initial mass {wanted}, but it has {found}. "
+                "Give both the same mass"
+            )
+        scale = np.divide(self.masses, masses, out=np.ones(len(masses)), where=masses > 0)
+        return self.project(sampled * scale[:, None])
+
+    @property
+    def stage(self) -> Stage:
+        return self.pricing.stage
+
+    @stage.setter
+    def stage(self, stage: Stage) -> None:
+        if stage != self.stage:
+            self.__dict__.pop("_flow_prices", None)
+        self.pricing.stage = stage
+
+    @property
+    def diffusion(self) -> float:
+        return self.problem.diffusion * self.stage.diffusion
+
+    @property
+    def stepper(self) -> Any:
+        if self._stepper is None or self._stepper[0] != self.diffusion:
+            kind: Any = MidpointStepper
+            if self.settings.scheme == "imex":
+                from femfg.discretization.spectral.imex import ImexStepper
+
+                kind = ImexStepper
+            self._stepper = None
+            self._stepper = (self.diffusion, kind(self.space, self.time, self.diffusion))
+        return self._stepper[1]
+
+    @property
+    def resolved_density(self) -> float:
+        """The density down to which a sweep is accurate in relative terms."""
+        return 30 * self.pricing.epsilon if self.logarithmic else 0.03 * self.peak
+
+    def batches(self) -> list[slice]:
+        return list(self.time.batches(self._batch))
+
+    def blank(self) -> Frozen:
+        """Return zero prices and no induced flow."""
+        count, steps, size = len(self.initial), self.time.steps, self.space.size
+        state = self.velocity.state_size if self.velocity.coupled else 0
+        return Frozen(((steps, state), (count, steps, size), (count, size)))
+
+    def flow(self, frozen: Frozen, steps: slice) -> Array | None:
+        """Return the frozen u at some midpoints."""
+        return self.velocity.total(frozen.flow[steps], self.time.middles[steps])
+
+    def carrier(self, value: Array, frozen: Frozen) -> Carrier:
+        """Return b = u + ∇φ of a best response."""
+
+        def velocity(steps: slice) -> Array:
+            b, u = self.space.gradients(middle(value, steps)), self.flow(frozen, steps)
+            return b if u is None else np.add(b, u[:, None], out=b)
+
+        return velocity
+
+    def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
+        """Return the best response: solve backward for φ, then forward for q."""
+
+        def flow(step: int) -> Array | None:
+            u = self.flow(frozen, slice(step, step + 1))
+            return None if u is None else u[:, 0]
+
+        with np.errstate(all="ignore"):
+            value = self.stepper.backward(
+                -frozen.terminal, flow, frozen.running, accuracy, guess and guess.value
+            )
+        density = self.transport(self.carrier(value, frozen), accuracy, guess and guess.density)
+        return Response(density, value, frozen)
+
+    def transport(
+        self, carrier: Carrier, accuracy: float, guess: Array | None = None, add_own: bool = False
+    ) -> Array:
+        """Return the density that ``carrier`` moves. With ``add_own``, Tq is added to it."""
+
+        def induced(q: Array) -> Array:
+            state = self.velocity.state(self.space.values(net(q))[None])
+            return self.velocity.induced(state)[:, 0]
+
+        with np.errstate(all="ignore"):
+            density: Array = self.stepper.forward(
+                self.initial,
+                lambda step: carrier(slice(step, step + 1))[:, :, 0],
+                accuracy,
+                guess,
+                self.resolved_density,
+                induced if add_own and self.velocity.coupled else None,
+            )
+        return density
+
+    def free(self, accuracy: float) -> Response:
+        """Return the uncontrolled flow, which is the best response to zero prices."""
+        frozen = self.blank()
+        value = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
+        density = self.transport(self.carrier(value, frozen), accuracy, add_own=True)
+        frozen.flow[:] = self.flow_states(density)
+        return Response(density, value, frozen)
+
+    def flow_states(self, density: Array) -> Array:
+        """Return the state of Tq at the midpoints."""
+        if not self.velocity.coupled:
+            return np.zeros((self.time.steps, 0))
+        values = (self.space.values(net(middle(density, steps))) for steps in self.batches())
+        return np.concatenate([self.velocity.state(batch) for batch in values])
+
+    def price(
+        self, density: Array, carrier: Carrier, out: Frozen | None = None, flow: Array | None = None
+    ) -> Cost:
+        """Return the cost of a density and its velocity, and put their own data in ``out``.
+
+        The control is α = b − u(q). ``flow`` is the state of Tq, if it is known.
+        """
+        pricing, widths, sums = self.pricing, self.time.widths, np.zeros(3)
+        own = self.problem.on == "density"
+        with np.errstate(all="ignore"):
+            for steps in self.batches():
+                state = flow[steps] if flow is not None and self.velocity.coupled else None
+                batch = Batch(pricing, middle(density, steps), self.time.middles[steps], state)
+                alpha, u = carrier(steps), batch.velocity
+                alpha = alpha if u is None else alpha - u[:, None]
+                flux = alpha * batch.populations
+                sums[0] += ((flux * alpha) @ self.grid.weights).sum(axis=(0, 1)) @ widths[steps] / 2
+                if own:
+                    coupled = out is not None and self.velocity.coupled
+                    pull = -flux.sum(axis=1) if coupled else None
+                    priced = pricing(self.problem.running, batch, out is not None, pull)
+                    sums[1] += priced.values @ widths[steps]
+                    if out is not None and priced.loads is not None:
+                        out.running[:, steps] = self.space.assemble(priced.loads) / self.lumped
+                        if coupled:
+                            out.flow[steps] = batch.state
+            if own:
+                sums[2] = self._price_end(density[:, -1], out)
+            else:
+                sums[1:] = self._pay(density, out)
+        return Cost(*self.grid.sum(sums).tolist())
+
+    def _price_end(self, final: Array, out: Frozen | None) -> float:
+        batch = Batch(self.pricing, final[:, None], self.time.times[-1:])
+        priced = self.pricing(self.problem.terminal, batch, out is not None)
+        if out is not None and priced.loads is not None:
+            out.terminal[:] = self.velocity.calculus.solver(0.0)(priced.loads[:, 0])
+        return float(priced.values[0])
+
+    @cached_property
+    def _flow_prices(self) -> Frozen:
+        """The prices of the paper's MFG-1, which come from the given vorticity."""
+
+        def loads(terms: Any, times: Array) -> Array:
+            return np.asarray(self.pricing(terms, FlowBatch(self.pricing, times), True).loads)
+
+        prices = self.blank()
+        for steps in self.batches():
+            running = loads(self.problem.running, self.time.middles[steps])
+            prices.running[:, steps] = self.space.assemble(running) / self.lumped
+        final = loads(self.problem.terminal, self.time.times[-1:])[:, 0]
+        prices.terminal[:] = self.velocity.calculus.solver(0.0)(final)
+        return prices
+
+    def _pay(self, density: Array, out: Frozen | None) -> tuple[float, float]:
+        """Return this rank's part of ∫∫ P q and of ∫ G′ q(T), at MFG-1's prices."""
+        prices, values = self._flow_prices, self.space.values
+        if out is not None:
+            out.vector[:] = prices.vector
+        running = (prices.running * middle(density)).sum(axis=0) @ self.space.lumped
+        final = (values(prices.terminal) * values(density[:, -1])) @ self.grid.weights
+        return float(running @ self.time.widths), float(final.sum())
+
+    def assess(self, response: Response) -> Assessment:
+        """Price a best response, and measure how far its data are from the frozen ones."""
+        own = self.blank()
+        cost = self.price(response.density, self.carrier(response.value, response.frozen), own)
+        with np.errstate(all="ignore"):
+            assessment = residual.assess(self, response, own, cost)
+        if not math.isfinite(assessment.residual + cost.total):
+            raise SweepFailed("the cost or its price is not finite")
+        return assessment
+
+    def path(self, response: Response) -> Path:
+        carrier = self.carrier(response.value, response.frozen)
+        return Path(response.density, np.concatenate(list(map(carrier, self.batches())), axis=2))

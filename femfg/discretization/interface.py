@@ -1,0 +1,94 @@
+"""What passes between a discretised game and an iteration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import FemfgError
+
+
+class SweepFailed(FemfgError):  # noqa: N818
+    """A time step could not be solved. It is raised on every rank."""
+
+
+class Cost(NamedTuple):
+    """The parts of J."""
+
+    control: float
+    running: float
+    terminal: float
+
+    @property
+    def total(self) -> float:
+        return self.control + self.running + self.terminal
+
+    @property
+    def scale(self) -> float:
+        """|control| + |running| + |terminal|, to which relative errors refer."""
+        return abs(self.control) + abs(self.running) + abs(self.terminal)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """An easier relative of the problem. The defaults are the problem itself."""
+
+    diffusion: float = 1.0
+    """A factor on D."""
+    weight: float = 1.0
+    """A factor on every cost term."""
+    smoothing: float = 0.0
+    """The entropy's ε over the peak density, where that is more than the setting."""
+    floor: float = 0.0
+    """A floor under the KL targets, over the peak density."""
+
+
+class Frozen:
+    """The data that a sweep holds fixed, as three views of one ``vector``.
+
+    ``flow`` (steps, ·) is the state of the induced flow at the midpoints. ``running``
+    (populations, steps, nodes) is P's load over the lumped mass. ``terminal`` (populations,
+    nodes) holds the coefficients of G′.
+    """
+
+    def __init__(self, shapes: tuple[tuple[int, ...], ...], vector: Array | None = None) -> None:
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        self.shapes, self.vector = shapes, np.zeros(ends[-1]) if vector is None else vector
+        parts = np.split(self.vector, ends[:-1])
+        self.flow, self.running, self.terminal = (p.reshape(s) for p, s in zip(parts, shapes))
+
+    def like(self, vector: Array | None = None) -> Frozen:
+        return Frozen(self.shapes, vector)
+
+
+@dataclass
+class Response:
+    """A best response to ``frozen``. Both arrays have shape (populations, levels, nodes)."""
+
+    density: Array
+    value: Array
+    frozen: Frozen
+
+
+@dataclass
+class Path:
+    """A density, and the total velocity b that carries it: (dim, populations, steps, points)."""
+
+    density: Array
+    velocity: Array
+
+
+@dataclass
+class Assessment:
+    """How far a best response is from a fixed point."""
+
+    cost: Cost
+    residual: float
+    change: Frozen
+    """The response's own flow and prices, less the frozen ones."""
+    weights: Frozen
+    """The weights of a norm of ``change``, summed over the ranks."""

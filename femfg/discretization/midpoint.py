@@ -1,0 +1,209 @@
+"""The implicit midpoint rule, backward for φ and forward for q. See `fem.forms` for the forms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.fixed_point import FixedPoint
+from femfg.discretization.interface import SweepFailed
+from femfg.discretization.space import LinearSolver, Space
+from femfg.discretization.timegrid import TimeGrid
+
+_SPREAD = 1.7
+"""Steps share a factorisation while their matrices differ by at most this factor."""
+_CAP = 300
+_NEWTON_STEPS = 40
+
+
+class MidpointStepper:
+    """Marches both equations. Every matrix is factored here, none in the time loop. Collective.
+
+    A step is a fixed point, preconditioned by M + aK with a constant a near hD.
+    """
+
+    def __init__(self, space: Space, time: TimeGrid, diffusion: float) -> None:
+        self._space, self._time, self._diffusion = space, time, diffusion
+        self._halves = (time.widths / 2).tolist()
+        wanted = time.widths / 2 * diffusion
+        shifts = _shared_shifts(wanted, space.stiffest)
+        solvers = {shift: space.solver(shift) for shift in sorted(set(shifts.tolist()))}
+        self._solvers: list[LinearSolver] = [solvers[shift] for shift in shifts.tolist()]
+        self._excess: list[float] = (shifts - wanted).tolist()
+        self._fixed_points: dict[int, FixedPoint] = {}
+
+    @property
+    def iterations(self) -> int:
+        """The number of linear solves so far."""
+        return sum(solver.iterations for solver in self._fixed_points.values())
+
+    def _fixed_point(self, populations: int) -> FixedPoint:
+        if populations not in self._fixed_points:
+            size = populations * self._space.size
+            self._fixed_points[populations] = FixedPoint(self._space.grid.comm, size)
+        return self._fixed_points[populations]
+
+    def backward(
+        self,
+        final: Array,
+        flow: Callable[[int], Array | None],
+        prices: Array,
+        accuracy: float,
+        guess: Array | None,
+    ) -> Array:
+        """Return φ at every level, from φ(T) = ``final``, to about ``accuracy`` × 2D.
+
+        ``flow`` gives u at a step's midpoint. ``guess`` is an earlier result.
+        """
+        space, steps = self._space, self._time.steps
+        weights = np.sqrt(space.lumped / space.grid.mesh.measure) / (2 * self._diffusion)
+        value = np.empty((len(final), steps + 1, space.size))
+        value[:, -1] = final
+        starts = _Starts(self._time, guess, value, -1)
+        for step in reversed(range(steps)):
+            later, u, middle = value[:, step + 1], flow(step), starts.next(step)
+            for index, phi in enumerate(later):
+                price = self._halves[step] * space.lumped * prices[index, step]
+                known = space.load(space.values(phi)) - price
+                update = partial(self._hamilton, step, known, u)
+                solved = self._fixed_point(1)(update, middle[index], weights, accuracy / steps, 40)
+                if solved is None:
+                    solved = self._newton(update, phi, weights, accuracy / steps)
+                middle[index] = self._require(solved, "backward", step)
+            starts.record(step, middle)
+            value[:, step] = 2 * middle - later
+        return value
+
+    def _hamilton(
+        self, step: int, known: Array, u: Array | None, phi: Array, about: Array | None = None
+    ) -> Array:
+        """One iteration for φ̄. Given ``about``, a gradient, ½|∇φ|² is linearised there."""
+        slope = self._space.gradients(phi)
+        if about is None:
+            terms = slope * 0.5
+            if u is not None:
+                terms += u
+            terms *= slope
+        else:
+            terms = slope * (about if u is None else about + u) - about**2 / 2
+        hamiltonian = terms[0] if len(terms) == 1 else np.add(*terms, out=terms[0])
+        hamiltonian *= self._halves[step]
+        excess = self._excess[step]
+        load = self._space.load(hamiltonian, np.multiply(slope, excess, out=slope) if excess else None)
+        load += known
+        return self._solvers[step](load, phi)
+
+    def _newton(
+        self, update: Callable[..., Array], phi: Array, weights: Array, tolerance: float
+    ) -> Array | None:
+        """Policy iteration, for a step so nonlinear that the plain fixed point fails."""
+        grid, solve = self._space.grid, self._fixed_point(1)
+        for _ in range(_NEWTON_STEPS):
+            defect = math.sqrt(grid.sum((((update(phi) - phi) * weights) ** 2).sum()))
+            if not math.isfinite(defect):
+                return None
+            linear = partial(update, about=self._space.gradients(phi))
+            solved = solve(linear, phi, weights, max(tolerance, defect / 30), _CAP)
+            size = math.sqrt(grid.sum(((phi * weights) ** 2).sum()))
+            if solved is None or defect <= max(2 * tolerance, 1e-12 * size):
+                return solved
+            phi = solved
+        return None
+
+    def forward(
+        self,
+        initial: Array,
+        velocity: Callable[[int], Array],
+        accuracy: float,
+        guess: Array | None,
+        floor: float,
+        induced: Callable[[Array], Array] | None = None,
+    ) -> Array:
+        """Return q at every level, to a relative ``accuracy`` wherever it is above ``floor``.
+
+        ``velocity`` gives b at a step's midpoint, with shape (dim, populations, points).
+        ``induced`` maps the populations to a further velocity, which makes the step nonlinear.
+        """
+        space, steps = self._space, self._time.steps
+        shares = space.lumped / float(space.grid.sum((abs(initial) @ space.lumped).sum()))
+        density = np.empty((len(initial), steps + 1, space.size))
+        density[:, 0] = initial
+        starts, solve = _Starts(self._time, guess, density, 0), self._fixed_point(len(initial))
+        for step in range(steps):
+            earlier = density[:, step]
+            known, hb = space.load(space.values(earlier)), self._halves[step] * velocity(step)
+            update = partial(self._transport, step, known, hb, induced)
+            weights = np.sqrt(shares / (abs(earlier) + floor))
+            solved = solve(update, starts.next(step), weights, accuracy / steps, _CAP)
+            middle = self._require(solved, "forward", step)
+            starts.record(step, middle)
+            density[:, step + 1] = 2 * middle - earlier
+        return density
+
+    def _transport(
+        self, step: int, known: Array, hb: Array, induced: Callable[[Array], Array] | None, q: Array
+    ) -> Array:
+        """One iteration for q̄. Each conserves mass, converged or not."""
+        space, excess = self._space, self._excess[step]
+        if induced is not None:
+            hb = hb + self._halves[step] * induced(q)[:, None]
+        image = np.empty(q.shape)
+        for index, population in enumerate(q):
+            flux = hb[:, index] * space.values(population)
+            if excess:
+                flux += space.gradients(excess * population)
+            load = space.load(vector=flux)
+            load += known[index]
+            image[index] = self._solvers[step](load, population)
+        return image
+
+    def _require(self, solved: Array | None, direction: str, step: int) -> Array:
+        if solved is None:
+            when = self._time.middles[step]
+            raise SweepFailed(f"the {direction} time step at t = {when:.4g} has no solution nearby")
+        return solved
+
+
+class _Starts:
+    """Warm starts: the earlier sweep's midpoint, plus this sweep's extrapolated departure."""
+
+    def __init__(self, time: TimeGrid, guess: Array | None, levels: Array, end: int) -> None:
+        self._middles, self._guess = time.middles.tolist(), guess
+        first = levels[:, end] if guess is None else levels[:, end] - guess[:, end]
+        self._known = [(float(time.times[end]), first)]
+        self._base: Array | float = 0.0
+        self._fresh = True
+
+    def next(self, step: int) -> Array:
+        if self._guess is not None:
+            self._base = (self._guess[:, step] + self._guess[:, step + 1]) * 0.5
+        t, start = self._middles[step], self._base
+        for when, departure in self._known:
+            others = (other for other, _ in self._known if other != when)
+            start = start + math.prod((t - o) / (when - o) for o in others) * departure
+        return np.asarray(start)
+
+    def record(self, step: int, middle: Array) -> None:
+        # The end value may be rough, so it is not extrapolated from.
+        kept = [] if self._fresh else self._known[1 - ORDER :]
+        self._known, self._fresh = [*kept, (self._middles[step], middle - self._base)], False
+
+
+ORDER = 3
+
+
+def _shared_shifts(wanted: Array, stiffest: float) -> Array:
+    """Return for each step a shift near the wanted one, out of as few as will do."""
+    if math.isinf(stiffest):
+        return wanted
+    shifts, left = wanted.copy(), np.ones(len(wanted), dtype=bool)
+    while left.any():
+        top = wanted[left].max()
+        group = left & (_SPREAD * (1 + wanted * stiffest) >= 1 + top * stiffest)
+        low = wanted[group].min()
+        shifts[group], left = (top + low) / 2, left & ~group
+    return shifts

@@ -1,0 +1,208 @@
+"""Values and prices of the cost terms on a space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.interface import Stage
+from femfg.discretization.space import Space
+from femfg.discretization.velocity import Velocity
+from femfg.errors import InputError
+from femfg.problem import checks, consistency
+from femfg.problem.costs import KL, Distance, Exact, Functional, Term
+from femfg.problem.fields import Field
+from femfg.problem.problem import Problem
+
+SIGNS = np.array([1.0, -1.0])
+
+
+def net(populations: Array) -> Array:
+    """Return q from its one or two populations, which are in the first axis."""
+    return populations[0] if len(populations) == 1 else populations[0] - populations[1]
+
+
+class Priced(NamedTuple):
+    values: Array
+    """This rank's part of the cost, at each time."""
+    loads: Array | None
+    """The load of the price: (populations, times, nodes)."""
+
+
+class Pricing:
+    """Evaluates sums of terms for batches of times. Collective."""
+
+    def __init__(
+        self, problem: Problem, space: Space, velocity: Velocity, peak: float, smoothing: float
+    ) -> None:
+        self.problem, self.space, self.velocity, self.peak = problem, space, velocity, peak
+        self.stage, self.smoothing = Stage(), smoothing
+        self._samples: dict[Hashable, Array] = {}
+        self._functionals: dict[int, Any] = {}
+        faults = checks.Faults()
+        for key, term in problem.terms():
+            if isinstance(term, Functional):
+                with faults.at(key):
+                    self._functionals[id(term)] = self._compile(term)
+        faults.raise_any()
+
+    def _compile(self, term: Functional) -> Any:
+        from femfg.discretization.fem.functional import CompiledFunctional
+        from femfg.discretization.fem.space import FemSpace
+
+        if not isinstance(self.space, FemSpace):
+            raise InputError('a UFL cost needs the backend "fem"')
+        return CompiledFunctional(term, self.problem, self.space)
+
+    @property
+    def epsilon(self) -> float:
+        return self.peak * max(self.smoothing, self.stage.smoothing)
+
+    def sampled(
+        self, key: Hashable, steady: bool, times: Array, compute: Callable[[float], Array]
+    ) -> Array:
+        """Return values that do not depend on q, with a times axis before the last one."""
+        rows = []
+        for t in times[:1] if steady else times:
+            name = (key, None if steady else float(t))
+            if name not in self._samples:
+                self._samples[name] = compute(float(t))
+            rows.append(self._samples[name])
+        return rows[0][..., None, :] if len(rows) == 1 else np.stack(rows, axis=-2)
+
+    def __call__(
+        self, terms: tuple[Term, ...], batch: Batch, prices: bool, pull: Array | None = None
+    ) -> Priced:
+        """Price ``terms``. ``pull`` is a further derivative by Tq, which shares their T*."""
+        shape, weights = batch.populations.shape, self.space.grid.weights
+        values, local = np.zeros(shape[1]), np.zeros(shape) if prices else None
+        signs, loads = SIGNS[: shape[0], None, None], np.zeros((*shape[:2], self.space.size))
+        for term in terms:
+            weight = term.weight * self.stage.weight
+            if isinstance(term, Exact) or weight == 0:
+                continue
+            if isinstance(term, Functional):
+                value, load, by_velocity = self._functional(term, batch)
+                loads += weight * signs * load
+            else:
+                integrand = term.integrand(batch)
+                value, by_velocity = integrand.value @ weights, integrand.by_velocity
+                if local is not None and integrand.by_density is not None:
+                    local += (weight * signs) * integrand.by_density
+                if local is not None and integrand.by_population is not None:
+                    local += weight * integrand.by_population
+            values += weight * value
+            if prices and by_velocity is not None:
+                pull = weight * by_velocity if pull is None else pull + weight * by_velocity
+        if local is None:
+            return Priced(values, None)
+        if pull is not None:
+            local += signs * self.velocity.transpose(pull)
+        return Priced(values, loads + self.space.load(local))
+
+    def _functional(self, term: Functional, batch: Batch) -> tuple[Array, Array, Array | None]:
+        compiled, u = self._functionals[id(term)], None
+        if compiled.uses_velocity:
+            u = batch.velocity
+        results = [
+            compiled(q, None if u is None else u[:, min(index, u.shape[1] - 1)], float(t))
+            for index, (q, t) in enumerate(zip(net(batch.coefficients), batch.times, strict=True))
+        ]
+        values, loads, pulls = zip(*results, strict=True)
+        pulled = self.velocity.coupled and pulls[0] is not None
+        return np.array(values), np.array(loads), np.stack(pulls, axis=1) if pulled else None
+
+
+class Batch:
+    """The populations at some times, as the cost terms see them: a `costs.State`."""
+
+    def __init__(
+        self, pricing: Pricing, coefficients: Array, times: Array, state: Array | None = None
+    ) -> None:
+        self._pricing, self.coefficients, self.times = pricing, coefficients, times
+        self._grid = pricing.space.grid
+        if state is not None:
+            self.state = state
+
+    @cached_property
+    def populations(self) -> Array:
+        return self._pricing.space.values(self.coefficients)
+
+    @cached_property
+    def density(self) -> Array:
+        return net(self.populations)
+
+    @cached_property
+    def state(self) -> Array:
+        return self._pricing.velocity.state(self.density)
+
+    @cached_property
+    def induced(self) -> Array:
+        return self._pricing.velocity.induced(self.state)
+
+    @cached_property
+    def velocity(self) -> Array | None:
+        """u, or None if there is no flow."""
+        given = self._pricing.velocity.given(self.times)
+        if not self._pricing.velocity.coupled:
+            return given
+        return self.induced if given is None else self.induced + given
+
+    def sample(self, field: Field) -> Array:
+        return self._pricing.sampled(
+            id(field), field.steady, self.times, lambda t: field.sample(self._grid, t)
+        )
+
+    def _of_goal(self, name: str, term: Distance, compute: Callable[[float], Array]) -> Array:
+        target = self._pricing.problem.target if term.target is None else term.target
+        steady = term.gamma == 1 or target.steady
+        # A steady goal is sampled once, so its time must not matter.
+        return self._pricing.sampled((name, id(term)), steady, self.times, compute)
+
+    def _goal_at(self, term: Distance, t: float) -> Array:
+        parts = consistency.goal_parts(self._pricing.problem, term, t)
+        return np.sum([share * field.sample(self._grid, s) for share, field, s in parts], axis=0)
+
+    def goal(self, term: Distance) -> Array:
+        return self._of_goal("goal", term, lambda t: self._goal_at(term, t))
+
+    def log_goal(self, term: KL) -> Array:
+        def compute(t: float) -> Array:
+            return consistency.finite_log_goal(self._pricing.problem, term, self._grid, t)
+
+        log, floor = self._of_goal("log", term, compute), self._pricing.stage.floor
+        return np.logaddexp(log, np.log(floor * self._pricing.peak)) if floor else log
+
+    def velocity_gap(self, term: Distance) -> Array:
+        velocity = self._pricing.velocity
+
+        def compute(t: float) -> Array:
+            return velocity.induced(velocity.state(self._goal_at(term, t)[None]))[:, 0]
+
+        return self.induced - self._of_goal("velocity", term, compute)
+
+    def entropy(self) -> tuple[Array, Array]:
+        q, epsilon = self.populations, self._pricing.epsilon
+        log = np.arcsinh(q / (2 * epsilon)) + np.log(epsilon)
+        slope = log + 1
+        return q * slope - np.sqrt(q * q + 4 * epsilon**2), slope
+
+
+class FlowBatch(Batch):
+    """The given vorticity in the density's place, for the paper's MFG-1."""
+
+    def __init__(self, pricing: Pricing, times: Array) -> None:
+        super().__init__(pricing, np.empty(0), times)
+        self._vorticity = pricing.problem.flow.vorticity
+        sample = self.sample(self._vorticity)
+        self.populations = np.broadcast_to(sample, (1, len(times), sample.shape[-1]))
+
+    def entropy(self) -> tuple[Array, Array]:
+        log = np.array([[self._vorticity.log(self._grid, t) for t in self.times]])
+        if place := self._grid.where(~np.isfinite(log).all(axis=(0, 1))):
+            raise InputError(f"flow.vorticity: a logarithmic price needs it positive at {place}")
+        return self.populations * log, log + 1

@@ -1,0 +1,104 @@
+"""The distance of a best response from the fixed point, free of units and of resolution.
+
+With S = D + control cost / mass, an energy per mass times a time,
+
+    residual² = [T ∫∫ q δP² + ∫ q δG′²] / (2 D S mass) + ∫∫ q |δu|² / (S mass).
+
+A price error δ moves q by a factor of about δ / 2D, so residual² bounds the relative error of the
+cost, and the residual itself that of the control.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.interface import Assessment, Cost, Frozen, Response
+from femfg.discretization.timegrid import middle
+
+if TYPE_CHECKING:
+    from femfg.discretization.game import Game
+
+_EXACT_MARGIN = 30
+"""A missed constraint changes the cost at first order, so it is held this much tighter."""
+
+
+def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessment:
+    """Compare ``own``, the response's own data, with the frozen ones. It reuses ``own``."""
+    frozen, grid, time, d = response.frozen, game.grid, game.time, game.diffusion
+    change, weights = own, own.like(np.zeros(len(own.vector), dtype=np.float32))
+    change.vector -= frozen.vector
+    final = abs(response.density[:, -1])
+    if game.exact_target is not None:
+        change.terminal[:] = 2 * d * _log_ratio(game, response.density[:, -1], game.exact_target)
+        final = (final + abs(game.exact_target)) / 2
+    shares = game.space.lumped / game.mass
+    running = abs(middle(response.density))
+    running *= shares
+    final *= shares
+    _match_constants(game, response, change, running, final)
+    running *= (time.duration * time.widths)[:, None]
+
+    size = _square(game, frozen, running, final)
+    action = d + abs(cost.control) / game.mass
+    # Weak prices are measured against themselves, or a zero control would pass for converged.
+    scale = min(2 * d * action, max(size, (1e-6 * d) ** 2) * 100)
+    square = _square(game, change, running, final) / scale
+    np.divide(running, 2 * d * action, out=weights.running, casting="same_kind")
+    weights.terminal[:] = final / (2 * d * action)
+    if game.velocity.coupled:
+        drift = _drift(game, response, change) / (action * game.mass)
+        volumes = game.space.lumped if game.velocity.has_stream else np.tile(grid.weights, grid.dim)
+        plain = grid.sum(time.widths @ (change.flow**2 @ volumes))
+        if plain > 0:
+            weights.flow[:] = np.outer(time.widths * (drift / plain), volumes)
+        square += drift
+    residual = math.sqrt(square) if square >= 0 else math.nan
+    if game.exact_target is not None:
+        miss = game.space.values(response.density[:, -1] - game.exact_target)
+        worth = grid.integrate(miss * game.space.values(frozen.terminal)).sum()
+        residual = max(residual, _EXACT_MARGIN * abs(worth) / (action * game.mass))
+    return Assessment(cost, residual, change, weights)
+
+
+def _log_ratio(game: Game, density: Array, target: Array) -> Array:
+    """log(q / Q), smoothed near zero. Adding 2D times it to G′ is a step of Sinkhorn's method."""
+    width = 2 * game.pricing.epsilon
+    return np.asarray(np.arcsinh(density / width) - np.arcsinh(target / width))
+
+
+def _square(game: Game, data: Frozen, running: Array, final: Array) -> float:
+    local = np.einsum("kni,kni,kni->", running, data.running, data.running)
+    return float(game.grid.sum(local + (final * data.terminal**2).sum()))
+
+
+def _match_constants(
+    game: Game, response: Response, change: Frozen, running: Array, final: Array
+) -> None:
+    """Move the constants in ``change`` into the frozen prices and φ. No control depends on them."""
+    one = game.space.assemble(game.volumes) / game.lumped
+    sums = [np.einsum("kni,kni,i->kn", running, change.running, one), running @ one**2]
+    ends = [(final * change.terminal).sum(axis=1), final.sum(axis=1)]
+    total, weight = game.grid.sum(np.concatenate([sums, np.array(ends)[..., None]], axis=2))
+    means = np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)
+    for step in range(game.time.steps):
+        shift = means[:, step, None] * one
+        change.running[:, step] -= shift
+        response.frozen.running[:, step] += shift
+    change.terminal -= means[:, -1:]
+    response.frozen.terminal += means[:, -1:]
+    paid = means * np.append(game.time.widths, 1.0)
+    response.value -= np.cumsum(paid[:, ::-1], axis=1)[:, ::-1, None]
+
+
+def _drift(game: Game, response: Response, change: Frozen) -> float:
+    """Return ∫∫ |q| |δu|²."""
+    total = 0.0
+    for steps in game.batches():
+        q = abs(game.space.values(middle(response.density, steps))).sum(axis=0)
+        square = (game.velocity.induced(change.flow[steps]) ** 2).sum(axis=0)
+        total += game.time.widths[steps] @ ((q * square) @ game.grid.weights)
+    return float(game.grid.sum(total))

@@ -1,0 +1,83 @@
+"""What the time stepping needs of a discretisation in space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.lagrange import LagrangeBasis
+from femfg.problem.grid import Grid
+
+
+class LinearSolver(Protocol):
+    def __call__(self, load: Array, guess: Array | None = None) -> Array:
+        """Solve for loads in the last axis. Collective.
+
+        Given a ``guess``, an iterative solver may only improve on it.
+        """
+
+
+type StreamSolver = Callable[[Array, Array | None], Array]
+"""Maps the load of q, and the islands' circulations or None, to ψ. Collective."""
+
+
+class Space(Protocol):
+    """A function space with one quadrature rule.
+
+    *Coefficients* are values at this rank's ``nodes``; ranks that share a node agree on it.
+    A *load* holds this rank's part of (f, v) for each basis function v; the parts add up.
+    Scalars at the grid's points may have leading axes, and vectors have their components first.
+    """
+
+    grid: Grid
+    size: int
+    """The number of nodes on this rank."""
+    dofs: int
+    """The number of nodes in all."""
+    nodes: Array
+    """Their coordinates, with shape (size, dim)."""
+    lumped: Array
+    """This rank's part of a positive diagonal stand-in for the mass matrix."""
+    spacing: Array
+    """At each of the grid's points, the distance between nodes along each axis of its cell."""
+    stiffest: float
+    """An estimate of the largest eigenvalue of −Δ, or infinity if a solver costs nothing."""
+
+    def values(self, coefficients: Array) -> Array: ...
+
+    def gradients(self, coefficients: Array) -> Array: ...
+
+    def load(self, scalar: Array | None = None, vector: Array | None = None) -> Array:
+        """Return the load (scalar, v) + (vector, ∇v)."""
+
+    def assemble(self, load: Array) -> Array:
+        """Add the ranks' parts up at shared nodes. Collective."""
+
+    def solver(self, shift: float) -> LinearSolver:
+        """Return the inverse of M + shift K, mass and stiffness. Collective."""
+
+    def stream_solver(self, radius: float | None) -> StreamSolver:
+        """Return the inverse of −Δ + 1/radius², under the stream function's conditions."""
+
+    @property
+    def basis(self) -> LagrangeBasis:
+        """The basis in which results are held."""
+
+    @property
+    def owned(self) -> Array:
+        """The unknowns of ``basis`` that this rank holds."""
+
+    def export(self, coefficients: Array) -> Array:
+        """Return the values at the ``owned`` unknowns."""
+
+
+def curl(gradient: Array) -> Array:
+    """Return the velocity of a stream function's gradient: (ψ_y, −ψ_x), or ψ′ in 1D."""
+    return gradient if len(gradient) == 1 else np.array([gradient[1], -gradient[0]])
+
+
+def curl_transpose(vector: Array) -> Array:
+    return vector if len(vector) == 1 else np.array([-vector[1], vector[0]])

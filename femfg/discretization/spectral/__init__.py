@@ -1,0 +1,1 @@
+"""A Fourier solver on the torus. It shares no spatial code with the finite elements."""

@@ -1,0 +1,151 @@
+"""Fourier collocation on the circle and the torus."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from femfg.arrays import Array
+from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
+from femfg.discretization.space import LinearSolver, StreamSolver
+from femfg.errors import InputError
+from femfg.mesh import box_mesh
+from femfg.problem.domain import Box, Domain
+from femfg.problem.grid import Grid
+from femfg.problem.settings import Settings
+
+_OUTPUT_DEGREE = 4
+
+
+def mode_counts(domain: Domain, settings: Settings) -> tuple[int, ...]:
+    """Return the modes per axis, after checking that a Fourier series can hold the domain."""
+    reason = 'backend: "spectral" uses Fourier series, so it needs a box that is periodic in'
+    if not isinstance(domain, Box):
+        raise InputError(f'{reason} every axis, not a mesh. Use the backend "fem"')
+    if walls := [axis for axis in "xy"[: domain.dim] if axis not in domain.periodic]:
+        raise InputError(f'{reason} every axis, but there are walls in {" and ".join(walls)}')
+    if settings.modes is None:
+        nodes = [cells * 2**domain.refine * settings.degree for cells in domain.cells]
+        return tuple(2 ** math.ceil(math.log2(2 * count)) for count in nodes)
+    if len(settings.modes) not in (1, domain.dim):
+        raise InputError(f"modes: has {len(settings.modes)} counts, but the box is {domain.dim}D")
+    return tuple(settings.modes * (domain.dim // len(settings.modes)))
+
+
+class FourierSpace:
+    """Values on a uniform grid, differentiated by FFT. Every rank holds and solves it all.
+
+    It follows `femfg.discretization.space.Space`. ``comm`` only shares out the results.
+    """
+
+    stiffest = math.inf
+
+    def __init__(self, domain: Domain, settings: Settings, comm: MPI.Comm) -> None:
+        from scipy import fft
+
+        self._fft, self._comm, self.modes = fft, comm, mode_counts(domain, settings)
+        assert isinstance(domain, Box)
+        self._box = np.array(domain.box)
+        steps = np.ptp(self._box, axis=1) / self.modes
+        self._axes = tuple(range(-domain.dim, 0))
+        lines = [low + h * np.arange(n) for (low, _), h, n in zip(self._box, steps, self.modes)]
+        points = np.reshape(np.meshgrid(*lines, indexing="ij"), (domain.dim, -1))
+        self.size = self.dofs = points.shape[1]
+        self._volume = float(steps.prod())
+        self.nodes, self.lumped = points.T, np.full(self.size, self._volume)
+        self.grid = Grid(domain.probe, MPI.COMM_SELF, points, self.lumped)
+        self.spacing = np.multiply.outer(steps, np.ones(self.size))
+        cycles = [np.fft.fftfreq(n) for n in self.modes[:-1]] + [np.fft.rfftfreq(self.modes[-1])]
+        self._cycles = np.array(np.meshgrid(*cycles, indexing="ij"))
+        k = 2 * np.pi * self._cycles / steps.reshape(-1, *[1] * domain.dim)
+        self._square = (k**2).sum(axis=0)
+        # The derivative of the sawtooth mode vanishes at the nodes.
+        self._derivative = 1j * np.where(np.isclose(abs(self._cycles), 0.5), 0, k)
+
+    def _to_modes(self, values: Array) -> Array:
+        shaped = values.reshape(*values.shape[:-1], *self.modes)
+        return np.asarray(self._fft.rfftn(shaped, axes=self._axes))
+
+    def _to_values(self, spectrum: Array) -> Array:
+        values = self._fft.irfftn(spectrum, self.modes, axes=self._axes)
+        return np.asarray(values).reshape(*spectrum.shape[: -len(self.modes)], self.size)
+
+    def _symbol(self, leading: int) -> Array:
+        return self._derivative[(slice(None), *[None] * leading)]
+
+    def values(self, coefficients: Array) -> Array:
+        return coefficients
+
+    def gradients(self, coefficients: Array) -> Array:
+        return self._to_values(self._symbol(coefficients.ndim - 1) * self._to_modes(coefficients))
+
+    def load(self, scalar: Array | None = None, vector: Array | None = None) -> Array:
+        if vector is None:
+            assert scalar is not None
+            return self._volume * scalar
+        spectrum = (self._symbol(vector.ndim - 2) * self._to_modes(vector)).sum(axis=0)
+        divergence = self._to_values(spectrum)
+        return self._volume * (-divergence if scalar is None else scalar - divergence)
+
+    def assemble(self, load: Array) -> Array:
+        return load
+
+    def solver(self, shift: float) -> LinearSolver:
+        symbol = 1 / (self._volume * (1 + shift * self._square))
+
+        def solve(load: Array, guess: Array | None = None) -> Array:
+            return self._to_values(symbol * self._to_modes(load))
+
+        return solve
+
+    def stream_solver(self, radius: float | None) -> StreamSolver:
+        square = self._square + (0 if radius is None else radius**-2.0)
+        symbol = 1 / (self._volume * np.where(self._square > 0, square, np.inf))
+        return lambda load, _: self._to_values(symbol * self._to_modes(load))
+
+    def tail(self, coefficients: Array) -> float:
+        """Return the largest amplitude in the top fifth of the modes, relative to the largest."""
+        amplitude = abs(self._to_modes(coefficients))
+        return float(amplitude[..., abs(self._cycles).max(axis=0) > 0.4].max() / amplitude.max())
+
+    @cached_property
+    def _output_cells(self) -> list[int]:
+        return [max(3, -(-modes // 2)) for modes in self.modes]
+
+    @cached_property
+    def basis(self) -> LagrangeBasis:
+        """Quartic cells of two grid steps each. The grid's points are among their nodes."""
+        dim, cells = len(self.modes), self._output_cells
+        cell_type = "interval" if dim == 1 else "quadrilateral"
+        mesh = box_mesh(tuple(map(tuple, self._box)), tuple(cells), tuple(range(dim)), cell_type)
+        x = mesh.map(lagrange_element(cell_type, _OUTPUT_DEGREE).points)[0]
+        counts = _OUTPUT_DEGREE * np.array(cells)
+        index = np.rint((x - self._box[:, 0]) / np.ptp(self._box, axis=1) * counts).astype(int)
+        dofs = np.ravel_multi_index(tuple(np.moveaxis(index, -1, 0)), tuple(counts), mode="wrap")
+        return LagrangeBasis(mesh, _OUTPUT_DEGREE, np.asarray(dofs))
+
+    @cached_property
+    def owned(self) -> Array:
+        return np.array_split(np.arange(self.basis.size), self._comm.size)[self._comm.rank]
+
+    @cached_property
+    def _interpolation(self) -> list[Array]:
+        """For each axis, the trigonometric interpolation from the grid to the output's nodes."""
+        inside = np.sort(lagrange_element("interval", _OUTPUT_DEGREE).points[:, 0])[:-1]
+        matrices = []
+        for modes, cells in zip(self.modes, self._output_cells, strict=True):
+            where = np.add.outer(np.arange(cells), inside).ravel() / cells
+            waves = np.exp(2j * np.pi * np.outer(where, np.fft.fftfreq(modes, 1 / modes)))
+            matrices.append(np.fft.fft(waves, axis=1).real / modes)
+        return matrices
+
+    def export(self, coefficients: Array) -> Array:
+        values = coefficients.reshape(*coefficients.shape[:-1], *self.modes)
+        values = values @ self._interpolation[-1].T
+        if len(self.modes) == 2:
+            values = self._interpolation[0] @ values
+        values = values.reshape(*coefficients.shape[:-1], -1)
+        return values if self._comm.size == 1 else values[..., self.owned]

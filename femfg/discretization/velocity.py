@@ -1,0 +1,131 @@
+"""The flow on a space: the operator T, its transpose, and the part that is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.space import Space, curl, curl_transpose
+from femfg.errors import InputError
+from femfg.problem.consistency import circulations
+from femfg.problem.flows import Inversion, VelocityOperator
+from femfg.problem.problem import Problem
+
+
+class SpaceCalculus:
+    """The `femfg.problem.flows.Calculus` of a space. Arrays may have leading axes."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self.points, self.integrate = space, space.grid.points, space.grid.integrate
+        self.solver, self.stream_solver = cache(space.solver), cache(space.stream_solver)
+
+    def project(self, scalar: Array) -> Array:
+        """Return the coefficients of the L2 projection."""
+        return self.solver(0.0)(self._space.load(scalar))
+
+    def velocity(self, density: Array, radius: float | None = None) -> Array:
+        psi = self.stream_solver(radius)(self._space.load(density), None)
+        return curl(self._space.gradients(psi))
+
+    def velocity_transpose(self, vector: Array, radius: float | None = None) -> Array:
+        load = self._space.load(vector=curl_transpose(vector))
+        return self._space.values(self.stream_solver(radius)(load, None))
+
+    def smooth(self, scalar: Array, length: float) -> Array:
+        return self._space.values(self.solver(length**2)(self._space.load(scalar)))
+
+    def gradient(self, scalar: Array) -> Array:
+        return self._space.gradients(self.project(scalar))
+
+    def gradient_transpose(self, vector: Array) -> Array:
+        return self._space.values(self.solver(0.0)(self._space.load(vector=vector)))
+
+
+class Velocity:
+    """u = Tq + given. Collective.
+
+    The *state* of Tq is what an iteration stores and mixes: the coefficients of ψ, or for a
+    user's operator the velocity at the points. Scalars have a leading axis of times.
+    """
+
+    def __init__(self, problem: Problem, space: Space) -> None:
+        self._problem, self._space, self._flow = problem, space, problem.flow
+        self.calculus = SpaceCalculus(space)
+        self.coupled: bool = self._flow.coupled
+        self._operator: VelocityOperator = self._flow.linear_part
+        self.has_stream = isinstance(self._operator, Inversion)
+        self._radius = self._operator.radius if isinstance(self._operator, Inversion) else None
+        self._shape = space.grid.points.shape
+        self.state_size = space.size if self.has_stream else space.grid.points.size
+        fields = [self._flow.source, *(self._flow.drift or ())]
+        self.steady = all(field is None or field.steady for field in fields)
+        self._given = cache(self._given_at)
+
+    def state(self, density: Array) -> Array:
+        """Return the state of Tq, from q at the points."""
+        if self.has_stream:
+            return self.calculus.stream_solver(self._radius)(self._space.load(density), None)
+        rows = [self._checked("apply", row, self._shape).ravel() for row in density]
+        return np.reshape(rows, (len(density), self.state_size))
+
+    def induced(self, state: Array) -> Array:
+        """Return Tq at the points, with shape (dim, times, points)."""
+        if self.has_stream:
+            return curl(self._space.gradients(state))
+        return state.reshape(len(state), *self._shape).swapaxes(0, 1)
+
+    def transpose(self, vector: Array) -> Array:
+        """Return T* vector at the points."""
+        if self.has_stream:
+            return self.calculus.velocity_transpose(vector, self._radius)
+        rows = vector.swapaxes(0, 1)
+        return np.array([self._checked("transpose", row, self._shape[1:]) for row in rows])
+
+    def _checked(self, method: str, argument: Array, shape: tuple[int, ...]) -> Array:
+        call: Callable[..., Array] = getattr(self._operator, method)
+        result = np.asarray(call(self.calculus, argument.copy()), dtype=float)
+        if result.shape == shape[1:] and shape[0] == 1:
+            result = result[None]
+        if self._space.grid.sum(float(result.shape != shape)):
+            raise InputError(
+                f"flow: the operator's {method} must return shape {shape}, not {result.shape}"
+            )
+        return result
+
+    def given(self, times: Array) -> Array | None:
+        """Return the part of u that is not Tq, which broadcasts to (dim, times, points)."""
+        if self.steady:
+            velocity = self._given(self._problem.start)
+            return None if velocity is None else velocity[:, None]
+        return np.stack([np.asarray(self._given(float(t))) for t in times], axis=1)
+
+    def total(self, state: Array | None, times: Array) -> Array | None:
+        """Return u, or None if there is no flow."""
+        given = self.given(times)
+        if not self.coupled:
+            return given
+        assert state is not None
+        return self.induced(state) if given is None else self.induced(state) + given
+
+    def given_stream(self, t: float) -> Array | None:
+        """Return ψ of the given vorticity and of the circulations."""
+        source, grid = self._flow.source, self._space.grid
+        if source is None and not self._problem.circulation:
+            return None
+        vorticity = np.zeros(len(grid.weights)) if source is None else source.sample(grid, t)
+        solve = self.calculus.stream_solver(self._radius)
+        return solve(self._space.load(vorticity), circulations(self._problem, grid.mesh))
+
+    def drift(self, t: float) -> Array | None:
+        """Return the given velocity at the points."""
+        fields, grid = self._flow.drift, self._space.grid
+        return None if fields is None else np.array([field.sample(grid, t) for field in fields])
+
+    def _given_at(self, t: float) -> Array | None:
+        psi, drift = self.given_stream(t), self.drift(t)
+        if psi is None:
+            return drift
+        return curl(self._space.gradients(psi)) + (0.0 if drift is None else drift)

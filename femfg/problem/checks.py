@@ -1,0 +1,201 @@
+"""Collecting every fault of an input, so that one error lists them all."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from femfg.errors import InputError, suggestion
+
+
+class Faults:
+    """The faults found so far. Each line starts with the key that it is about."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+
+    def add(self, key: str, message: str) -> None:
+        self.lines.append(f"{key}: {message}")
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Record an InputError from the block under ``key``, and go on."""
+        try:
+            yield
+        except InputError as error:
+            self.lines += [_nested(key, line) for line in error.problems]
+
+    def convert(self, owner: object, **converters: Callable[[Any], Any]) -> None:
+        """Replace attributes of a frozen dataclass by their checked forms."""
+        for key, converter in converters.items():
+            with self.at(key):
+                object.__setattr__(owner, key, converter(getattr(owner, key)))
+
+    def raise_any(self) -> None:
+        if self.lines:
+            raise InputError(*dict.fromkeys(self.lines))
+
+
+def _nested(key: str, line: str) -> str:
+    if not key:
+        return line
+    inner, colon, _ = line.partition(": ")
+    if not colon or " " in inner or "/" in inner:
+        return f"{key}: {line}"
+    return key + line if inner.startswith("[") else f"{key}.{line}"
+
+
+def convert(owner: object, **converters: Callable[[Any], Any]) -> None:
+    """Check and convert attributes of a frozen dataclass, and raise for all that fail."""
+    faults = Faults()
+    faults.convert(owner, **converters)
+    faults.raise_any()
+
+
+class _Missing:
+    def __repr__(self) -> str:
+        return "nothing"
+
+
+MISSING: Any = _Missing()
+"""Stands for a required key that a table lacks. Every converter refuses it."""
+
+
+def wrong(expected: str, value: object) -> InputError:
+    if value is MISSING:
+        return InputError(f"is missing; give {expected}")
+    shown = repr(value)
+    return InputError(f"must be {expected}, not {shown if len(shown) < 70 else shown[:67] + '...'}")
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def number(value: Any) -> float:
+    if not is_number(value) or not abs(value) < 1e300 or not math.isfinite(value):
+        raise wrong("a finite number", value)
+    return float(value)
+
+
+def positive(value: Any) -> float:
+    if value is MISSING or number(value) <= 0:
+        raise wrong("a positive number", value)
+    return float(value)
+
+
+def non_negative(value: Any) -> float:
+    if number(value) < 0:
+        raise wrong("zero or more", value)
+    return float(value)
+
+
+def fraction(value: Any) -> float:
+    if not 0 <= number(value) <= 1:
+        raise wrong("between 0 and 1", value)
+    return float(value)
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise wrong("true or false", value)
+    return bool(value)
+
+
+def count(least: int = 1, most: int | None = None) -> Callable[[Any], int]:
+    """Return a converter to a whole number in a range. It takes 1e3 and 100.0 too."""
+    expected = f"a whole number from {least} " + ("up" if most is None else f"to {most}")
+
+    def to_count(value: Any) -> int:
+        whole = is_number(value) and abs(value) < 1e30 and value == int(value)
+        if not whole or value < least or (most is not None and value > most):
+            raise wrong(expected, value)
+        return int(value)
+
+    return to_count
+
+
+def choice(names: Iterable[str]) -> Callable[[Any], str]:
+    """Return a converter to one of ``names``, whatever the letter case."""
+    known = list(names)
+
+    def to_choice(value: Any) -> str:
+        if not isinstance(value, str):
+            raise wrong("one of " + ", ".join(known), value)
+        name = value.strip().lower().replace("_", "-")
+        if name not in known:
+            raise InputError(f"{value!r} is unknown. {suggestion(name, known)}")
+        return name
+
+    return to_choice
+
+
+def optional[T](converter: Callable[[Any], T]) -> Callable[[Any], T | None]:
+    return lambda value: None if value is None else converter(value)
+
+
+def each[T](converter: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
+    """Return a converter of a list, or of one item, to a tuple."""
+
+    def to_tuple(value: Any) -> tuple[T, ...]:
+        if not is_list(value):
+            return (converter(value),)
+        faults, items = Faults(), []
+        for index, item in enumerate(value):
+            with faults.at(f"[{index}]"):
+                items.append(converter(item))
+        faults.raise_any()
+        return tuple(items)
+
+    return to_tuple
+
+
+def known_keys(table: Any, names: Iterable[str], faults: Faults) -> dict[str, Any]:
+    """Return the table's entries under their lower-case names, and record unknown keys."""
+    if not isinstance(table, Mapping):
+        raise wrong("a table", table)
+    known, entries = list(names), {}
+    for key, value in table.items():
+        name = str(key).strip().lower().replace("-", "_")
+        if name in entries:
+            faults.add(name, "is given twice, in different spellings")
+        elif name in known:
+            entries[name] = value
+        else:
+            faults.add("_".join(str(key).split()), f"unknown key. {suggestion(name, known)}")
+    return entries
+
+
+def from_table[T](cls: type[T], table: Any, *, tag: str | None = None) -> T:
+    """Build a dataclass from a table of its fields. ``tag`` is the key that chose the class."""
+    faults = Faults()
+    fields = [field for field in dataclasses.fields(cls) if field.init]  # type: ignore[arg-type]
+    entries = known_keys(table, [field.name for field in fields] + ([tag] if tag else []), faults)
+    entries.pop(tag or "", None)
+    for field in fields:
+        if field.default is field.default_factory is dataclasses.MISSING:
+            entries.setdefault(field.name, MISSING)
+    with faults.at(""):
+        built = cls(**entries)
+    faults.raise_any()
+    return built
+
+
+def from_tagged_table[T](classes: Mapping[str, type[T]], table: Mapping[str, Any], tag: str) -> T:
+    """Build the dataclass that the table's ``tag`` entry names."""
+    faults = Faults()
+    given = next((v for key, v in table.items() if str(key).strip().lower() == tag), MISSING)
+    with faults.at(tag):
+        name = choice(classes)(given)
+    faults.raise_any()
+    return from_table(classes[name], table, tag=tag)

@@ -1,0 +1,192 @@
+"""Where the game is played: a box, or a mesh."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from mpi4py import MPI
+
+from femfg import mesh as meshes
+from femfg.errors import InputError
+from femfg.mesh import MeshData
+from femfg.parallel import on_root
+from femfg.problem import checks
+
+AXES = ("x", "y")
+_PROBE_CELLS = 64
+
+
+class Domain(ABC):
+    """A mesh that is built only when it is needed, so that a huge one can be refused first."""
+
+    refine: int
+
+    @property
+    @abstractmethod
+    def probe(self) -> MeshData:
+        """A mesh of the same shape that is cheap to build, on which input is checked."""
+
+    @property
+    def dim(self) -> int:
+        return self.probe.dim
+
+    @property
+    def cell_count(self) -> int:
+        return int(len(self.probe.cells) * 2 ** (self.dim * self.refine))
+
+    @cached_property
+    def data(self) -> MeshData:
+        mesh = self.probe
+        for _ in range(self.refine):
+            mesh = meshes.refine_mesh(mesh)
+        return mesh
+
+    def refined(self, times: int = 1) -> Self:
+        """Return the same domain with every cell halved ``times`` times more."""
+        finer = copy.copy(self)
+        finer.__dict__.pop("data", None)
+        object.__setattr__(finer, "refine", self.refine + times)
+        return finer
+
+
+def _ranges(value: Any) -> tuple[tuple[float, float], ...]:
+    expected = "one or two ranges, such as [[0, 8], [0, 6]]"
+    if not checks.is_list(value):
+        raise checks.wrong(expected, value)
+    pairs = [value] if len(value) == 2 and all(map(checks.is_number, value)) else value
+    if len(pairs) not in (1, 2) or any(not checks.is_list(p) or len(p) != 2 for p in pairs):
+        raise checks.wrong(expected, value)
+    ranges = tuple((checks.number(low), checks.number(high)) for low, high in pairs)
+    if any(low >= high for low, high in ranges):
+        raise checks.wrong("ranges that run from low to high", value)
+    return ranges
+
+
+def _axes(value: Any) -> tuple[str, ...]:
+    return tuple(sorted(set(checks.each(checks.choice(AXES))(value))))
+
+
+@dataclass(frozen=True)
+class Box(Domain):
+    """An interval or a rectangle. Sides that are not periodic are walls.
+
+    ``box`` has a range per axis, and ``cells`` a count per axis or one for all.
+    ``periodic`` lists axes by name. ``cell`` is "quadrilateral" or "triangle" in 2D.
+    """
+
+    box: Any
+    cells: Any
+    _: KW_ONLY
+    periodic: Any = ()
+    cell: str | None = None
+    refine: int = 0
+
+    def __post_init__(self) -> None:
+        checks.convert(
+            self,
+            box=_ranges,
+            cells=checks.each(checks.count()),
+            periodic=_axes,
+            cell=checks.optional(checks.choice(["quadrilateral", "triangle", "interval"])),
+            refine=checks.count(0, 20),
+        )
+        faults, dim = checks.Faults(), len(self.box)
+        if len(self.cells) == 1:
+            object.__setattr__(self, "cells", self.cells * dim)
+        if len(self.cells) != dim:
+            faults.add("cells", f"has {len(self.cells)} counts, but the box has {dim} axes")
+        if self.cell is None:
+            object.__setattr__(self, "cell", "interval" if dim == 1 else "quadrilateral")
+        if (self.cell == "interval") != (dim == 1):
+            faults.add("cell", f"a box in {dim}D has no {self.cell} cells; leave the key out")
+        if dim == 1 and "y" in self.periodic:
+            faults.add("periodic", "a box in 1D has no y axis")
+        for axis, cells in zip(AXES, self._counts, strict=False):
+            if axis in self.periodic and cells < 3:
+                faults.add("cells", f"the period in {axis} needs 3 cells or more, not {cells}")
+        faults.raise_any()
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return tuple(cells * 2**self.refine for cells in self.cells)
+
+    @property
+    def cell_count(self) -> int:
+        return math.prod(self._counts) * (2 if self.cell == "triangle" else 1)
+
+    @cached_property
+    def probe(self) -> MeshData:
+        return self._mesh(tuple(min(cells, _PROBE_CELLS) for cells in self._counts))
+
+    @cached_property
+    def data(self) -> MeshData:
+        return self._mesh(self._counts)
+
+    def _mesh(self, counts: tuple[int, ...]) -> MeshData:
+        periodic = tuple(AXES.index(axis) for axis in self.periodic)
+        return meshes.box_mesh(self.box, counts, periodic, str(self.cell))
+
+
+def Torus(box: Any, cells: Any, *, cell: str | None = None, refine: int = 0) -> Box:  # noqa: N802
+    """Return a `Box` that is periodic in every axis."""
+    faults = checks.Faults()
+    with faults.at("box"):
+        dim = len(_ranges(box))
+    faults.raise_any()
+    return Box(box, cells, periodic=AXES[:dim], cell=cell, refine=refine)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh(Domain):
+    """A mesh file (Gmsh, XDMF, VTU) or a DOLFINx mesh. Collective on ``comm``.
+
+    ``periodic`` lists the axes whose opposite sides are to be joined. The tags of a DOLFINx
+    mesh become regions and boundaries that are named by their numbers.
+    """
+
+    mesh: Any
+    _: KW_ONLY
+    periodic: Any = ()
+    refine: int = 0
+    cell_tags: Any = field(default=None, repr=False)
+    facet_tags: Any = field(default=None, repr=False)
+    comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_WORLD, repr=False)
+
+    def __post_init__(self) -> None:
+        faults = checks.Faults()
+        faults.convert(self, periodic=_axes, refine=checks.count(0, 20))
+        with faults.at("mesh"):
+            mesh = self._read()
+        faults.raise_any()
+        with faults.at("periodic"):
+            if mesh.dim == 1 and "y" in self.periodic:
+                raise InputError("a mesh in 1D has no y axis")
+            if self.periodic:
+                mesh = meshes.make_periodic(mesh, tuple(map(AXES.index, self.periodic)))
+        faults.raise_any()
+        self.__dict__["probe"] = mesh
+
+    def _read(self) -> MeshData:
+        if isinstance(self.mesh, str | os.PathLike):
+            object.__setattr__(self, "mesh", Path(self.mesh).absolute())
+            return on_root(self.comm, lambda: meshes.read_mesh(self.mesh))
+        if isinstance(self.mesh, MeshData):
+            return self.mesh
+        if isinstance(self.mesh, Mapping) and hasattr(self.mesh.get("points"), "dtype"):
+            return MeshData.from_arrays(dict(self.mesh))
+        if hasattr(self.mesh, "topology"):
+            return meshes.from_dolfinx(self.mesh, self.cell_tags, self.facet_tags)
+        raise checks.wrong("the path of a mesh file", self.mesh)
+
+    @property
+    def probe(self) -> MeshData:
+        mesh: MeshData = self.__dict__["probe"]
+        return mesh

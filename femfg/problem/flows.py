@@ -1,0 +1,225 @@
+"""The velocity u that carries the density: its own, a given one, or none."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Protocol, runtime_checkable
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import InputError, suggestion
+from femfg.problem import checks
+from femfg.problem.fields import Field, as_field
+
+
+class Calculus(Protocol):
+    """What a velocity operator may use. Every method is collective.
+
+    Scalars are values at ``points``, with shape (count,); vectors have shape (dim, count).
+    Transposes are taken in the inner product ∫ f g dx.
+    """
+
+    @property
+    def points(self) -> Array:
+        """This rank's quadrature points, with shape (dim, count)."""
+
+    def integrate(self, scalar: Array) -> Array:
+        """Return ∫ scalar dx."""
+
+    def velocity(self, density: Array, radius: float | None = None) -> Array:
+        """Return Tq, from (−Δ + 1/radius²) ψ = q."""
+
+    def velocity_transpose(self, vector: Array, radius: float | None = None) -> Array:
+        """Return the transpose of `velocity`."""
+
+    def smooth(self, scalar: Array, length: float) -> Array:
+        """Return (1 − length² Δ)⁻¹ scalar, with no flux through walls. It is symmetric."""
+
+    def gradient(self, scalar: Array) -> Array:
+        """Return the gradient of the scalar's projection."""
+
+    def gradient_transpose(self, vector: Array) -> Array:
+        """Return the transpose of `gradient`, a weak −div."""
+
+
+@runtime_checkable
+class VelocityOperator(Protocol):
+    """A linear map from density to velocity, with ∫ apply(q)·w dx = ∫ q transpose(w) dx."""
+
+    def apply(self, calculus: Calculus, density: Array) -> Array: ...
+
+    def transpose(self, calculus: Calculus, vector: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """The operator T: (−Δ + 1/radius²) ψ = q, then u = (∂ψ/∂y, −∂ψ/∂x), or ψ′ in 1D."""
+
+    radius: float | None = None
+
+    def apply(self, calculus: Calculus, density: Array) -> Array:
+        return calculus.velocity(density, self.radius)
+
+    def transpose(self, calculus: Calculus, vector: Array) -> Array:
+        return calculus.velocity_transpose(vector, self.radius)
+
+
+class Flow:
+    """u = T (q if ``coupled``) + T source + drift, where T is the ``linear_part``."""
+
+    kind: ClassVar[str | None] = None
+    coupled: ClassVar[bool] = False
+
+    @property
+    def linear_part(self) -> VelocityOperator:
+        return Inversion()
+
+    @property
+    def source(self) -> Field | None:
+        """The given vorticity."""
+        return None
+
+    @property
+    def drift(self) -> tuple[Field, ...] | None:
+        """The given velocity."""
+        return None
+
+
+def _vector(value: Any) -> tuple[Field, ...]:
+    if len(shape := getattr(value, "ufl_shape", ())) == 1 and hasattr(value, "sub"):
+        value = [value.sub(axis).collapse() for axis in range(shape[0])]
+    return checks.each(as_field)(value)
+
+
+def _operator(value: Any) -> VelocityOperator:
+    if not isinstance(value, VelocityOperator) or isinstance(value, type):
+        raise checks.wrong("an object with the methods apply and transpose", value)
+    return value
+
+
+@dataclass(frozen=True)
+class NoFlow(Flow):
+    """u = 0: a classical game."""
+
+    kind = "none"
+
+
+@dataclass(frozen=True)
+class SelfInduced(Flow):
+    """u = Tq + ``background``. ``operator`` replaces T by a `VelocityOperator`."""
+
+    kind = "self"
+    coupled = True
+    operator: Any = None
+    _: KW_ONLY
+    background: Any = None
+
+    def __post_init__(self) -> None:
+        checks.convert(
+            self, operator=checks.optional(_operator), background=checks.optional(_vector)
+        )
+
+    @property
+    def linear_part(self) -> VelocityOperator:
+        return Inversion() if self.operator is None else _operator(self.operator)
+
+    @property
+    def drift(self) -> tuple[Field, ...] | None:
+        return None if self.background is None else tuple(self.background)
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiGeostrophic(Flow):
+    """The density is potential vorticity: q = −Δψ + ψ/R² + beta·y + topography."""
+
+    kind = "quasi-geostrophic"
+    coupled = True
+    deformation_radius: float | None = None
+    beta: float = 0.0
+    topography: Any = None
+    background: Any = None
+
+    def __post_init__(self) -> None:
+        checks.convert(
+            self,
+            deformation_radius=checks.optional(checks.positive),
+            beta=checks.number,
+            topography=checks.optional(as_field),
+            background=checks.optional(_vector),
+        )
+
+    @property
+    def linear_part(self) -> VelocityOperator:
+        return Inversion(self.deformation_radius)
+
+    @property
+    def source(self) -> Field | None:
+        return _Planetary(self.beta, self.topography) if self.beta or self.topography else None
+
+    @property
+    def drift(self) -> tuple[Field, ...] | None:
+        return None if self.background is None else tuple(self.background)
+
+
+@dataclass(frozen=True)
+class _Planetary(Field):
+    """−(beta·y + topography): the part of the potential vorticity that induces no flow."""
+
+    beta: float
+    topography: Field | None
+
+    @property
+    def steady(self) -> bool:
+        return self.topography is None or self.topography.steady
+
+    def values(self, grid: Any, t: float) -> Array:
+        periods = grid.mesh.periods
+        if self.beta and (grid.dim == 1 or (abs(periods[:, 1]) > 1e-9 * abs(periods[:, 0])).any()):
+            raise InputError("beta: needs a 2D domain with walls in y, as beta·y is not periodic")
+        bottom = 0.0 if self.topography is None else self.topography.values(grid, t)
+        return np.asarray(-self.beta * grid.points[-1] - bottom)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GivenFlow(Flow):
+    """u = T ``vorticity`` + ``velocity``. Either may be left out, and both may vary in time."""
+
+    vorticity: Any = None
+    velocity: Any = None
+
+    def __post_init__(self) -> None:
+        checks.convert(self, vorticity=checks.optional(as_field), velocity=checks.optional(_vector))
+        if self.vorticity is None and self.velocity is None:
+            raise InputError("a given flow needs a vorticity or a velocity")
+
+    @property
+    def source(self) -> Field | None:
+        return None if self.vorticity is None else as_field(self.vorticity)
+
+    @property
+    def drift(self) -> tuple[Field, ...] | None:
+        return None if self.velocity is None else tuple(self.velocity)
+
+
+def as_flow(value: Any) -> Flow:
+    """Turn a name, a table or a `VelocityOperator` into a flow."""
+    kinds = {cls.kind: cls for cls in Flow.__subclasses__() if cls.kind}
+    if isinstance(value, Flow):
+        return value
+    if value is None:
+        return NoFlow()
+    if isinstance(value, str):
+        return kinds[checks.choice(kinds)(value)]()
+    if isinstance(value, Mapping):
+        keys = [str(key).strip().lower() for key in value]
+        if "kind" in keys:
+            return checks.from_tagged_table(kinds, value, "kind")
+        if not {"vorticity", "velocity"} & set(keys):
+            hint = suggestion(keys[0] if keys else "", ["kind", "vorticity", "velocity"])
+            raise InputError(f"a flow's table needs a key that says what it is. {hint}")
+        return checks.from_table(GivenFlow, value)
+    if hasattr(value, "apply") or hasattr(value, "transpose"):
+        return SelfInduced(_operator(value))
+    raise checks.wrong('"self", "none" or a table with a vorticity or a velocity', value)

@@ -1,0 +1,79 @@
+"""The quadrature points at which fields are sampled and costs are summed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from mpi4py import MPI
+
+from femfg.arrays import Array
+from femfg.mesh import MeshData
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """This rank's share of a quadrature rule on a mesh.
+
+    ``points`` has shape (dim, count). On a mesh they run through ``reference`` in each of
+    ``cells`` in turn; a Fourier grid has neither.
+    """
+
+    mesh: MeshData
+    comm: MPI.Comm
+    points: Array
+    weights: Array
+    cells: Array | None = None
+    reference: Array | None = None
+
+    @classmethod
+    def on_cells(
+        cls, mesh: MeshData, comm: MPI.Comm, cells: Array, rule: tuple[Array, Array]
+    ) -> Grid:
+        reference, weights = rule
+        x, jacobian = mesh.map(reference, cells)
+        points = np.ascontiguousarray(x.reshape(-1, mesh.dim).T)
+        return cls(mesh, comm, points, (determinant(jacobian) * weights).ravel(), cells, reference)
+
+    @property
+    def dim(self) -> int:
+        return len(self.points)
+
+    def integrate(self, values: Array) -> Array:
+        """Integrate over the whole domain, along the last axis. Collective."""
+        return self.sum(values @ self.weights)
+
+    def sum(self, local: Array | float) -> Array:
+        """Add an array up over the ranks. Collective."""
+        return self._reduce(local, MPI.SUM)
+
+    def largest(self, values: Array) -> float:
+        """Return the largest of the values on any rank. Collective."""
+        return float(self._reduce(np.max(values, initial=-np.inf), MPI.MAX))
+
+    def _reduce(self, local: Array | float, operation: MPI.Op) -> Array:
+        total = np.array(local, dtype=float, order="C")
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, total, operation)
+        return total[()]
+
+    def where(self, mask: Array) -> str | None:
+        """Return the coordinates of a point at which ``mask`` holds, if any. Collective."""
+        first = tuple(self.points[:, np.argmax(mask)]) if mask.any() else None
+        found = [point for point in self.comm.allgather(first) if point is not None]
+        if not found:
+            return None
+        return ", ".join(f"{n} = {value:.6g}" for n, value in zip("xy", found[0], strict=False))
+
+
+def gauss_rule(cell_type: str, degree: int) -> tuple[Array, Array]:
+    """Return the points and weights of a rule on the reference cell, exact to ``degree``."""
+    points, weights = basix.make_quadrature(basix.CellType[cell_type], degree)
+    return np.asarray(points), np.asarray(weights)
+
+
+def determinant(jacobian: Array) -> Array:
+    if jacobian.shape[-1] == 1:
+        return jacobian[..., 0, 0]
+    return jacobian[..., 0, 0] * jacobian[..., 1, 1] - jacobian[..., 0, 1] * jacobian[..., 1, 0]

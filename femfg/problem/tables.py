@@ -1,0 +1,137 @@
+"""Problems and settings as nested tables, the form in which case files and runs hold them."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femfg.errors import InputError
+from femfg.problem import checks, fields, shapes  # noqa: F401  (shapes register themselves)
+from femfg.problem.costs import Term
+from femfg.problem.data import GridData
+from femfg.problem.domain import Box, Domain, Mesh
+from femfg.problem.flows import Flow, GivenFlow
+from femfg.problem.formula import Formula
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings, table_keys
+
+KEYS = {
+    "domain": ["box", "cells", "periodic", "cell", "mesh", "refine"],
+    "model": [
+        "diffusion",
+        "horizon",
+        "flow",
+        "initial",
+        "target",
+        "circulation",
+        "start",
+        "reference",
+    ],
+    "cost": ["running", "terminal", "on"],
+    "discretization": table_keys("discretization"),
+    "solver": table_keys("solver"),
+}
+_TABLE_OF = {key: table for table in KEYS if table != "domain" for key in KEYS[table]}
+
+
+class NotPortable(Exception):  # noqa: N818
+    """The problem holds Python code, which no table can."""
+
+
+def in_case_terms(line: str) -> str:
+    """Put the name of its table before the key that a fault's line starts with."""
+    key = re.match(r"\w+(?=[:.\[])", line)
+    return f"{_TABLE_OF[key[0]]}.{line}" if key and key[0] in _TABLE_OF else line
+
+
+def from_tables(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Settings]:
+    """Build a problem and its settings, or raise with every fault. Collective."""
+    faults = checks.Faults()
+    given = checks.known_keys(tables, KEYS, faults)
+    entries: dict[str, dict[str, Any]] = {table: {} for table in KEYS}
+    for table, keys in KEYS.items():
+        with faults.at(table):
+            inner = checks.Faults()
+            entries[table] = checks.known_keys(given.get(table, {}), keys, inner)
+            inner.raise_any()
+    domain: Domain | None = None
+    with faults.at("domain"):
+        domain = _domain(entries["domain"], comm)
+    inner = checks.Faults()
+    with inner.at(""):
+        problem = checks.from_table(Problem, {"domain": domain} | entries["model"] | entries["cost"])
+    with inner.at(""):
+        settings = Settings(**entries["discretization"], **entries["solver"])
+    faults.lines += [in_case_terms(line) for line in inner.lines if not line.startswith("domain:")]
+    faults.raise_any()
+    return problem, settings
+
+
+def _domain(entries: dict[str, Any], comm: MPI.Comm) -> Domain:
+    if "mesh" not in entries:
+        return checks.from_table(Box, entries)
+    if clash := [key for key in ("box", "cells", "cell") if key in entries]:
+        raise InputError(f"mesh: replaces {', '.join(clash)}; give one or the other")
+    return Mesh(**entries, comm=comm)
+
+
+def to_tables(problem: Problem, settings: Settings, *, embed: bool = False) -> dict[str, Any]:
+    """Return tables that `from_tables` takes. With ``embed``, arrays stand in for files."""
+    tables: dict[str, Any] = {"domain": _domain_table(problem.domain, embed)}
+    for table, owner in (
+        ("model", problem),
+        ("cost", problem),
+        ("discretization", settings),
+        ("solver", settings),
+    ):
+        tables[table] = _entries(owner, KEYS[table], embed)
+    return tables
+
+
+def _domain_table(domain: Domain, embed: bool) -> dict[str, Any]:
+    if isinstance(domain, Box):
+        return _entries(domain, ["box", "cells", "periodic", "cell", "refine"], embed)
+    assert isinstance(domain, Mesh)
+    if embed:
+        return {"mesh": domain.probe.to_arrays(), "refine": domain.refine}
+    return _entries(domain, ["mesh", "periodic", "refine"], embed)
+
+
+def _entries(owner: object, keys: list[str], embed: bool) -> dict[str, Any]:
+    values = {key: getattr(owner, key) for key in keys}
+    return {key: _plain(value, embed) for key, value in values.items() if value is not None}
+
+
+def _plain(value: Any, embed: bool) -> Any:
+    match value:
+        case str() | int() | float():
+            return value
+        case Path():
+            return str(value)
+        case np.ndarray():
+            return value if embed else value.tolist()
+        case Formula():
+            return value.text
+        case tuple() | list():
+            return [_plain(item, embed) for item in value]
+        case Mapping():
+            return {key: _plain(item, embed) for key, item in value.items()}
+        case fields.Constant(inner) | fields.Expression(inner) | fields.Sum(inner):
+            return _plain(inner, embed)
+        case GridData() if embed:
+            return {"file": value.array} | _entries(value, ["x", "y", "t"], embed)
+    tag = {}
+    if isinstance(value, fields.Field) and value.shape:
+        tag = {"shape": value.shape}
+    elif isinstance(value, Term | Flow) and value.kind:
+        tag = {"kind": value.kind}
+    elif not isinstance(value, GivenFlow) and not (isinstance(value, fields.Field) and value.key):
+        raise NotPortable(type(value).__name__)
+    entries = _entries(value, [field.name for field in dataclasses.fields(value)], embed)  # type: ignore[arg-type]
+    return tag["kind"] if isinstance(value, Flow) and not entries else tag | entries
