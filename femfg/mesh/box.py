@@ -27,7 +27,10 @@ def box_mesh(
     limits = np.asarray(bounds, dtype=float).reshape(-1, 2)
     dim, shape = len(limits), tuple(count + 1 for count in cells)
     index = np.indices(shape[::-1]).reshape(dim, -1)[::-1]
-    points = np.column_stack([np.linspace(*limits[a], shape[a])[index[a]] for a in range(dim)])
+    ticks = [
+        np.linspace(low, high, count) for (low, high), count in zip(limits, shape, strict=True)
+    ]
+    points = np.column_stack([ticks[a][index[a]] for a in range(dim)])
     wrapped = [index[a] % cells[a] if a in periodic else index[a] for a in range(dim)]
     masters = np.ravel_multi_index(wrapped, shape, order="F")
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.errors import InputError
 from femfg.mesh.data import MeshData
+from femfg.mesh.periodic import make_periodic
 from femfg.mesh.raw import place
 from femfg.mesh.reference import facet_corners
 from femfg.mesh.stitch import slit_points
@@ -32,6 +34,12 @@ def describe(mesh: MeshData) -> str:
         "boundaries": [f"{name}: {_boundary(mesh, f)}" for name, f in mesh.boundaries.items()],
         "point data": [f"{name}: {_values(values)}" for name, values in mesh.point_data.items()],
     }
+    if axes := [name for axis, name in enumerate("xy"[: mesh.dim]) if _can_be_joined(mesh, axis)]:
+        # Gmsh leaves $Periodic out of a 2.2 file whose periodic curves are in no physical group.
+        rows["periodic"] = [
+            *(rows["periodic"] or ["none"]),
+            f"(domain.periodic could join the matching walls in {' and '.join(axes)})",
+        ]
     if len(slits := slit_points(mesh)):
         rows["slits"] = [f"{_count(len(slits), 'edge')}, the first at {place(slits[0])}"]
     return "\n".join(
@@ -39,6 +47,13 @@ def describe(mesh: MeshData) -> str:
         for label, entries in rows.items()
         for number, entry in enumerate(entries or ["none"])
     )
+
+
+def _can_be_joined(mesh: MeshData, axis: int) -> bool:
+    try:
+        return make_periodic(mesh, (axis,)) is not mesh
+    except InputError:
+        return False
 
 
 def _count(number: int, thing: str) -> str:

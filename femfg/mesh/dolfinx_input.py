@@ -27,14 +27,14 @@ def from_dolfinx(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Me
     Cells keep the order in which the mesh was given them. Cells of order 3 or more are
     interpolated to order 2, with a warning.
     """
-    with reported_as("domain.mesh: the DOLFINx mesh"):
+    with reported_as("the DOLFINx mesh"):
         if mesh.topology.dim == 3:
             raise Fault(VOLUME)
         if mesh.topology.dim == 0 or len(mesh.topology.entity_types[-1]) > 1:
             raise Fault("it must have one type of cell: intervals, triangles or quadrilaterals")
     if facet_tags is not None:
         mesh.topology.create_connectivity(mesh.topology.dim, mesh.topology.dim - 1)
-    with together(mesh.comm), reported_as("domain.mesh"):
+    with together(mesh.comm), reported_as():
         part = _owned_cells(mesh) | _tags(mesh, cell_tags, facet_tags)
     parts = mesh.comm.gather(part)
 
@@ -43,7 +43,7 @@ def from_dolfinx(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Me
         whole = {key: np.concatenate([p[key] for p in parts])[order] for key in part}
         if (degree := _coordinate_element(mesh).degree) > 2:
             log.warning("The mesh's cells of order %d were interpolated to order 2.", degree)
-        with reported_as("domain.mesh: the DOLFINx mesh"):
+        with reported_as("the DOLFINx mesh"):
             return _build(mesh.topology.cell_name(), mesh.topology.dim, whole)
 
     return on_root(mesh.comm, build)
@@ -62,7 +62,7 @@ def _owned_cells(mesh: Any) -> dict[str, Array]:
         source = basix.create_element(
             basix.ElementFamily.P, basix.CellType[kind], shape.degree, variant
         )
-        values = source.tabulate(0, element(kind, 2).points)[0, :, :, 0]
+        values = np.asarray(source.tabulate(0, element(kind, 2).points))[0, :, :, 0]
         corners = x[:, : CORNERS[kind]]
         x = x[:, :1] + values @ (x - x[:, :1])
         x[:, : CORNERS[kind]] = corners
@@ -106,7 +106,7 @@ def _build(kind: str, dim: int, whole: dict[str, Array]) -> MeshData:
     if not len(x):
         raise Fault("it has no cells")
     # Nodes are numbered by first use, because DOLFINx's numbers depend on the number of ranks.
-    points, cells = x.reshape(-1, 3), np.arange(x.size // 3).reshape(x.shape[:2])
+    points, cells = x.reshape(-1, 3), np.arange(x.size // 3).reshape(len(x), -1)
     corners, vertices = cells[:, :count].ravel(), whole["vertices"].ravel()
     home = corners[first_equal(vertices[:, None])]
     corners = corners[first_equal(np.column_stack([vertices, points[corners]]))]

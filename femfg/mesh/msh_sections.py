@@ -55,9 +55,9 @@ class Section:
         else:
             row = np.dtype([("", self.types[kind], (int(width),)) for kind, width in columns])
             self._require(count, row.itemsize, len(self.body) - self._byte)
-            table = np.frombuffer(self.body, row, count, self._byte)
+            records = np.frombuffer(self.body, row, count, self._byte)
             self._byte += count * row.itemsize
-            parts = [table[name] for name in row.names or ()]
+            parts = [records[name] for name in row.names or ()]
         return [self._as(kind, part) for (kind, _), part in zip(columns, parts, strict=True)]
 
     def remaining_integers(self) -> Array:

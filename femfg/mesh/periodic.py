@@ -23,7 +23,7 @@ _REMESH = "Mesh both sides with the same nodes (Periodic Curve in Gmsh)"
 
 def make_periodic(mesh: MeshData, axes: tuple[int, ...]) -> MeshData:
     """Join the straight sides at the two ends of each axis, unless it is periodic already."""
-    with reported_as("domain.periodic"):
+    with reported_as():
         for axis in sorted(set(axes)):
             if not 0 <= axis < mesh.dim:
                 raise Fault(f"a {mesh.dim}D mesh has no axis number {axis}")

@@ -31,12 +31,12 @@ class Fault(Exception):
 
 
 @contextmanager
-def reported_as(source: str) -> Iterator[None]:
-    """Turn a ``Fault`` into an ``InputError`` that starts with the source."""
+def reported_as(source: str = "") -> Iterator[None]:
+    """Turn a ``Fault`` into an ``InputError`` that starts with the source, if there is one."""
     try:
         yield
     except Fault as fault:
-        raise InputError(f"{source}: {fault}") from None
+        raise InputError(f"{source}: {fault}" if source else str(fault)) from None
 
 
 def place(point: Array) -> str:

@@ -21,7 +21,7 @@ _ADVICE = {
 
 def read_mesh(path: str | os.PathLike[str]) -> MeshData:
     """Read, mend and check a Gmsh, XDMF or VTU mesh. Serial: no other rank takes part."""
-    with reported_as(f"domain.mesh: {os.fspath(path)}"):
+    with reported_as(os.fspath(path)):
         return assemble(_parse(Path(os.path.expanduser(path))))
 
 

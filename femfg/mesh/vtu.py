@@ -5,6 +5,7 @@ meshio is not used: it skips cells that it does not know, and refuses the files 
 
 from __future__ import annotations
 
+import codecs
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,8 @@ def read_vtu(path: Path, content: bytes) -> RawMesh:
     """Read an unstructured grid, given its path and its bytes."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise Fault("the file is in UTF-16, which VTK cannot read. Save it as UTF-8")
     if b"</VTKFile" not in content[-4096:]:
         raise Fault("the file is cut off before </VTKFile>. Copy or write it again")
     grid = _load(path)
