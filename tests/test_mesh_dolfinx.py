@@ -9,8 +9,9 @@ import ufl
 from dolfinx import fem, io
 from dolfinx import mesh as dmesh
 
+from femfg.discretization.fem.mesh import distribute
 from femfg.errors import InputError
-from femfg.mesh import from_dolfinx, read_mesh
+from femfg.mesh import box_mesh, from_dolfinx, read_mesh
 
 
 def tagged(comm, cell_type="triangle", cells=(4, 3), dtype=np.float64):
@@ -86,6 +87,14 @@ def test_intervals():
     assert from_dolfinx(one_cell("interval", 2, lambda x: (-x - x * x,))).measure == pytest.approx(
         2
     )
+
+
+@pytest.mark.parametrize("bounds", [[(0, 1)], [(0, 1), (0, 2)]])
+def test_a_periodic_topology_stays_periodic(bounds):
+    box = box_mesh(bounds, (4,) * len(bounds), tuple(range(len(bounds))))
+    mesh = from_dolfinx(distribute(box, MPI.COMM_SELF)[0])
+    assert mesh.walls == ()
+    assert mesh.periods == pytest.approx(box.periods)
 
 
 def test_refusals():

@@ -215,3 +215,21 @@ def test_points_wrap_round_skew_periods_and_wavy_seams(wave):
     assert np.array_equal(Locator(mesh).locate(moved)[0], cells)
     assert Locator(mesh).wrap(moved) == pytest.approx(inside)
     assert Locator(mesh).locate(mesh.points - skew[1])[0].min() >= 0
+
+
+@pytest.mark.parametrize("cell_type", TYPES)
+def test_points_are_found_in_cells_that_nearly_fold(cell_type):
+    random, nodal = np.random.default_rng(4), element(cell_type, 2).points
+    samples = refine_mesh(refine_mesh(refine_mesh(one_cell(cell_type, nodal)))).points
+    meshes = [one_cell(cell_type, random.normal(nodal, 0.14)) for _ in range(300)]
+    valid = [mesh for mesh in meshes if determinant(mesh.map(samples)[1]).min() > 0.02]
+    assert len(valid) > 40
+    for mesh in valid:
+        cells, reference = Locator(mesh).locate(mesh.map(samples)[0][0])
+        assert not cells.any()
+        assert np.abs(reference - samples).max() < 1e-9
+
+
+def one_cell(cell_type, points):
+    nodes = np.arange(len(points))
+    return MeshData(points, nodes[None], cell_type, nodes, np.zeros((0, 2)))

@@ -9,6 +9,7 @@ from femfg.mesh.data import MeshData
 from femfg.mesh.reference import CORNERS, element, facet_corners
 
 _NEWTON_STEPS = 25
+_DISTORTED = 0.5
 _EPSILON = np.finfo(float).eps
 
 
@@ -31,6 +32,7 @@ class InverseMap:
 
         centre = nodal.mean(axis=0)
         self._centre = centre[:, None]
+        self._starts = (0.9 * nodal + 0.1 * centre).T
         self._middle, jacobian = self._evaluate(self._coefficients, self._centre)
         self._inverse = _invert(jacobian)
         rounding = 8 * _EPSILON * np.abs(nodes).max(axis=1)
@@ -62,6 +64,8 @@ class InverseMap:
             inside[bent], reference[:, bent] = self._newton(
                 cells[bent], local.take(bent, axis=1), reference.take(bent, axis=1)
             )
+            if len(again := bent[~inside[bent] & (self._slack[cells[bent]] > _DISTORTED)]):
+                inside[again], reference[:, again] = self._restart(cells[again], local[:, again])
         return inside, reference
 
     def clamp(self, reference: Array, margin: float = 0.0) -> Array:
@@ -78,6 +82,15 @@ class InverseMap:
     def _tangent_inverse(self, cells: Array, local: Array) -> Array:
         offset = local - self._middle.take(cells, axis=1)
         return self._centre + _apply(self._inverse.take(cells, axis=2), offset)
+
+    def _restart(self, cells: Array, local: Array) -> tuple[Array, Array]:
+        """Start from every node: in a distorted cell a single start may stall at an edge."""
+        count = self._starts.shape[1]
+        inside, found = self._newton(
+            cells.repeat(count), local.repeat(count, axis=1), np.tile(self._starts, len(cells))
+        )
+        best = count * np.arange(len(cells)) + inside.reshape(-1, count).argmax(axis=1)
+        return inside[best], found[:, best]
 
     def _newton(self, cells: Array, local: Array, reference: Array) -> tuple[Array, Array]:
         inside, found = np.zeros(len(cells), dtype=bool), reference.copy()
