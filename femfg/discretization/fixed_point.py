@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from femfg.arrays import Array
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization import residual
-from femfg.discretization.interface import Assessment, Cost, Frozen, Path, Response, Stage
-from femfg.discretization.interface import SweepFailed
+from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
 from femfg.discretization.midpoint import MidpointStepper
 from femfg.discretization.pricing import Batch, FlowBatch, Pricing, net
 from femfg.discretization.space import Space
@@ -186,6 +186,14 @@ class Game:
         values = (self.space.values(net(middle(density, steps))) for steps in self.batches())
         return np.concatenate([self.velocity.state(batch) for batch in values])
 
+    def still(self) -> Frozen:
+        """Return the flow and the prices of the initial density, held still with no control."""
+        density = np.repeat(self.initial[:, None], self.time.steps + 1, axis=1)
+        frozen = self.blank()
+        frozen.flow[:] = self.flow_states(density)
+        self.price(density, self.carrier(0 * density, frozen), frozen, frozen.flow)
+        return frozen
+
     def price(
         self, density: Array, carrier: Carrier, out: Frozen | None = None, flow: Array | None = None
     ) -> Cost:
@@ -217,6 +225,15 @@ class Game:
             else:
                 sums[1:] = self._pay(density, out)
         return Cost(*self.grid.sum(sums).tolist())
+
+    def terminal_cost(self) -> float:
+        """Return G of the initial density."""
+        if self.exact:
+            raise InputError("t: at the horizon an exact target has no finite value function")
+        if self.problem.on == "flow":
+            still = self.initial[:, None].repeat(self.time.steps + 1, axis=1)
+            return float(self.grid.sum(self._pay(still, None)[1]))
+        return float(self.grid.sum(self._price_end(self.initial, None)))
 
     def _price_end(self, final: Array, out: Frozen | None) -> float:
         batch = Batch(self.pricing, final[:, None], self.time.times[-1:])
@@ -258,7 +275,3 @@ class Game:
         if not math.isfinite(assessment.residual + cost.total):
             raise SweepFailed("the cost or its price is not finite")
         return assessment
-
-    def path(self, response: Response) -> Path:
-        carrier = self.carrier(response.value, response.frozen)
-        return Path(response.density, np.concatenate(list(map(carrier, self.batches())), axis=2))

@@ -12,7 +12,7 @@ from femfg.arrays import Array
 from femfg.errors import FemfgError
 
 
-class SweepFailed(FemfgError):  # noqa: N818
+class SweepFailed(FemfgError):
     """A time step could not be solved. It is raised on every rank."""
 
 
@@ -72,14 +72,6 @@ class Response:
     density: Array
     value: Array
     frozen: Frozen
-
-
-@dataclass
-class Path:
-    """A density, and the total velocity b that carries it: (dim, populations, steps, points)."""
-
-    density: Array
-    velocity: Array
 
 
 @dataclass

@@ -16,7 +16,7 @@ from femfg.discretization.timegrid import TimeGrid
 
 _SPREAD = 1.7
 """Steps share a factorisation while their matrices differ by at most this factor."""
-_CAP = 300
+_CAP, _PLAIN_CAP = 300, 40
 _NEWTON_STEPS = 40
 
 
@@ -54,10 +54,12 @@ class MidpointStepper:
         prices: Array,
         accuracy: float,
         guess: Array | None,
+        about: Array | None = None,
     ) -> Array:
         """Return φ at every level, from φ(T) = ``final``, to about ``accuracy`` × 2D.
 
-        ``flow`` gives u at a step's midpoint. ``guess`` is an earlier result.
+        ``flow`` gives u at a step's midpoint. ``guess`` is an earlier result. Given ``about``,
+        (dim, populations, steps, points), ½|∇φ|² is linearised about that gradient.
         """
         space, steps = self._space, self._time.steps
         weights = np.sqrt(space.lumped / space.grid.mesh.measure) / (2 * self._diffusion)
@@ -70,8 +72,11 @@ class MidpointStepper:
                 price = self._halves[step] * space.lumped * prices[index, step]
                 known = space.load(space.values(phi)) - price
                 update = partial(self._hamilton, step, known, u)
-                solved = self._fixed_point(1)(update, middle[index], weights, accuracy / steps, 40)
-                if solved is None:
+                if about is not None:
+                    update = partial(update, about=about[:, index, step])
+                cap = _PLAIN_CAP if about is None else _CAP
+                solved = self._fixed_point(1)(update, middle[index], weights, accuracy / steps, cap)
+                if solved is None and about is None:
                     solved = self._newton(update, phi, weights, accuracy / steps)
                 middle[index] = self._require(solved, "backward", step)
             starts.record(step, middle)
@@ -93,7 +98,9 @@ class MidpointStepper:
         hamiltonian = terms[0] if len(terms) == 1 else np.add(*terms, out=terms[0])
         hamiltonian *= self._halves[step]
         excess = self._excess[step]
-        load = self._space.load(hamiltonian, np.multiply(slope, excess, out=slope) if excess else None)
+        load = self._space.load(
+            hamiltonian, np.multiply(slope, excess, out=slope) if excess else None
+        )
         load += known
         return self._solvers[step](load, phi)
 

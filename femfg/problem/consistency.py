@@ -27,7 +27,9 @@ def check(problem: Problem, sound: set[str], grid: Grid | None, faults: Faults) 
     """Record the faults among the ``sound`` attributes, those that have the right type."""
     timed = {"start", "horizon"} <= sound
     if timed and problem.start >= problem.horizon:
-        faults.add("start", f"must be before the horizon {problem.horizon:g}, not {problem.start:g}")
+        faults.add(
+            "start", f"must be before the horizon {problem.horizon:g}, not {problem.start:g}"
+        )
     times = (problem.start, problem.horizon) if timed else (0.0, 0.0)
     before = len(faults.lines)
     if grid is not None:

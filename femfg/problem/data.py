@@ -175,7 +175,9 @@ class GridData(Field):
         """Return rising coordinates and values that cover an axis, and move points into them."""
         low, high = grid.mesh.bounds[axis]
         along = np.eye(grid.dim)[axis] * (high - low)
-        periodic = any(np.allclose(abs(p) / along[axis], along / along[axis]) for p in grid.mesh.periods)
+        periodic = any(
+            np.allclose(abs(p) / along[axis], along / along[axis]) for p in grid.mesh.periods
+        )
         given = getattr(self, "xy"[axis])
         if given is None:
             given = np.linspace(low, high, values.shape[axis], endpoint=not periodic)

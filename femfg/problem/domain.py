@@ -135,7 +135,7 @@ class Box(Domain):
         return meshes.box_mesh(self.box, counts, periodic, str(self.cell))
 
 
-def Torus(box: Any, cells: Any, *, cell: str | None = None, refine: int = 0) -> Box:  # noqa: N802
+def Torus(box: Any, cells: Any, *, cell: str | None = None, refine: int = 0) -> Box:
     """Return a `Box` that is periodic in every axis."""
     faults = checks.Faults()
     with faults.at("box"):

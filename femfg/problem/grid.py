@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
-from mpi4py import MPI
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData

@@ -8,8 +8,9 @@ from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from femfg.errors import InputError
 from femfg.problem import checks, consistency
@@ -95,7 +96,6 @@ class Problem:
         faults.raise_any()
 
     def _probe(self) -> Grid:
-
 
         mesh = self.domain.probe
         cells = np.arange(len(mesh.cells))

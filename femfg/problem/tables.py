@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from femfg.errors import InputError
 from femfg.problem import checks, fields, shapes  # noqa: F401  (shapes register themselves)
@@ -40,7 +41,7 @@ KEYS = {
 _TABLE_OF = {key: table for table in KEYS if table != "domain" for key in KEYS[table]}
 
 
-class NotPortable(Exception):  # noqa: N818
+class NotPortable(Exception):
     """The problem holds Python code, which no table can."""
 
 
@@ -65,7 +66,9 @@ def from_tables(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Set
         domain = _domain(entries["domain"], comm)
     inner = checks.Faults()
     with inner.at(""):
-        problem = checks.from_table(Problem, {"domain": domain} | entries["model"] | entries["cost"])
+        problem = checks.from_table(
+            Problem, {"domain": domain} | entries["model"] | entries["cost"]
+        )
     with inner.at(""):
         settings = Settings(**entries["discretization"], **entries["solver"])
     faults.lines += [in_case_terms(line) for line in inner.lines if not line.startswith("domain:")]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -53,7 +54,9 @@ class DirectSolver:
         with together(comm):
             if len(order):
                 self._factorise(sparse.csr_array(ordered + sparse.diags_array(extra)))
-        self._coupling = self._couple(places, interface, extra[self._first :]) if interface else None
+        self._coupling = (
+            self._couple(places, interface, extra[self._first :]) if interface else None
+        )
 
     def _factorise(self, matrix: sparse.csr_array) -> None:
         self._pc = PETSc.PC().create(PETSc.COMM_SELF)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from mpi4py import MPI
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData

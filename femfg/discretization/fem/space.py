@@ -5,11 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from mpi4py import MPI
 from scipy import sparse
 
 from femfg.arrays import Array

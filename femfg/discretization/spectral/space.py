@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
@@ -26,7 +27,7 @@ def mode_counts(domain: Domain, settings: Settings) -> tuple[int, ...]:
     if not isinstance(domain, Box):
         raise InputError(f'{reason} every axis, not a mesh. Use the backend "fem"')
     if walls := [axis for axis in "xy"[: domain.dim] if axis not in domain.periodic]:
-        raise InputError(f'{reason} every axis, but there are walls in {" and ".join(walls)}')
+        raise InputError(f"{reason} every axis, but there are walls in {' and '.join(walls)}")
     if settings.modes is None:
         nodes = [cells * 2**domain.refine * settings.degree for cells in domain.cells]
         return tuple(2 ** math.ceil(math.log2(2 * count)) for count in nodes)

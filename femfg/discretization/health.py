@@ -1,0 +1,185 @@
+"""Measures of a discrete solution, and the warnings that follow from them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.game import Carrier, Game
+from femfg.discretization.timegrid import middle
+from femfg.problem.costs import Exact
+
+_WIDTH_LIMIT = {1: 0.3, 2: 0.6, 3: 0.9, 4: 1.1}
+"""The node spacing over the density's width, up to which each degree is accurate."""
+NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.1, 1e-3, 3e-4
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A warning. If it is ``severe``, the numbers must not be used."""
+
+    name: str
+    message: str
+    severe: bool = False
+
+
+@dataclass(frozen=True)
+class Health:
+    mass_drift: float
+    min_density: float
+    measures: dict[str, float]
+    findings: list[Finding]
+
+
+def examine(game: Game, density: Array, carrier: Carrier, scale: float) -> Health:
+    """Measure a density that ``carrier`` moves. ``scale`` is that of its cost. Collective."""
+    grid = game.grid
+    masses = grid.sum(density @ game.volumes)
+    measures = _in_space(game, density, carrier) | {"time_error": _in_time(game, density)}
+    if game.settings.backend == "spectral":
+        samples = density[:, :: max(1, game.time.steps // 20)]
+        measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
+    if game.logarithmic and not game.exact:
+        measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, _least(game))
+    return Health(
+        float(abs(masses - game.masses[:, None]).max() / game.mass),
+        -grid.largest(-density),
+        measures,
+        _findings(game, measures),
+    )
+
+
+def _least(game: Game) -> float:
+    return 1e-3 * game.diffusion * game.mass
+
+
+def _in_space(game: Game, density: Array, carrier: Carrier) -> dict[str, float]:
+    space, weights, sums = game.space, game.grid.weights, np.zeros(5)
+    for steps in game.batches():
+        coefficients = middle(density, steps)
+        q, slopes = space.values(coefficients), space.gradients(coefficients)
+        integrands = [
+            np.maximum(-q, 0),
+            abs(q) * (carrier(steps) ** 2).sum(axis=0) * _reach(space.spacing) ** 2,
+            (slopes**2).sum(axis=0) * _reach(space.spacing) ** 2,
+            q**2,
+        ]
+        sums[:4] += [(f @ weights).sum(axis=0) @ game.time.widths[steps] for f in integrands]
+    sums[4] = (np.maximum(-space.values(density[:, -1]), 0) @ weights).sum()
+    negative, speed, slope, square, final = game.grid.sum(sums).tolist()
+    total = game.mass * game.time.duration
+    return {
+        "negative_mass": max(negative / total, final / game.mass),
+        "peclet": math.sqrt(speed / total) / (2 * game.diffusion),
+        "spacing_over_width": math.sqrt(slope / square / game.grid.dim),
+    }
+
+
+def _reach(spacing: Array) -> Array:
+    """One node spacing for each point. The geometric mean spares cells stretched along a layer."""
+    return np.asarray(spacing.prod(axis=0) ** (1 / len(spacing)))
+
+
+def _in_time(game: Game, density: Array) -> float:
+    """Return the sum of the steps' local errors, Δt³ ‖q‴‖₁ / 12, over the mass."""
+    times, total = game.time.middles, 0.0
+    if len(times) < 4:
+        change = abs(np.diff(density, axis=1)) @ game.space.lumped
+        return float(game.grid.sum(change.sum())) / game.mass
+    for first in range(len(times) - 3):
+        near = times[first : first + 4]
+        shares = [1 / math.prod(t - other for other in near if other != t) for t in near]
+        third = np.tensordot(shares, middle(density, slice(first, first + 4)), (0, 1))
+        total += (near[2] - near[1]) ** 3 / 2 * (abs(third) @ game.space.lumped).sum()
+    return float(game.grid.sum(total)) / game.mass
+
+
+def smoothing_bias(game: Game, density: Array) -> float:
+    """Return about how far the entropy's smoothing lowers the cost: −ε ∂J/∂ε where q ≥ 0."""
+    epsilon = game.pricing.epsilon
+
+    def bias(coefficients: Array) -> Array:
+        q = abs(game.space.values(coefficients))
+        return (4 * epsilon**2 / (np.hypot(q, 2 * epsilon) + q)).sum(axis=0) @ game.grid.weights
+
+    running, terminal = (
+        sum(term.weight for term in terms if term.logarithmic and not isinstance(term, Exact))
+        for terms in (game.problem.running, game.problem.terminal)
+    )
+    local = terminal * bias(density[:, -1])
+    for steps in game.batches() if running else ():
+        local += running * bias(middle(density, steps)) @ game.time.widths[steps]
+    return float(game.grid.sum(local))
+
+
+def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
+    settings, findings = game.settings, []
+    spectral = settings.backend == "spectral"
+
+    def finer(factor: float) -> str:
+        factor = min(max(factor, 1.5), 16)
+        if spectral:
+            return f"Raise discretization.modes about {factor:.2g} times"
+        if hasattr(game.problem.domain, "cells"):
+            return f"Raise domain.cells about {factor:.2g} times along each axis"
+        return f"Raise domain.refine by {math.ceil(math.log2(factor))}"
+
+    def check(name: str, limit: float, severe: float, text: str, advice: str) -> None:
+        if measures.get(name, 0.0) > limit:
+            message = f"{text.format(measures[name])}, over the limit {limit:g}. {advice}."
+            findings.append(Finding(name, message, measures[name] > severe * limit))
+
+    def excess(name: str, limit: float, order: float) -> float:
+        return float(1.3 * (measures.get(name, 0.0) / limit) ** (1 / order))
+
+    width = 1.3 if spectral else _WIDTH_LIMIT[settings.degree]
+    steps = math.ceil(settings.steps * min(max(excess("time_error", TIME_ERROR, 2), 1.5), 16))
+    rough_time = measures["time_error"] > TIME_ERROR
+    check(
+        "negative_mass",
+        NEGATIVE_MASS,
+        15,
+        "The density's negative part is {:.2g} of its mass",
+        finer(excess("negative_mass", NEGATIVE_MASS, settings.degree + 1))
+        + (", and the steps too" if rough_time else ""),
+    )
+    check(
+        "spacing_over_width",
+        width,
+        4,
+        "The node spacing is {:.2g} of the density's width",
+        finer(excess("spacing_over_width", width, 1)),
+    )
+    check(
+        "peclet",
+        PECLET,
+        math.inf,
+        "The cell Péclet number is {:.2g} where the mass is",
+        finer(excess("peclet", PECLET, 1)),
+    )
+    check(
+        "time_error",
+        TIME_ERROR,
+        20,
+        "The time steps' local errors add up to {:.2g} of the mass",
+        f"Raise discretization.steps to about {steps}",
+    )
+    check(
+        "spectral_tail",
+        SPECTRAL_TAIL,
+        20,
+        "The highest Fourier modes hold {:.2g} of the density's largest amplitude",
+        finer(2),
+    )
+    lower = settings.smoothing / max(10.0, 3 * excess("smoothing_bias", SMOOTHING, 1))
+    check(
+        "smoothing_bias",
+        SMOOTHING,
+        math.inf,
+        "The entropy's smoothing lowers the cost by {:.2g} of its scale",
+        f"Lower discretization.smoothing to about {lower:.0e}",
+    )
+    return findings

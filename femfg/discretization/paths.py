@@ -1,0 +1,74 @@
+"""Feasible pairs of a density and its total velocity, and their mixtures."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.game import Carrier, Game
+from femfg.discretization.interface import Cost, Frozen, Response
+from femfg.discretization.timegrid import middle
+
+
+@dataclass
+class Path:
+    """A density, the velocity b = u + α that carries it, and the state of its own flow.
+
+    ``velocity`` has shape (dim, populations, steps, points). Every method is collective.
+    """
+
+    game: Game
+    density: Array
+    velocity: Array
+    flow: Array
+
+    @classmethod
+    def of(cls, game: Game, response: Response) -> Path:
+        velocity = _collect(game, game.carrier(response.value, response.frozen))
+        return cls(game, response.density, velocity, game.flow_states(response.density))
+
+    def price(self, out: Frozen | None = None) -> Cost:
+        return self.game.price(self.density, lambda s: self.velocity[:, :, s], out, self.flow)
+
+    def _mass(self, steps: slice) -> Array:
+        return np.maximum(self.game.space.values(middle(self.density, steps)), 0)
+
+    def mixed(self, other: Path, mu: float) -> Path:
+        """Return μ × this + (1 − μ) × other, in the density and in the flux q b.
+
+        The velocities are weighted by the densities' positive parts, so b stays between them.
+        """
+
+        def velocity(steps: slice) -> Array:
+            old, new = mu * self._mass(steps), (1 - mu) * other._mass(steps)
+            total = old + new
+            share = np.divide(new, total, out=np.full(new.shape, 1 - mu), where=total > 0)
+            before = self.velocity[:, :, steps]
+            return before + share * (other.velocity[:, :, steps] - before)
+
+        return Path(
+            self.game,
+            mu * self.density + (1 - mu) * other.density,
+            _collect(self.game, velocity),
+            mu * self.flow + (1 - mu) * other.flow,
+        )
+
+    def distance(self, response: Path, cost: Cost) -> float:
+        """Return (∫∫ q |b̃ − b|² / (D mass + control cost))^½, the size of J's gradient."""
+        game, total = self.game, 0.0
+        for steps in game.batches():
+            gap = ((response.velocity[:, :, steps] - self.velocity[:, :, steps]) ** 2).sum(axis=0)
+            weighted = (gap * self._mass(steps)).sum(axis=0)
+            total += game.time.widths[steps] @ (weighted @ game.grid.weights)
+        return math.sqrt(game.grid.sum(total) / (game.diffusion * game.mass + abs(cost.control)))
+
+
+def _collect(game: Game, carrier: Carrier) -> Array:
+    shape = (game.grid.dim, len(game.initial), game.time.steps, len(game.grid.weights))
+    velocity = np.empty(shape)
+    for steps in game.batches():
+        velocity[:, :, steps] = carrier(steps)
+    return velocity

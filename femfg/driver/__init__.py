@@ -1,0 +1,1 @@
+"""Solving from start to finish: sweeps, checks, error estimates and run folders."""

@@ -1,0 +1,108 @@
+"""The flow with no control, or under a given one."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from femfg.arrays import Array
+from femfg.discretization.game import Game
+from femfg.discretization.health import examine
+from femfg.discretization.interface import SweepFailed
+from femfg.driver.memory import require_memory
+from femfg.errors import InputError, NotConverged
+from femfg.problem import checks
+from femfg.problem.fields import as_field
+from femfg.problem.problem import Problem, require_problem
+from femfg.problem.settings import Settings
+from femfg.solution.capture import capture_controlled
+from femfg.solution.probe import Probe
+from femfg.solution.solution import Solution
+from femfg.solution.summary import summarise
+
+
+def simulate(
+    problem: Problem,
+    control: Any = None,
+    *,
+    strict: bool = True,
+    comm: MPI.Comm | None = None,
+    **settings: Any,
+) -> Solution:
+    """Run the density forward in its flow, and price the result. Collective.
+
+    ``control`` is None, a field for each axis (these may use t), or a `Solution` whose control
+    is replayed. ``settings`` are those of `solve`. An exact target's cost is infinite unless
+    it is met to 1 % of the mass.
+    """
+    began, comm = time.perf_counter(), comm or MPI.COMM_WORLD
+    require_problem(problem)
+    chosen = checks.from_table(Settings, settings)
+    require_memory(problem, chosen, comm)
+    game = Game(problem, chosen, comm)
+    alpha = _control(game, control)
+
+    def pushed(steps: slice, flow: Array | None) -> Array:
+        b = np.stack([alpha(t) for t in game.time.middles[steps]], axis=2)
+        return b if flow is None else b + flow[:, None]
+
+    with threadpool_limits(1):
+        try:
+            density = game.transport(
+                lambda steps: pushed(steps, game.velocity.given(game.time.middles[steps])),
+                min(chosen.tolerance / 1000, 1e-6),
+                add_own=True,
+            )
+        except SweepFailed as failure:
+            raise NotConverged(f"{failure}. Raise discretization.steps") from None
+        states = game.flow_states(density)
+
+        def carrier(steps: slice) -> Array:
+            return pushed(steps, game.velocity.total(states[steps], game.time.middles[steps]))
+
+        cost = game.price(density, carrier, flow=states)
+        health = examine(game, density, carrier, cost.scale)
+        record = capture_controlled(game, density, lambda n: alpha(game.time.times[n]))
+    if game.exact_target is not None:
+        miss = game.grid.integrate(abs(game.space.values(density[:, -1] - game.exact_target))).sum()
+        cost = cost._replace(terminal=math.inf if miss > 0.01 * game.mass else 0.0)
+    reason = " ".join(finding.message for finding in health.findings if finding.severe)
+    status, seconds = "under-resolved" if reason else "converged", time.perf_counter() - began
+    more = {"reason": reason, "residual": 0.0, "sweeps": 0, "history": []}
+    summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
+    solution = Solution(problem, chosen, record, summary)
+    if strict and reason:
+        raise NotConverged(f"{status}: {reason}", solution)
+    return solution
+
+
+def _control(game: Game, control: Any) -> Callable[[float], Array]:
+    """Return α at a time, with shape (dim, populations, points)."""
+    grid, count = game.grid, len(game.initial)
+    shape = (grid.dim, count, len(grid.weights))
+    if control is None:
+        return lambda t: np.zeros(shape)
+    if isinstance(control, Solution):
+        names = [name for name in control.fields if name.startswith("control")]
+        record = control._record
+        if len(names) != count or record.basis.mesh.dim != grid.dim:
+            raise InputError("control: that solution has another dimension or other populations")
+        control._times(game.time.times)
+        probe = Probe(record, *record.basis.locator.locate(grid.points.T, nearest=True))
+        return lambda t: np.stack([probe(name, t).T for name in names], axis=1)
+    faults = checks.Faults()
+    with faults.at("control"):
+        fields = checks.each(as_field)(control)
+        if len(fields) != grid.dim:
+            raise InputError(f"has {len(fields)} components, but the domain is {grid.dim}D")
+        for field in fields:
+            field.sample(grid, game.problem.start)
+    faults.raise_any()
+    return lambda t: np.broadcast_to(np.array([f.sample(grid, t) for f in fields])[:, None], shape)

@@ -1,0 +1,157 @@
+"""Running an iteration on one game, and judging how it ended."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from femfg.discretization.game import Game
+from femfg.discretization.health import examine
+from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.errors import InputError
+from femfg.iteration.anderson import anderson
+from femfg.iteration.iterate import GaveUp, Iterate
+from femfg.iteration.mu_search import mu_search
+from femfg.solution.capture import capture, hamiltonian, restore
+from femfg.solution.solution import Solution
+from femfg.solution.summary import summarise
+
+logger = logging.getLogger(__name__)
+METHODS = {"anderson": anderson, "mu-search": mu_search}
+
+
+class Stop(Exception):
+    """An observer raises this on every rank to end the run with the status "interrupted"."""
+
+
+type Observer = Callable[[int, dict[str, Any], Callable[[], Solution]], None]
+"""Called on every rank after each sweep, with its number, its entry in the history, and a
+collective function that returns the run so far. That solution is valid until the call returns."""
+
+
+class _Run:
+    def __init__(self, game: Game, earlier: dict[str, Any]) -> None:
+        self.game, self.history = game, list(earlier.get("history", ()))
+        self._began = time.perf_counter() - earlier.get("seconds", 0.0)
+        self.last: Iterate | None = None
+
+    def note(self, iterate: Iterate) -> dict[str, Any]:
+        entry: dict[str, Any] = {"cost": iterate.cost.total, "residual": iterate.residual}
+        if iterate.mu is not None:
+            entry["mu"] = iterate.mu
+        if self.game.logarithmic:
+            entry["smoothing"] = max(iterate.stage.smoothing, self.game.settings.smoothing)
+        if dataclasses.replace(iterate.stage, smoothing=0.0) != Stage():
+            entry["stage"] = dataclasses.asdict(iterate.stage)
+        if iterate.rejected:
+            entry["rejected"] = True
+        self.last = iterate
+        self.history.append(entry)
+        return entry
+
+    def solution(self, status: str = "running", reason: str = "") -> Solution:
+        game, last, running = self.game, self.last, status == "running"
+        assert last is not None
+        game.stage, response = last.stage, last.response
+        carrier = game.carrier(response.value, response.frozen)
+        health = examine(game, response.density, carrier, last.cost.scale)
+        severe = [finding.message for finding in health.findings if finding.severe]
+        spoilt = game.settings.backend == "spectral" and status in ("stalled", "diverged")
+        if (severe and status == "converged") or (spoilt and health.findings):
+            status, reason = "under-resolved", " ".join(severe or [health.findings[0].message])
+        if last.stage != Stage() and not running:
+            reason += f" The last iterate solves an easier problem: {_describe(last.stage)}."
+        summary = summarise(
+            game,
+            status,
+            last.cost,
+            health,
+            reason=reason.strip(),
+            residual=last.residual,
+            sweeps=len(self.history),
+            history=list(self.history),
+            stage=dataclasses.asdict(last.stage),
+        )
+        if not running:
+            summary["hamiltonian"] = hamiltonian(game, response).tolist()
+        record = capture(game, response, lazy=running)
+        summary["seconds"] = game.comm.bcast(time.perf_counter() - self._began)
+        return Solution(game.problem, game.settings, record, summary)
+
+
+def _describe(stage: Stage) -> str:
+    changed = {k: v for k, v in vars(stage).items() if v != getattr(Stage(), k)}
+    times = ("diffusion", "weight")
+    return ", ".join(f"{k} {'times ' if k in times else ''}{v:.3g}" for k, v in changed.items())
+
+
+def run_sweeps(
+    game: Game,
+    start: Solution | None = None,
+    *,
+    resuming: bool = False,
+    observer: Observer | None = None,
+) -> Solution:
+    """Iterate until the game is solved or cannot be. The status says which. Collective.
+
+    When ``resuming``, the history and the stage of ``start`` carry on, and ``max_sweeps``
+    counts from there.
+    """
+    if game.exact and game.settings.method == "mu-search":
+        raise InputError('method: "mu-search" needs a finite cost; "exact" takes "anderson"')
+    run = _Run(game, start.summary if resuming and start is not None else {})
+    with threadpool_limits(1):
+        guess = None if start is None else restore(game, start._record)
+        if start is not None and resuming:
+            game.stage = Stage(**start.summary["stage"])
+        iterates = _iterates(game, guess)
+        del guess
+        try:
+            status, reason = _follow(run, iterates, observer)
+        except (GaveUp, SweepFailed) as failure:
+            status = getattr(failure, "status", "diverged")
+            reason = f"{str(failure)[0].upper()}{str(failure)[1:]}."
+        del iterates  # This frees the iteration's memory before the result takes its own.
+        if run.last is None:
+            run.note(_standing_still(game))
+            reason += " Raise discretization.steps, or refine the mesh."
+        return run.solution(status, reason)
+
+
+def _iterates(game: Game, guess: Response | None) -> Iterator[Iterate]:
+    return METHODS["anderson" if game.decoupled else game.settings.method](game, guess)
+
+
+def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -> tuple[str, str]:
+    settings = run.game.settings
+    for _, iterate in zip(range(settings.max_sweeps), iterates, strict=False):
+        entry = run.note(iterate)
+        logger.info("sweep %d: %s", len(run.history), entry)
+        try:
+            if observer is not None:
+                observer(len(run.history), entry, run.solution)
+        except Stop as stop:
+            if not iterate.converged:
+                return "interrupted", str(stop)
+        if iterate.converged:
+            return "converged", ""
+    return "max-sweeps", (
+        f"The residual is {run.history[-1]['residual']:.2g} after {settings.max_sweeps} sweeps, "
+        f"and the tolerance is {settings.tolerance:g}. Raise solver.max_sweeps."
+    )
+
+
+def _standing_still(game: Game) -> Iterate:
+    """Return the initial density at all times, to report on when not one sweep succeeded."""
+    density = game.initial[:, None].repeat(game.time.steps + 1, axis=1)
+    response = Response(density, 0 * density, game.blank())
+    cost = game.price(density, game.carrier(response.value, response.frozen))
+    if not math.isfinite(cost.total):
+        raise InputError("cost: it is not finite even for the initial density")
+    return Iterate(response, cost, 1e300, game.stage, rejected=True)

@@ -1,0 +1,29 @@
+"""What every iteration yields, once for each sweep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from femfg.discretization.interface import Cost, Response, Stage
+from femfg.errors import FemfgError
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The current answer. After a sweep that was thrown away, it is the one before."""
+
+    response: Response
+    cost: Cost
+    residual: float
+    stage: Stage
+    mu: float | None = None
+    rejected: bool = False
+    converged: bool = False
+
+
+class GaveUp(FemfgError):
+    """More sweeps would not help. ``status`` is "stalled" or "diverged"."""
+
+    def __init__(self, status: str, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status

@@ -1,0 +1,110 @@
+"""The paper's Algorithm 3: mix the iterate with its best response, μ weighting the old one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from femfg.discretization.game import Game
+from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.discretization.paths import Path
+from femfg.iteration.iterate import GaveUp, Iterate
+
+_PATIENCE = 60
+"""Sweeps without a lower residual or cost, after which the iteration has stalled."""
+_WEAKEST = 1e-5
+
+
+def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
+    """Yield after each sweep until it converges. With ``start``, the game's stage is kept."""
+    tolerance, searched = game.settings.tolerance, game.settings.mu is None
+    if start is None and game.logarithmic:
+        game.stage = Stage(smoothing=1e-3)
+    response = _first_guess(game, start)
+    path = Path.of(game, response)
+    residual, lowest, idle = 1.0, (math.inf, math.inf), 0
+    while True:
+        frozen = game.blank()
+        cost = path.price(frozen)
+        try:
+            response = game.sweep(frozen, 1e-3 * min(residual, 0.1), response)
+        except SweepFailed as failure:
+            if not searched or game.stage.weight < _WEAKEST:
+                raise GaveUp("diverged", str(failure)) from None
+            current = Response(path.density, response.value, response.frozen)
+            yield Iterate(current, cost, residual, game.stage, 1.0, rejected=True)
+            game.stage = replace(game.stage, weight=game.stage.weight / 4)
+            continue
+        best = Path.of(game, response)
+        residual = path.distance(best, cost)
+        mu = _choose(game, path, best, cost.total)
+        if mu < 1:
+            path = path.mixed(best, mu)
+            cost = path.price()
+        if not math.isfinite(residual + cost.total):
+            raise GaveUp("diverged", "the cost is no longer finite")
+        done = residual < tolerance and game.stage == Stage()
+        current = Response(path.density, response.value, frozen)
+        yield Iterate(current, cost, residual, game.stage, mu, converged=done)
+        better = residual < 0.99 * lowest[0] or cost.total < lowest[1] - 1e-3 * cost.scale
+        idle, lowest = (
+            0 if better else idle + 1,
+            (min(residual, lowest[0]), min(cost.total, lowest[1])),
+        )
+        if (harder := _next_stage(game, residual, stuck=mu == 1)) != game.stage:
+            game.stage, lowest = harder, (math.inf, math.inf)
+        elif mu == 1 or idle > _PATIENCE:
+            advice = 'Use the method "anderson"' if searched else "Drop solver.mu to search for it"
+            raise GaveUp(
+                "stalled", f"the cost no longer falls at residual {residual:.2g}. {advice}"
+            )
+
+
+def _first_guess(game: Game, start: Response | None) -> Response:
+    if start is not None:
+        return game.sweep(start.frozen, 1e-5, start)
+    if game.settings.first_guess == "mfg-1":
+        return game.sweep(game.still(), 1e-5)
+    return game.free(1e-5)
+
+
+def _next_stage(game: Game, residual: float, stuck: bool) -> Stage:
+    stage = game.stage
+    if stage.weight < 1:
+        return replace(stage, weight=min(1.0, 2 * stage.weight)) if residual < 0.3 else stage
+    if stage.smoothing and (stuck or residual < 10 * math.sqrt(stage.smoothing)):
+        lower = stage.smoothing / 10
+        return replace(stage, smoothing=lower if lower > 1.5 * game.settings.smoothing else 0.0)
+    return replace(stage, diffusion=1.0, floor=0.0)
+
+
+def _choose(game: Game, old: Path, new: Path, cost: float) -> float:
+    """Return the μ to take. It is 1 if no μ lowers the cost."""
+
+    def total(mu: float) -> float:
+        value = old.mixed(new, mu).price().total
+        return value if math.isfinite(value) else math.inf
+
+    if game.settings.mu is not None:
+        return game.settings.mu
+    if (count := game.settings.mu_grid) is not None:
+        least, mu = min((total(i / count), i / count) for i in range(1, count))
+        return mu if least < cost else 1.0
+    return _search(total, cost)
+
+
+def _search(total: Callable[[float], float], cost: float) -> float:
+    from scipy.optimize import minimize_scalar
+
+    # The best step 1 − μ can be tiny, so the search runs over its square root.
+    for longest in (1.0, 0.1, 0.01):
+        found = minimize_scalar(
+            lambda root: total(1 - root**2),
+            bounds=(0, longest),
+            method="bounded",
+            options={"xatol": 0.03 * longest, "maxiter": 12},
+        )
+        if found.fun < cost:
+            return float(1 - found.x**2)
+    return 1.0

@@ -1,0 +1,1 @@
+"""The result: its fields, its storage, its particles and its pictures."""
