@@ -1,0 +1,1 @@
+"""Stochastic particles on the mesh: ensembles, the N-player game, and sampling."""
