@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it loaded first)
+
 import pytest
 
 # BLAS reads these when NumPy loads, which importing Hypothesis may bring about.

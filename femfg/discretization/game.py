@@ -146,9 +146,11 @@ class Game:
 
         with np.errstate(all="ignore"):
             value = self.stepper.backward(
-                -frozen.terminal, flow, frozen.running, accuracy, guess and guess.value
+                -frozen.terminal, flow, frozen.running, accuracy, guess.value if guess else None
             )
-        density = self.transport(self.carrier(value, frozen), accuracy, guess and guess.density)
+        density = self.transport(
+            self.carrier(value, frozen), accuracy, guess.density if guess else None
+        )
         return Response(density, value, frozen)
 
     def transport(

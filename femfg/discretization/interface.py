@@ -59,7 +59,9 @@ class Frozen:
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         self.shapes, self.vector = shapes, np.zeros(ends[-1]) if vector is None else vector
         parts = np.split(self.vector, ends[:-1])
-        self.flow, self.running, self.terminal = (p.reshape(s) for p, s in zip(parts, shapes))
+        self.flow, self.running, self.terminal = (
+            p.reshape(s) for p, s in zip(parts, shapes, strict=True)
+        )
 
     def like(self, vector: Array | None = None) -> Frozen:
         return Frozen(self.shapes, vector)

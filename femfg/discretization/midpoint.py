@@ -95,7 +95,7 @@ class MidpointStepper:
             terms *= slope
         else:
             terms = slope * (about if u is None else about + u) - about**2 / 2
-        hamiltonian = terms[0] if len(terms) == 1 else np.add(*terms, out=terms[0])
+        hamiltonian = terms[0] if len(terms) == 1 else np.add(terms[0], terms[1], out=terms[0])
         hamiltonian *= self._halves[step]
         excess = self._excess[step]
         load = self._space.load(

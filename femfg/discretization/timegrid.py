@@ -39,4 +39,6 @@ def bracket(times: Array, t: float, points: int = 2) -> tuple[int, Array]:
     first = int(np.clip(np.searchsorted(times, t) - points // 2, 0, len(times) - points))
     near = times[first : first + points]
     others = ~np.eye(points, dtype=bool)
-    return first, np.array([np.prod((t - near[o]) / (x - near[o])) for x, o in zip(near, others)])
+    return first, np.array(
+        [np.prod((t - near[o]) / (x - near[o])) for x, o in zip(near, others, strict=True)]
+    )

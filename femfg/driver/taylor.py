@@ -36,7 +36,7 @@ class TaylorTest:
 
     @property
     def passed(self) -> bool:
-        return self.order > 1.85
+        return abs(self.order - 2) < 0.15
 
     def __bool__(self) -> bool:
         return self.passed
@@ -85,9 +85,11 @@ def check_gradient(
             alpha - game.space.gradients(middle(value))
         )
         slope = game.grid.integrate(gradient * direction).sum(axis=(0, 1)) @ game.time.widths
-        sizes = 0.02 * 0.5 ** np.arange(8)
+        sizes = 0.02 * 0.5 ** np.arange(11)
         remainders = [abs(cost(base + s * direction)[0] - reference - s * slope) for s in sizes]
-    test = TaylorTest(sizes, np.array(remainders))
+    # Remainders at the level of rounding say nothing about the order.
+    kept = max(4, int(np.sum(np.array(remainders) > 1e-11 * abs(reference))))
+    test = TaylorTest(sizes[:kept], np.array(remainders[:kept]))
     if strict and not test.passed:
         raise FemfgError(f"the gradient is not that of the cost; check the transpose\n{test}")
     return test

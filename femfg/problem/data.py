@@ -126,7 +126,7 @@ class GridData(Field):
             return {"values": self.file}
         object.__setattr__(self, "file", Path(self.file).absolute())
         try:
-            with self.file.open("rb") as stream:
+            with open(self.file, "rb") as stream:
                 loaded = np.load(stream, allow_pickle=False)
                 arrays = {"values": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
         except Exception as error:
@@ -152,7 +152,9 @@ class GridData(Field):
         expected = tuple(None if (c := getattr(self, n)) is None else len(c) for n in names)
         sizes = zip(expected, self.array.shape, strict=False)
         if self.array.ndim != len(names) or any(e not in (None, s) or s < 2 for e, s in sizes):
-            wanted = ", ".join(f"{n}: {e or '2 or more'}" for n, e in zip(names, expected))
+            wanted = ", ".join(
+                f"{n}: {e or '2 or more'}" for n, e in zip(names, expected, strict=True)
+            )
             raise InputError(f"the data have shape {self.array.shape}, but need ({wanted})")
         values, axes, points = self._at_time(t), [], grid.points.copy()
         for axis in range(grid.dim):
@@ -186,7 +188,8 @@ class GridData(Field):
         coordinates = given[order]
         if periodic and gap < 1.01 * np.diff(coordinates).max():
             if gap > 1e-9 * (high - low):
-                coordinates, order = np.append(coordinates, given.max() + gap), [*order, order[0]]
+                coordinates = np.append(coordinates, given.max() + gap)
+                order = np.append(order, order[0])
             points[:] = coordinates[0] + (points - coordinates[0]) % (high - low)
         else:
             _require_cover("xy"[axis], coordinates, low, high)

@@ -88,8 +88,8 @@ class Flow:
 
 
 def _vector(value: Any) -> tuple[Field, ...]:
-    if len(shape := getattr(value, "ufl_shape", ())) == 1 and hasattr(value, "sub"):
-        value = [value.sub(axis).collapse() for axis in range(shape[0])]
+    if len(getattr(value, "ufl_shape", ())) == 1 and hasattr(value, "sub"):
+        value = [value.sub(axis).collapse() for axis in range(value.ufl_shape[0])]
     return checks.each(as_field)(value)
 
 

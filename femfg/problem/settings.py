@@ -41,7 +41,9 @@ class Settings:
     steps: int = _setting("discretization", 100, checks.count())
     grading: float | None = _setting("discretization", None, checks.fraction)
     backend: str = _setting("discretization", "fem", checks.choice(["fem", "spectral"]))
-    modes: Any = _setting("discretization", None, checks.each(checks.count(4)))
+    modes: Any = _setting(  # noqa: RUF009
+        "discretization", None, checks.each(checks.count(4))
+    )
     scheme: str = _setting("discretization", "midpoint", checks.choice(["midpoint", "imex"]))
     smoothing: float = _setting("discretization", 1e-6, _below_one)
 

@@ -7,10 +7,10 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from femfg.arrays import Array
+from femfg.discretization.fem.petsc import PETSc
 from femfg.errors import FemfgError
 from femfg.parallel import together
 

@@ -26,7 +26,7 @@ class CompiledFunctional:
         self._space, self._problem, grid = space, problem, space.grid
         self._q = dolfinx.fem.Function(space.functions)
         self._u, self._target = self._at_points((grid.dim,)), self._at_points(())
-        self._t = dolfinx.fem.Constant(space.dolfinx_mesh, 0.0)
+        self._t: Any = dolfinx.fem.Constant(space.dolfinx_mesh, 0.0)
         initial = self._at_points(())
         origin = problem.initial if problem.reference is None else problem.reference
         self._fill(initial, origin.sample(grid, problem.start))
@@ -90,7 +90,7 @@ class CompiledFunctional:
 
 
 def _call(term: Functional, offered: dict[str, Any]) -> Any:
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for name, parameter in inspect.signature(term.form).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             arguments |= offered

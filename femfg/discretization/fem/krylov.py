@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import logging
+from functools import cache
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from femfg.arrays import Array
+from femfg.discretization.fem.petsc import PETSc
 from femfg.errors import FemfgError, InputError
 
+logger = logging.getLogger(__name__)
 MULTIGRID = "-ksp_type cg -pc_type gamg -pc_gamg_threshold 0.02 -ksp_max_it 2000"
 MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
 _TIGHT, _ROUGH = 1e-12, 1e-2
@@ -21,12 +24,19 @@ _serial = itertools.count()
 class KrylovSolver:
     """Solves (Σ over ranks of ``matrix``) x = Σ load. Collective.
 
-    ``options`` are PETSc options without a prefix. With ``keep_mass`` the residual of an
+    ``options`` are PETSc options without a prefix, laid over ``defaults``.
+    With ``keep_mass`` the residual of an
     inexact solve is made to sum to zero, which is what conserves mass.
     """
 
     def __init__(
-        self, index_map: Any, comm: Any, matrix: sparse.csr_array, options: str, keep_mass: bool
+        self,
+        index_map: Any,
+        comm: Any,
+        matrix: sparse.csr_array,
+        defaults: str,
+        options: str,
+        keep_mass: bool,
     ) -> None:
         owned, self._local, self._comm = index_map.size_local, matrix, comm
         sizes = (owned, index_map.size_global)
@@ -41,7 +51,7 @@ class KrylovSolver:
         operator.setOption(PETSc.Mat.Option.SPD, True)
         ghosts = index_map.ghosts.astype(PETSc.IntType)
         self._load, self._solved = (PETSc.Vec().createGhost(ghosts, sizes, comm=comm) for _ in "ab")
-        self._ksp = _configure(comm, operator, options)
+        self._ksp = _configure(comm, operator, defaults, options)
         self._sums = matrix @ np.ones(matrix.shape[0]) if keep_mass else None
         self._total = comm.allreduce(matrix.sum())
 
@@ -75,22 +85,35 @@ class KrylovSolver:
             return np.array(local.array)
 
 
-def _configure(comm: Any, operator: Any, options: str) -> Any:
+@cache
+def _report_unused(option: str) -> None:
+    logger.warning("PETSc did not use the option %s", option)
+
+
+def _configure(comm: Any, operator: Any, defaults: str, options: str) -> Any:
     prefix = f"femfg{next(_serial)}_"
     ksp = PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(operator)
     ksp.setTolerances(atol=0.0)
     database = PETSc.Options()
+    database.prefixPush(prefix)
     try:
-        database.prefixPush(prefix)
-        try:
-            database.insertString(options)
-        finally:
-            database.prefixPop()
+        database.insertString(f"{defaults} {options}")
+    finally:
+        database.prefixPop()
+    try:
         ksp.setFromOptions()
         ksp.setUp()
+        ksp.setUpOnBlocks()
     except PETSc.Error as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"petsc_options: PETSc refused {options!r}: {cause}") from None
+    finally:
+        # Left in PETSc's global database, unused options would be listed at exit.
+        for name in [name for name in database.getAll() if name.startswith(prefix)]:
+            word = "-" + name.removeprefix(prefix)
+            if comm.rank == 0 and word in options.split() and not database.used(name):
+                _report_unused(word)
+            database.delValue(name)
     return ksp

@@ -10,6 +10,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.cpp.mesh import Mesh_float64
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
@@ -60,9 +61,9 @@ def distribute(mesh: MeshData, comm: MPI.Comm) -> tuple[Any, Array]:
     geometry = dolfinx.mesh.create_geometry(
         index_map,
         np.arange(nodes.size, dtype=np.int32).reshape(nodes.shape),
-        dolfinx.fem.coordinate_element(element(mesh.order).basix_element),
+        dolfinx.fem.coordinate_element(element(mesh.order).basix_element),  # type: ignore[call-arg]
         mesh.points[nodes.ravel()],
         np.arange(*index_map.local_range, dtype=np.int64),
     )
-    joined = dolfinx.cpp.mesh.Mesh_float64(comm, merged.topology._cpp_object, geometry._cpp_object)
+    joined = Mesh_float64(comm, merged.topology._cpp_object, geometry._cpp_object)
     return dolfinx.mesh.Mesh(joined, ufl.Mesh(element(mesh.order))), cells

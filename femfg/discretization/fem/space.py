@@ -144,6 +144,6 @@ class FemSpace:
         if kind == "direct" and narrow and not self._settings.petsc_options:
             places = np.searchsorted(self._interface, self._numbers[self._shared])
             return DirectSolver(comm, matrix, self._order, places, len(self._interface))
-        chosen = self._settings.linear_solver == "direct"
-        options = f"{krylov.MUMPS if chosen else krylov.MULTIGRID} {self._settings.petsc_options}"
-        return krylov.KrylovSolver(self._index_map, comm, matrix, options, keep_mass)
+        defaults = krylov.MUMPS if self._settings.linear_solver == "direct" else krylov.MULTIGRID
+        options = self._settings.petsc_options
+        return krylov.KrylovSolver(self._index_map, comm, matrix, defaults, options, keep_mass)

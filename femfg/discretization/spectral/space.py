@@ -52,7 +52,10 @@ class FourierSpace:
         self._box = np.array(domain.box)
         steps = np.ptp(self._box, axis=1) / self.modes
         self._axes = tuple(range(-domain.dim, 0))
-        lines = [low + h * np.arange(n) for (low, _), h, n in zip(self._box, steps, self.modes)]
+        lines = [
+            low + h * np.arange(n)
+            for (low, _), h, n in zip(self._box, steps, self.modes, strict=True)
+        ]
         points = np.reshape(np.meshgrid(*lines, indexing="ij"), (domain.dim, -1))
         self.size = self.dofs = points.shape[1]
         self._volume = float(steps.prod())

@@ -1,0 +1,59 @@
+"""Small problems and shortcuts that several test files share."""
+
+import tomllib
+from pathlib import Path
+
+from mpi4py import MPI
+
+import femfg as fg
+from femfg.discretization.game import Game
+from femfg.problem.settings import Settings
+from femfg.problem.tables import from_tables
+
+ROOT = Path(__file__).parent.parent
+MESHES = ROOT / "meshes"
+EXPECTED = tomllib.loads((ROOT / "tests/data/expected.toml").read_text())
+
+
+def case(name, **tables):
+    """Return a built-in case's problem and its settings as keywords, with some keys changed."""
+    read = tomllib.loads((ROOT / "femfg/cases" / f"{name}.toml").read_text())
+    for table, changes in tables.items():
+        read[table] = changes if "mesh" in changes else read.get(table, {}) | changes
+    problem, settings = from_tables(read, MPI.COMM_WORLD)
+    return problem, vars(settings)
+
+
+def solve_case(name, strict=True, **tables):
+    problem, settings = case(name, **tables)
+    return fg.solve(problem, strict=strict, **settings)
+
+
+def assert_meets(solution, name):
+    expected = EXPECTED[name]
+    scale = sum(abs(expected[part]) for part in ("control", "running", "terminal"))
+    assert abs(solution.cost.total - expected["total"]) < 2e-4 * scale
+    for part in ("control", "running", "terminal"):
+        assert abs(getattr(solution.cost, part) - expected[part]) < 1e-3 * scale
+    assert abs(solution.summary["mass"] - expected["mass"]) < 1e-5 * expected["mass"]
+    assert solution.summary["mass_drift"] < 1e-10
+
+
+def small(domain=None, **changes):
+    """A mild MFG-2 problem that fits any domain, by default a coarse torus."""
+    domain = domain or fg.Torus([(0, 4), (0, 3)], (6, 5))
+    low, size = domain.probe.bounds[:, 0], domain.probe.bounds @ [-1, 1]
+    length = float(size.min())
+    arguments = {
+        "diffusion": 0.07 * length**2,
+        "horizon": 0.8,
+        "initial": fg.Gaussian(low + 0.35 * size, std=0.25 * length, peak=1.3),
+        "target": fg.Gaussian(low + 0.6 * size, std=0.25 * length, peak=1.3),
+        "running": fg.Energy(gamma=0.2, weight=0.7),
+        "terminal": fg.L2(weight=0.2 * length**2),
+    }
+    return fg.Problem(domain, **arguments | changes)
+
+
+def game(problem, **settings):
+    return Game(problem, Settings(**settings), MPI.COMM_WORLD)

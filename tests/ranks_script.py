@@ -1,0 +1,76 @@
+"""Run by test_ranks.py under mpirun. Rank 0 prints the results as JSON."""
+
+import json
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import ufl
+from problems import MESHES, small
+
+import femfg as fg
+
+COMM = MPI.COMM_WORLD
+
+
+def numbers(problem, **settings):
+    solution = fg.solve(problem, **{"degree": 2, "steps": 6, "tolerance": 1e-9} | settings)
+    point = problem.domain.probe.bounds @ [0.85, 0.15]
+    fields = [solution.evaluate(name, point, 0.3).sum() for name in ("density", "velocity")]
+    return [*solution.cost, *fields, solution.summary["mass_drift"]]
+
+
+def tiny():
+    return {
+        "torus": numbers(small(fg.Torus([(0, 4), (0, 3)], (4, 3)), terminal=fg.KL(weight=0.5))),
+        "two cells": numbers(
+            small(fg.Box([(0, 1), (0, 1)], 1, cell="triangle")), degree=4, steps=4
+        ),
+    }
+
+
+def models():
+    channel = small(fg.Mesh(MESHES / "channel.msh"), circulation={"cylinder": 0.7})
+    dipole = fg.Parts(fg.Gaussian((1, 1), std=0.7), fg.Gaussian((1, 2), std=0.7))
+    own = fg.Functional(lambda q, u, dx: q**2 * ufl.inner(u, u) * dx)
+    return tiny() | {
+        "channel": numbers(channel, degree=1),
+        "multigrid": numbers(channel, degree=1, linear_solver="multigrid"),
+        "options": numbers(
+            channel, degree=1, linear_solver="direct", petsc_options="-ksp_max_it 9"
+        ),
+        "signed": numbers(small(initial=dipole, running=own)),
+        "line": numbers(small(fg.Torus([(0, 3)], 9))),
+        "fixed mu": numbers(small(), method="mu-search", mu=0.4),
+        "spectral": numbers(small(), backend="spectral", modes=12),
+    }
+
+
+def failure():
+    def field(x, y):
+        if x.min() > 1.9:
+            raise KeyError("east")
+        return 1 + 0 * x
+
+    try:
+        fg.solve(small(initial=field))
+    except fg.InputError as error:
+        return COMM.allgather(str(error))
+
+
+def meshes(folder):
+    results = {}
+    for path in sorted(path for path in Path(folder).glob("*.*") if path.suffix != ".md"):
+        try:
+            solution = fg.solve(small(fg.Mesh(path), initial=1), degree=2, steps=10, tolerance=1e-4)
+            results[path.name] = [solution.summary["measure"], solution.cost.total]
+        except fg.InputError as error:
+            results[path.name] = str(error)
+    return results
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*sys.argv[2:])
+    if COMM.rank == 0:
+        print(json.dumps(result))
