@@ -1,74 +1,28 @@
 """Mean field games with finite elements on general meshes."""
 
-__version__ = "0.1.0"
+import importlib as _importlib
+import typing as _typing
+from importlib.util import find_spec as _find_spec
 
 # The DOLFINx wheel finds libmpi only after mpi4py has loaded it.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-from femfg.driver.simulation import simulate
-from femfg.driver.solving import solve, value_function
-from femfg.driver.taylor import check_gradient
-from femfg.errors import FemfgError, InputError, NotConverged, StorageError
-from femfg.problem.costs import (
-    KL,
-    L2,
-    Congestion,
-    Energy,
-    Entropy,
-    Exact,
-    Functional,
-    Potential,
-    Tracking,
-)
-from femfg.problem.data import GridData, PointData, Region
-from femfg.problem.domain import Box, Mesh, Torus
-from femfg.problem.flows import (
-    Calculus,
-    GivenFlow,
-    QuasiGeostrophic,
-    SelfInduced,
-    VelocityOperator,
-)
-from femfg.problem.problem import Problem
-from femfg.problem.shapes import Gaussian, Sech2
-from femfg.problem.signed import Parts, Signed
-from femfg.solution.history import History
-from femfg.solution.solution import Solution
+__version__ = "0.1.0"
 
-__all__ = [
-    "KL",
-    "L2",
-    "Box",
-    "Calculus",
-    "Congestion",
-    "Energy",
-    "Entropy",
-    "Exact",
-    "FemfgError",
-    "Functional",
-    "Gaussian",
-    "GivenFlow",
-    "GridData",
-    "History",
-    "InputError",
-    "Mesh",
-    "NotConverged",
-    "Parts",
-    "PointData",
-    "Potential",
-    "Problem",
-    "QuasiGeostrophic",
-    "Region",
-    "Sech2",
-    "SelfInduced",
-    "Signed",
-    "Solution",
-    "StorageError",
-    "Torus",
-    "Tracking",
-    "VelocityOperator",
-    "check_gradient",
-    "simulate",
-    "solve",
-    "value_function",
-]
+if _typing.TYPE_CHECKING:
+    from femfg._api import *  # noqa: F403
+else:
+    # Loading late lets the command line answer --help at once, and set BLAS's threads in time.
+
+    def __getattr__(name: str) -> object:
+        if name.isidentifier() and _find_spec(f"femfg.{name}") is not None:
+            return _importlib.import_module(f"femfg.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("femfg._api")
+            globals().update({key: getattr(api, key) for key in ["__all__", *api.__all__]})
+        if name not in globals():
+            raise AttributeError(f"module 'femfg' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -13,6 +13,8 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.errors import InputError
+from femfg.mesh import MeshData
+from femfg.parallel import on_root
 from femfg.problem import checks, fields, shapes  # noqa: F401  (shapes register themselves)
 from femfg.problem.costs import Term
 from femfg.problem.data import GridData
@@ -22,6 +24,7 @@ from femfg.problem.formula import Formula
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings, table_keys
 
+CASE_FORMAT = 1
 KEYS = {
     "domain": ["box", "cells", "periodic", "cell", "mesh", "refine"],
     "model": [
@@ -81,7 +84,18 @@ def _domain(entries: dict[str, Any], comm: MPI.Comm) -> Domain:
         return checks.from_table(Box, entries)
     if clash := [key for key in ("box", "cells", "cell") if key in entries]:
         raise InputError(f"mesh: replaces {', '.join(clash)}; give one or the other")
+    if isinstance(path := entries["mesh"], str | Path) and str(path).endswith(".npz"):
+        entries = entries | {"mesh": on_root(comm, lambda: _stored_mesh(path))}
     return Mesh(**entries, comm=comm)
+
+
+def _stored_mesh(path: str | Path) -> MeshData:
+    """Read the copy of a mesh that a run keeps beside its resolved case."""
+    try:
+        with open(path, "rb") as file:
+            return MeshData.from_arrays(dict(np.load(file)))
+    except Exception as error:
+        raise InputError(f"mesh: {path} cannot be read as the mesh of a run ({error})") from None
 
 
 def to_tables(problem: Problem, settings: Settings, *, embed: bool = False) -> dict[str, Any]:

@@ -1,0 +1,5 @@
+"""``python -m femfg``, which is the command ``femfg``."""
+
+from femfg.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,71 @@
+"""The public names, which the package loads on the first use of any."""
+
+from femfg.driver.simulation import simulate
+from femfg.driver.solving import solve, value_function
+from femfg.driver.taylor import check_gradient
+from femfg.errors import FemfgError, InputError, NotConverged, StorageError
+from femfg.problem.costs import (
+    KL,
+    L2,
+    Congestion,
+    Energy,
+    Entropy,
+    Exact,
+    Functional,
+    Potential,
+    Tracking,
+)
+from femfg.problem.data import GridData, PointData, Region
+from femfg.problem.domain import Box, Mesh, Torus
+from femfg.problem.flows import (
+    Calculus,
+    GivenFlow,
+    QuasiGeostrophic,
+    SelfInduced,
+    VelocityOperator,
+)
+from femfg.problem.problem import Problem
+from femfg.problem.shapes import Gaussian, Sech2
+from femfg.problem.signed import Parts, Signed
+from femfg.solution.history import History
+from femfg.solution.solution import Solution
+from femfg.solution.storage import load
+
+__all__ = [
+    "KL",
+    "L2",
+    "Box",
+    "Calculus",
+    "Congestion",
+    "Energy",
+    "Entropy",
+    "Exact",
+    "FemfgError",
+    "Functional",
+    "Gaussian",
+    "GivenFlow",
+    "GridData",
+    "History",
+    "InputError",
+    "Mesh",
+    "NotConverged",
+    "Parts",
+    "PointData",
+    "Potential",
+    "Problem",
+    "QuasiGeostrophic",
+    "Region",
+    "Sech2",
+    "SelfInduced",
+    "Signed",
+    "Solution",
+    "StorageError",
+    "Torus",
+    "Tracking",
+    "VelocityOperator",
+    "check_gradient",
+    "load",
+    "simulate",
+    "solve",
+    "value_function",
+]

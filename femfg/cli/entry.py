@@ -1,0 +1,94 @@
+"""From arguments to a command, and from its outcome to an exit status."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import NoReturn
+
+from mpi4py import MPI
+
+from femfg import __version__
+from femfg.cli.console import complain, console
+from femfg.errors import FemfgError, InputError, NotConverged
+
+COMMANDS = {
+    "solve": "find the control of least cost, and write a run folder",
+    "simulate": "run a case with no control, and write a run folder",
+    "resume": "continue a run from its last checkpoint",
+    "plot": "draw pictures and films of a run",
+    "cases": "list the built-in cases, or copy one out to edit",
+    "mesh": "describe a mesh file",
+    "verify": "check this installation against exact solutions",
+}
+_STATUSES = "Exit status: 0 converged, 2 bad input, 3 not converged or interrupted, 1 otherwise."
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Collective."""
+    # BLAS reads these when NumPy loads. Its threads would only compete with the ranks.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    with console():
+        try:
+            arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+            return int(arguments.run(arguments))
+        except SystemExit as done:
+            return done.code if isinstance(done.code, int) else int(done.code is not None)
+        except InputError as error:
+            from femfg.problem.tables import in_case_terms
+
+            complain(f"error: {InputError(*map(in_case_terms, error.problems))}")
+            return 2
+        except NotConverged as error:
+            complain(f"not converged: {error}")
+            return 3
+        except FemfgError as error:
+            complain(f"error: {error}")
+            return 1
+        except KeyboardInterrupt:
+            complain("interrupted")
+            return _alone(3)
+        except MemoryError:
+            print("error: out of memory. Lower the resolution", file=sys.stderr)
+            return _alone(1)
+        except Exception:
+            traceback.print_exc()
+            return _alone(1)
+
+
+def _alone(status: int) -> int:
+    """End after what may have struck this rank only, which the others would wait for."""
+    if MPI.COMM_WORLD.size > 1:
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(status)
+    return status
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain(f"{self.format_usage()}error: {message}")
+        raise SystemExit(2)
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="femfg", description="Mean field games with finite elements.", epilog=_STATUSES
+    )
+    parser.add_argument("--version", action="version", version=f"femfg {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        command = commands.add_parser(name, help=purpose, description=description)
+        if name in words[:1]:
+            module = importlib.import_module(f"femfg.cli.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    if not words:
+        complain(parser.format_help().rstrip())
+        raise SystemExit(2)
+    return parser.parse_args(words)

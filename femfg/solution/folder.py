@@ -1,0 +1,221 @@
+"""Run folders: the solution, its summary and case, the ParaView series and an overview."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from femfg.parallel import on_root, together
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
+from femfg.solution import storage
+from femfg.solution.folder_case import write_case
+from femfg.solution.folder_claim import OVERVIEW, RESULTS, SUMMARY, Claim
+from femfg.solution.solution import Solution
+from femfg.solution.storage_archive import PARTIAL, replacing, to_json, write_archive, writing
+from femfg.solution.storage_case import (
+    CHECKPOINT,
+    REQUEST,
+    SOLUTION,
+    earlier_runs,
+    pack,
+    portable_tables,
+)
+
+logger = logging.getLogger(__name__)
+
+
+def save(solution: Solution, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write a run folder. Another run's results are replaced only with ``overwrite``. Collective."""
+    with open_folder(folder, solution._record.comm) as run:
+        run.reserve(solution.problem, solution._settings, overwrite)
+        run.finish(solution)
+
+
+@contextmanager
+def open_folder(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm,
+    *,
+    given: Path | None = None,
+    numbered: bool = False,
+) -> Iterator[RunFolder]:
+    """Make and lock a folder. With ``numbered``, take the first free of NAME, NAME-2, … Collective.
+
+    ``given`` is the case file of the run, which is never replaced.
+    """
+    claim = None
+    with together(comm):
+        if comm.rank == 0:
+            claim = Claim(storage.as_path(path).absolute(), given, numbered=numbered)
+    try:
+        yield RunFolder(claim, comm)
+    finally:
+        if claim is not None:
+            claim.release()
+    # No rank may go on to open the folder again while it is still locked.
+    comm.Barrier()
+
+
+class RunFolder:
+    """The folder of a run in progress. Every method is collective.
+
+    What the folder held stays untouched until the new run has a sweep to put in its place.
+    """
+
+    def __init__(self, claim: Claim | None, comm: MPI.Comm) -> None:
+        self._claim, self.comm = claim, comm
+        self.path: Path = self._do(lambda claim: claim.path)
+        self.extras: dict[str, Any] = {}
+        """What the run does besides solving. It is stored, so that resuming can do it too."""
+        self._outdated: list[str] = list(RESULTS)
+        self._replaces = True
+
+    def _do[T](self, work: Callable[[Claim], T]) -> T:
+        return on_root(self.comm, lambda: work(self._claim))  # type: ignore[arg-type]
+
+    def has(self, name: str) -> bool:
+        return self._do(lambda claim: claim.has(name))
+
+    def reserve(self, problem: Problem | None, settings: Settings, overwrite: bool) -> None:
+        """Check that a new run may go here."""
+        inputs = list(earlier_runs(portable_tables(problem, settings)))
+        self._replaces = self._do(lambda claim: claim.require_free(overwrite, inputs))
+        self._outdated = self._do(Claim.names)
+
+    @contextmanager
+    def requested(self, problem: Problem, settings: Settings, start: str | None) -> Iterator[None]:
+        """Store what was asked, for a run that is killed early; withdraw it if the input is bad."""
+        header, arrays = pack(problem, settings)
+        header |= {"extras": self.extras, "start": start}
+        # The request of a run that never finished a sweep is all there is of that run.
+        waiting = self._do(lambda c: (c.path / REQUEST).read_bytes() if c.has(REQUEST) else None)
+        write_archive(self.path / REQUEST, self.comm, header, arrays, {})
+        if not self._replaces:
+            self._write_case(problem, settings)
+        try:
+            yield
+        except ValueError:
+            # This does not communicate, as an error in a user's code may be on one rank only.
+            if self._claim is not None and self._outdated:
+                self._claim.remove(REQUEST, *([] if self._replaces else self._outdated))
+                if waiting is not None:
+                    with replacing(self.path / REQUEST) as file:
+                        file.write(waiting)
+            raise
+
+    def checkpoint(self, solution: Solution) -> None:
+        """Store the run so far."""
+        self._store(solution, CHECKPOINT)
+
+    def finish(self, solution: Solution) -> None:
+        """Store the result. The numbers come first, and the pictures after them."""
+        self._store(solution, SOLUTION)
+        self._write_case(solution.problem, solution._settings)
+        self._do(lambda claim: claim.remove(CHECKPOINT))
+        self.complete(solution)
+
+    def _store(self, solution: Solution, name: str) -> None:
+        outdated, self._outdated = self._outdated, []
+        if CHECKPOINT in outdated:
+            self._do(lambda claim: claim.remove(*outdated))
+            self._write_case(solution.problem, solution._settings)
+            outdated = []
+        # A resumed run keeps its old solution until the new one is safe.
+        self._do(lambda claim: claim.remove(*(n for n in outdated if n != SOLUTION)))
+        storage.write(solution, self.path / name, self.extras)
+        replaced = [SOLUTION] if outdated and name != SOLUTION else []
+        self._do(lambda claim: claim.remove(REQUEST, *replaced))
+
+    def _write_case(self, problem: Problem | None, settings: Settings) -> None:
+        tables = portable_tables(problem, settings)
+        if tables is not None and self.extras.get("particles"):
+            tables["particles"] = self.extras["particles"]
+        self._do(lambda claim: write_case(claim.path / claim.case_name(), tables))
+
+    def complete(self, solution: Solution) -> list[str]:
+        """Write what is missing beside a stored solution, and return its names."""
+        case, written = self._do(Claim.case_name), []
+        if not self._do(lambda claim: _is_json(claim.path / SUMMARY)):
+            self._do(lambda claim: _write_summary(claim.path / SUMMARY, solution.summary))
+            written.append(SUMMARY)
+        if not self.has(case):
+            self._write_case(solution.problem, solution._settings)
+            written.append(case)
+        views = {("fields", "fields.pvd"): _write_series, (OVERVIEW,): _write_overview}
+        if solution.particles is not None:
+            views["particles", "particles.pvd"] = _write_trajectories
+        for names, write in views.items():
+            if not all(map(self.has, names)) and self._draw(solution, names, write):
+                written.append(names[-1])
+        return written
+
+    def _draw(
+        self, solution: Solution, names: tuple[str, ...], write: Callable[[Solution, Path], None]
+    ) -> bool:
+        """Write a view aside and move it in when it is whole. A failure costs one warning."""
+        aside = self.path / f".{names[0]}{PARTIAL}"
+
+        def prepare(claim: Claim) -> None:
+            claim.remove(*names)
+            with writing(aside):
+                aside.mkdir()
+
+        def move_in(claim: Claim) -> None:
+            for name in names:
+                (aside / name).rename(claim.path / name)
+            aside.rmdir()
+
+        try:
+            self._do(prepare)
+            with together(self.comm):
+                write(solution, aside)
+            self._do(move_in)
+        except Exception as error:
+            if self._claim is not None:
+                cause = " ".join(str(error).split()) or type(error).__name__
+                logger.warning("%s could not be written: %s", names[-1], cause)
+                with suppress(OSError):
+                    self._claim.remove(*names)
+            return False
+        return True
+
+
+def _write_series(solution: Solution, folder: Path) -> None:
+    from femfg.plotting.paraview import write_series
+
+    write_series(solution, folder)
+
+
+def _write_overview(solution: Solution, folder: Path) -> None:
+    from femfg.plotting.overview import write_overview
+
+    write_overview(solution, folder / OVERVIEW)
+
+
+def _write_trajectories(solution: Solution, folder: Path) -> None:
+    from femfg.particles.paraview import write_trajectories
+
+    write_trajectories(solution.particles, folder, solution._record.comm)
+
+
+def _write_summary(path: Path, summary: Mapping[str, Any]) -> None:
+    # JSON has neither infinity nor NaN.
+    strict = json.loads(json.dumps(summary, default=to_json), parse_constant=lambda _: None)
+    with replacing(path) as file:
+        file.write(json.dumps(strict, indent=2, allow_nan=False).encode() + b"\n")
+
+
+def _is_json(path: Path) -> bool:
+    try:
+        json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return False
+    return True

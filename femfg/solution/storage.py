@@ -1,0 +1,127 @@
+"""A solution as one file, which is also the checkpoint. docs/run-folders.md has the format."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femfg.discretization.lagrange import LagrangeBasis
+from femfg.mesh import MeshData
+from femfg.parallel import on_root
+from femfg.problem import checks
+from femfg.problem.settings import Settings
+from femfg.solution.record import Record, Series
+from femfg.solution.solution import Solution
+from femfg.solution.storage_archive import (
+    Archive,
+    UnreadableRun,
+    open_archive,
+    reading,
+    write_archive,
+)
+from femfg.solution.storage_case import CHECKPOINT, READING, REQUEST, SOLUTION, pack, unpack
+
+
+class Stored(NamedTuple):
+    """A solution, the ``extras`` that its run was asked for, and why it lacks its problem."""
+
+    solution: Solution
+    extras: dict[str, Any]
+    no_problem: str
+
+
+def write(solution: Solution, path: Path, extras: Mapping[str, Any] | None = None) -> None:
+    """Write a solution atomically, one time level at a time. Collective."""
+    record = solution._record
+    header, arrays = pack(solution.problem, solution._settings)
+    header |= {
+        "summary": solution.summary,
+        "extras": dict(extras or {}),
+        "degree": record.basis.degree,
+        "series": list(record.series),
+    }
+    groups = {
+        "mesh": record.basis.mesh.to_arrays(),
+        "basis": {"cell_dofs": record.basis.cell_dofs},
+        "times": {name: series.times for name, series in record.series.items()},
+        "particles": {} if solution.particles is None else solution.particles.to_arrays(),
+    }
+    for group, members in groups.items():
+        arrays |= {f"{group}/{name}": array for name, array in members.items()}
+    streams = {
+        f"series/{name}": (len(series.times), partial(record.level, name))
+        for name, series in record.series.items()
+    }
+    write_archive(path, record.comm, header, arrays, streams)
+
+
+def load(path: str | os.PathLike[str], comm: MPI.Comm | None = None) -> Solution:
+    """Open a run's folder, or its solution.npz, on any number of ranks. Collective on ``comm``.
+
+    No mesh, case or data file is needed. An unfinished run gives its last checkpoint, with the
+    status "running". A missing or damaged run raises an error that is both an `InputError` and
+    a `StorageError`.
+    """
+    return read(path, comm or READING.get() or MPI.COMM_WORLD).solution
+
+
+def read(path: str | os.PathLike[str], comm: MPI.Comm) -> Stored:
+    """Like `load`, with what else a run needs to go on. Collective."""
+    file = on_root(comm, lambda: _find(as_path(path)))
+    with open_archive(file, comm) as archive, reading(file):
+        header, record = archive.header, _record(archive)
+        # A run that serves as a field needs no problem, which could lead on to other runs.
+        problem, why = unpack(archive) if READING.get() is None else (None, "")
+        solution = Solution(problem, Settings(**header["settings"]), record, header["summary"])
+        if arrays := archive.arrays("particles"):
+            from femfg.particles.result import Ensemble
+
+            solution.particles = Ensemble.from_arrays(arrays, solution.summary["particles"])
+        return Stored(solution, header["extras"], why)
+
+
+def as_path(path: Any) -> Path:
+    """Convert the path of a run."""
+    if not isinstance(path, str | os.PathLike) or not str(path).strip() or "\0" in str(path):
+        raise checks.wrong("the path of a run's folder", path)
+    return Path(os.path.expanduser(path))
+
+
+def _record(archive: Archive) -> Record:
+    mesh, comm = MeshData.from_arrays(archive.arrays("mesh")), archive.comm
+    basis = LagrangeBasis(mesh, archive.header["degree"], archive.arrays("basis")["cell_dofs"])
+    owned = np.array_split(np.arange(basis.size), comm.size)[comm.rank]
+    times, series = archive.arrays("times"), {}
+    for name in archive.header["series"]:
+        values = archive.stream(f"series/{name}", len(times[name]), basis.size, owned)
+        series[name] = Series.of(times[name], values)
+    return Record(basis, comm, owned, series)
+
+
+def _find(path: Path) -> Path:
+    for file in (path / SOLUTION, path / CHECKPOINT, path):
+        if os.path.isfile(file):
+            return file
+    if os.path.isfile(path / REQUEST):
+        raise UnreadableRun(f"{path}: this run has not finished a sweep. Try: femfg resume {path}")
+    if os.path.isdir(path):
+        with reading(path):
+            names = sorted(os.listdir(path))
+        raise UnreadableRun(
+            f"{path}: this folder is not a run, as it has no {SOLUTION} or {CHECKPOINT}. "
+            + (f"It holds: {_some(names)}" if names else "It is empty")
+        )
+    runs = sorted({file.parent.name for file in path.parent.glob(f"*/{SOLUTION}")})
+    beside = f". The runs beside it are: {_some(runs)}" if runs else ""
+    raise UnreadableRun(f"{path}: there is no such run{beside}")
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
