@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.solution.probe import Probe, field_names
 from femfg.solution.record import Record
+
+if TYPE_CHECKING:
+    import pyvista
+
+    from femfg.plotting.picture import Picture
 
 SUMMARY_FORMAT = 1
 
@@ -128,6 +134,61 @@ class Solution:
         from femfg.particles.ensemble import run_ensemble
 
         return run_ensemble(self, count, seed=seed, **options)
+
+    def plot(
+        self,
+        field: str = "density",
+        t: Any = None,
+        path: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> Picture:
+        """Draw one of `fields`, "convergence" or "overview", and save it at ``path``. Collective.
+
+        ``t`` is a time or a list of times; by default five span the horizon. ``options`` are
+        ``arrows``, ``streamlines``, ``target``, ``particles``, ``cmap``, ``limits`` and ``dpi``.
+        """
+        from femfg.plotting.picture import plot
+
+        return plot(self, field, t, path, options)
+
+    def film(
+        self,
+        path: str | os.PathLike[str],
+        field: str = "density",
+        *,
+        frames: int = 51,
+        fps: int = 10,
+        **options: Any,
+    ) -> Path:
+        """Write a GIF or an MP4, with the ``options`` of `plot`. Returns the path. Collective."""
+        from femfg.plotting.film import write_film
+        from femfg.plotting.root import with_whole
+
+        return with_whole(self, lambda whole: write_film(whole, path, field, frames, fps, options))
+
+    def show(self, field: str = "density", t: float | None = None, **options: Any) -> None:
+        """Open a window with a time slider, and wait until it is closed. Collective.
+
+        ``options`` are ``target``, ``particles``, ``cmap`` and ``limits``, as in `plot`.
+        """
+        from femfg.plotting.root import with_whole
+        from femfg.plotting.window import show
+
+        with_whole(self, lambda whole: show(whole, field, t, options))
+
+    def to_pyvista(self, t: float, *, divisions: int | None = None) -> pyvista.UnstructuredGrid:
+        """Return the whole mesh with all `fields` at a time, on every rank. Collective.
+
+        Each edge is cut into ``divisions``; by default, enough for the fields to look smooth.
+        """
+        from femfg.plotting.grid import to_pyvista
+
+        return to_pyvista(self, t, divisions)
+
+    def _repr_html_(self) -> str:
+        from femfg.plotting.notebook import summary_table
+
+        return summary_table(self)
 
     def _times(self, t: Any) -> Array:
         """Check times against the horizon."""

@@ -1,0 +1,86 @@
+"""Films of a field, as GIF or MP4."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.plotting.files import FILMS, output_path, replacing
+from femfg.plotting.options import Options, even_times, read_field, read_options
+from femfg.problem import checks
+from femfg.solution.solution import Solution
+
+
+def write_film(
+    solution: Solution, path: Any, field: str, frames: Any, fps: Any, keywords: Mapping[str, Any]
+) -> Path:
+    """Check the arguments of `Solution.film`, and film a serial solution."""
+    file, name, faults = output_path(path, FILMS), read_field(solution, field), checks.Faults()
+    with faults.at("frames"):
+        frames = checks.count(2, 10_000)(frames)
+    with faults.at("fps"):
+        fps = checks.count(1, 50)(fps)
+    with faults.at(""):
+        options = read_options(solution, name, {"dpi": 130, **keywords})
+    faults.raise_any()
+    write = _write_gif if file.suffix.lower() == ".gif" else _write_mp4
+    with replacing(file) as draft:
+        write(draft, _frames(solution, name, options, even_times(solution, frames)), fps)
+    return file
+
+
+def _frames(
+    solution: Solution, field: str, options: Options, times: list[float]
+) -> Iterator[Array]:
+    from femfg.plotting.line import Line
+    from femfg.plotting.plane import Plane
+    from femfg.plotting.sheet import Sheet
+
+    scene: Line | Plane
+    if solution._record.basis.mesh.dim == 1:
+        scene = Line(solution, field, options, times, film=True)
+    else:
+        scene = Plane(solution, field, options, times, 1)
+    with closing(scene):
+        sheet = Sheet(scene.width, scene.height, options.dpi)
+        sheet.warn_unless_converged(solution)
+        axes = scene.frame(sheet)[0]
+        for t in times:
+            for artist in [*axes.images, *axes.collections, *axes.lines, *axes.patches]:
+                artist.remove()
+            scene.draw(axes, t, film=True)
+            sheet.canvas.draw()
+            pixels = np.asarray(sheet.canvas.buffer_rgba())
+            # H.264 needs an even width and height.
+            yield pixels[: len(pixels) // 2 * 2, : pixels.shape[1] // 2 * 2, :3].copy()
+
+
+def _write_gif(path: Path, frames: Iterator[Array], fps: int) -> None:
+    from PIL import Image
+
+    # The first frame has the colour bar, so its palette serves all, and nothing flickers.
+    first = Image.fromarray(next(frames))
+    palette = first.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+
+    def reduced(image: Image.Image) -> Image.Image:
+        return image.quantize(palette=palette, dither=Image.Dither.NONE)
+
+    rest = (reduced(Image.fromarray(frame)) for frame in frames)
+    delay = 10 * round(100 / fps)
+    reduced(first).save(path, save_all=True, append_images=rest, duration=delay, loop=0)
+
+
+def _write_mp4(path: Path, frames: Iterator[Array], fps: int) -> None:
+    import imageio.v2 as imageio
+
+    settings: dict[str, Any] = {"fps": fps, "quality": 7, "macro_block_size": 2}
+    with imageio.get_writer(path.resolve(), **settings) as writer:
+        for frame in frames:
+            writer.append_data(frame)  # type: ignore[attr-defined]
+    if not path.stat().st_size:
+        raise OSError("ffmpeg wrote nothing")

@@ -1,0 +1,105 @@
+"""Evenly spaced points in every cell, on the mesh as it lies before periodic sides are joined."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.mesh.reference import CORNERS
+from femfg.solution.probe import Probe
+from femfg.solution.record import Record
+
+
+class Lattice:
+    """The mesh with each edge cut into ``divisions``.
+
+    ``points`` holds each position once, with both sides of a periodic seam. ``cells`` lists the
+    points of each of the mesh's cells, in the order of VTK's Lagrange cells.
+    """
+
+    def __init__(self, record: Record, divisions: int) -> None:
+        mesh = record.basis.mesh
+        self.cell_type, self._divisions = mesh.cell_type, divisions
+        self._steps = np.array(_vtk_order(mesh.cell_type, divisions))
+        reference, weights = self._steps / divisions, self._corner_weights()
+        first, self.cells = _number(mesh.cells[:, : CORNERS[mesh.cell_type]], weights)
+        self.points = mesh.map(reference)[0].reshape(-1, mesh.dim)[first]
+
+        self._joined = _number(mesh.vertices, weights)[1].ravel()
+        self._rows = self._joined[first]
+        self._shares = 1 / np.bincount(self._joined)[self._rows]
+        count = len(mesh.cells)
+        cells = np.arange(count).repeat(len(reference))
+        self._probe = Probe(record, cells, np.tile(reference, (count, 1)))
+
+    @classmethod
+    def smooth(cls, record: Record) -> Lattice:
+        """Return a lattice so fine that straight lines between its points look like curves."""
+        mesh, degree = record.basis.mesh, record.basis.degree
+        wanted = (1500 if mesh.dim == 1 else 60_000) / len(mesh.cells)
+        return cls(record, max(degree, mesh.order, min(round(wanted ** (1 / mesh.dim)), 64)))
+
+    def __call__(self, field: str, t: float) -> Array:
+        """Return a field at the points. A gradient is averaged where cells meet. Collective."""
+        values = self._probe(field, t)
+        columns = values.reshape(len(values), -1).T
+        means = [np.bincount(self._joined, part)[self._rows] * self._shares for part in columns]
+        return means[0] if values.ndim == 1 else np.column_stack(means)
+
+    @cached_property
+    def pieces(self) -> Array:
+        """The points of the small straight cells, anticlockwise."""
+        index = {tuple(step): n for n, step in enumerate(self._steps.tolist())}
+        shapes = {
+            "interval": [[(0,), (1,)]],
+            "triangle": [[(0, 0), (1, 0), (0, 1)], [(0, 0), (0, 1), (-1, 1)]],
+            "quadrilateral": [[(0, 0), (1, 0), (1, 1), (0, 1)]],
+        }[self.cell_type]
+        moved = (self._steps[:, None, None] + np.array(shapes)).tolist()
+        found = [[index.get(tuple(at), -1) for at in shape] for both in moved for shape in both]
+        local = np.array([piece for piece in found if -1 not in piece])
+        return self.cells[:, local].reshape(-1, local.shape[1])
+
+    def _corner_weights(self) -> Array:
+        """Return each point's whole-number weights on the corners of its cell."""
+        k, steps = self._divisions, self._steps
+        if self.cell_type != "quadrilateral":
+            return np.column_stack([k - steps.sum(axis=1), steps])
+        i, j = steps.T
+        return np.column_stack([(k - i) * (k - j), i * (k - j), (k - i) * j, i * j])
+
+
+def in_space(vectors: Array) -> Array:
+    """Give points or vectors the three components that VTK expects. Scalars stay as they are."""
+    return vectors if vectors.ndim == 1 else np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def _vtk_order(cell_type: str, k: int) -> list[tuple[int, ...]]:
+    inner = range(1, k)
+    if cell_type == "interval":
+        return [(0,), (k,), *((i,) for i in inner)]
+    bottom = [(i, 0) for i in inner]
+    if cell_type == "quadrilateral":
+        sides = [(k, j) for j in inner] + [(i, k) for i in inner] + [(0, j) for j in inner]
+        middle = [(i, j) for j in inner for i in inner]
+        return [(0, 0), (k, 0), (k, k), (0, k), *bottom, *sides, *middle]
+    if k <= 0:
+        return [(0, 0)] if k == 0 else []
+    sides = [(k - j, j) for j in inner] + [(0, k - j) for j in inner]
+    middle = [(i + 1, j + 1) for i, j in _vtk_order(cell_type, k - 3)]
+    return [(0, 0), (k, 0), (0, k), *bottom, *sides, *middle]
+
+
+def _number(corners: Array, weights: Array) -> tuple[Array, Array]:
+    """Give one number to a point that cells share. Return each one's first use, and all uses."""
+    corners, size = corners.astype(np.int64), int(corners.max()) + 1
+    keys = -1 - np.arange(len(corners) * len(weights)).reshape(len(corners), -1)
+    for point, row in enumerate(weights):
+        if len(near := np.flatnonzero(row)) <= 2:
+            a, b = corners[:, near[0]], corners[:, near[-1]]
+            along = np.where(a < b, row[near[0]], row[near[-1]])
+            keys[:, point] = (np.minimum(a, b) * size + np.maximum(a, b)) * (row.sum() + 1) + along
+    _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    return first, numbers.reshape(keys.shape)

@@ -1,0 +1,126 @@
+"""What a picture is to show, checked against the solution."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femfg.errors import InputError, suggestion
+from femfg.problem import checks
+from femfg.solution.probe import field_name
+from femfg.solution.solution import Solution
+
+CHARTS = ("convergence", "overview")
+
+
+def is_vector(field: str) -> bool:
+    return field.startswith(("control", "velocity"))
+
+
+def _limits(value: Any) -> tuple[float, ...]:
+    limits = checks.each(checks.number)(value)
+    if len(limits) != 2 or limits[0] >= limits[1]:
+        raise checks.wrong("two numbers, the lower one first", value)
+    return limits
+
+
+def _colour_map(value: Any) -> Any:
+    from matplotlib import colormaps, colors
+
+    if isinstance(value, colors.Colormap) or (isinstance(value, str) and value in colormaps):
+        return value
+    common = ["viridis", "magma", "inferno", "plasma", "cividis", "Blues", "RdBu_r", "coolwarm"]
+    raise InputError(f"Matplotlib has no colour map {value!r}. {suggestion(value, common)}, ...")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of `Solution.plot`. `read_options` settles those that depend on the field."""
+
+    arrows: Any = None
+    streamlines: Any = False
+    target: bool | None = None
+    particles: bool | None = None
+    cmap: Any = None
+    limits: tuple[float, float] | None = None
+    dpi: int = 200
+
+    def __post_init__(self) -> None:
+        checks.convert(
+            self,
+            target=checks.optional(checks.flag),
+            particles=checks.optional(checks.flag),
+            cmap=checks.optional(_colour_map),
+            limits=checks.optional(_limits),
+            dpi=checks.count(30, 1200),
+        )
+
+
+def read_options(solution: Solution, field: str, given: Mapping[str, Any]) -> Options:
+    """Return options in which ``arrows`` and ``streamlines`` are each a field's name or None."""
+    options, faults = checks.from_table(Options, given), checks.Faults()
+    vectors = [name for name in solution.fields if is_vector(name)]
+
+    def vector(key: str, choice: Any, usual: str) -> str | None:
+        if choice is None or choice is False:
+            return None
+        if solution._record.basis.mesh.dim == 1:
+            faults.add(key, "this result is 1D; plot the field 'control' or 'velocity' instead")
+        elif choice is True:
+            return next(name for name in (field, usual, "velocity") if name in vectors)
+        elif not isinstance(choice, str) or choice not in vectors:
+            faults.add(key, f"{choice!r} is not a vector field. {suggestion(choice, vectors)}")
+        return str(choice)
+
+    streamlines = vector("streamlines", options.streamlines, "velocity")
+    arrows = vector("arrows", options.arrows, field.replace("density", "control"))
+    if options.arrows is None and is_vector(field) and not streamlines:
+        arrows = field
+    target, particles = "target" in solution.fields, solution.particles is not None
+    if options.target and not target:
+        faults.add("target", "this result has no target")
+    if options.particles and not particles:
+        faults.add("particles", "this result has none; run them first")
+    faults.raise_any()
+    usual = field == "density"
+    return dataclasses.replace(
+        options,
+        arrows=arrows,
+        streamlines=streamlines,
+        target=target and usual if options.target is None else options.target,
+        particles=particles and usual if options.particles is None else options.particles,
+    )
+
+
+def read_field(solution: Solution, field: object, charts: tuple[str, ...] = ()) -> str:
+    """Return the field, or the one of ``charts``, that ``field`` means."""
+    if (word := str(field).strip().lower()) in charts:
+        return word
+    try:
+        return field_name(solution._record, field)
+    except InputError:
+        choices = suggestion(field, [*solution.fields, *charts])
+        raise InputError(f"field: this result has no field {field!r}. {choices}") from None
+
+
+def read_times(solution: Solution, t: Any, most: int) -> list[float]:
+    times = solution._times(t).ravel()
+    if len(times) > most:
+        allowed = "one time" if most == 1 else f"at most {most} times, or make a film"
+        raise InputError(f"t: {len(times)} times are too many; give {allowed}")
+    return list(times.tolist())
+
+
+def even_times(solution: Solution, count: int) -> list[float]:
+    return list(np.linspace(solution.times[0], solution.times[-1], count).tolist())
+
+
+def is_steady(solution: Solution, field: str) -> bool:
+    """Tell whether a field is stored once for all times."""
+    sources = ("stream", "drift") if field == "velocity" else (field,)
+    stored = [solution._record.series[name] for name in sources if name in solution._record.series]
+    return bool(stored) and all(len(series.times) == 1 for series in stored)

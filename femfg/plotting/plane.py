@@ -1,0 +1,112 @@
+"""Snapshots of a 2D field, side by side on one colour scale."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from femfg.plotting.options import Options, is_steady, is_vector
+from femfg.plotting.outline import Outline
+from femfg.plotting.overlays import Overlays
+from femfg.plotting.painters import LAND, RasterPainter, choose_painter
+from femfg.plotting.scale import Scale
+from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
+from femfg.solution.solution import Solution
+
+_GAP, _TITLE, _BAR, _X_LABELS = 0.3, 0.36, 1.15, 0.5
+_MOST_STRETCH = 8.0
+
+
+class Plane:
+    """``count`` panels with a scale that suits all ``times``. ``quick`` does without OpenGL.
+
+    ``width`` and ``height`` are the inches that it needs on a sheet. Close it after use.
+    """
+
+    def __init__(
+        self,
+        solution: Solution,
+        field: str,
+        options: Options,
+        times: list[float],
+        count: int,
+        quick: bool = False,
+    ) -> None:
+        self._solution, self._field, self._count = solution, field, count
+        self._outline = Outline(solution._record.basis.mesh)
+        bounds = self._outline.bounds
+        wide, high = np.ptp(bounds, axis=1)
+        self._columns, self._inches = _arrange(count, wide / high)
+        self._rows = math.ceil(count / self._columns)
+
+        painter = RasterPainter if quick else choose_painter
+        self._painter = painter(solution._record, bounds, self._inches * options.dpi)
+        self._scale = Scale.fit(field, (self._painter.sample(field, t) for t in times), options)
+        self._overlays = Overlays(solution, options, bounds, self._inches, times)
+        self._legend = self._overlays.legend(self._scale)
+        moving = options.particles or any(
+            name and not is_steady(solution, name)
+            for name in (field, options.arrows, options.streamlines)
+        )
+        self._titled = bool(moving) or len(times) > 1
+
+        self._across = self._columns * (self._inches[0] + _GAP) - _GAP
+        self._down = self._rows * (self._inches[1] + _TITLE) - _TITLE
+        self._legend_columns = max(int((self._across + 1) / 1.9), 1)
+        lines = math.ceil(len(self._legend) / self._legend_columns)
+        self.width = LEFT + self._across + _BAR
+        self.height = TOP + self._down + _X_LABELS + 0.2 * lines + 0.1
+
+    def frame(self, sheet: Sheet) -> list[Axes]:
+        """Put the empty panels, the colour bar and the legend on a sheet."""
+        panels, (width, height) = [], self._inches
+        for index in range(self._count):
+            row, column = divmod(index, self._columns)
+            left, top = LEFT + column * (width + _GAP), TOP + row * (height + _TITLE)
+            axes = sheet.axes(left, top, width, height)
+            axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1], facecolor=LAND)
+            labelled = (index + self._columns >= self._count, column == 0)
+            for n, axis in enumerate((axes.xaxis, axes.yaxis)):
+                low, high = self._outline.bounds[n]
+                label_axis(axis, ("$x$", "$y$")[n], low, high, self._inches[n])
+                axis.label.set_visible(labelled[n])
+            axes.tick_params(labelbottom=labelled[0], labelleft=labelled[1])
+            panels.append(axes)
+        label = field_label(self._field, is_vector(self._field))
+        length = min(max(self._down, 1.2), 3.6)
+        top = TOP + (self._down - length) / 2
+        sheet.colour_bar(LEFT + self._across + 0.2, top, length, self._scale, label)
+        below = TOP + self._down + _X_LABELS - 0.05
+        sheet.legend(LEFT + self._across / 2, below, self._legend, self._legend_columns)
+        return panels
+
+    def draw(self, axes: Axes, t: float, film: bool = False) -> None:
+        """Fill one panel."""
+        self._painter.paint(axes, self._painter.sample(self._field, t), self._scale)
+        self._overlays.draw(axes, t, self._scale)
+        land = Path.make_compound_path(*(Path(loop) for loop in self._outline.land()))
+        axes.add_artist(PathPatch(land, facecolor=LAND, lw=0, zorder=2.3, snap=False))
+        walls = LineCollection(list(self._outline.walls), colors="black", lw=0.7, zorder=2.4)
+        walls.set_capstyle("round")
+        axes.add_collection(walls, autolim=False)
+        axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1])
+        if self._titled:
+            axes.set_title(time_label(self._solution, t, film), fontsize=FONT, pad=4, y=1)
+
+    def close(self) -> None:
+        self._painter.close()
+
+
+def _arrange(count: int, aspect: float) -> tuple[int, np.ndarray]:
+    """Return the number of columns, and a panel's width and height in inches."""
+    aspect = float(np.clip(aspect, 1 / _MOST_STRETCH, _MOST_STRETCH))
+    most = 1 if aspect > 3.5 else 2 if aspect > 2.2 else 3 if aspect > 1.45 else 5
+    columns = math.ceil(count / math.ceil(count / most))
+    tallest = (3.6 if count == 1 else 2.6) * (1.4 if aspect < 0.4 else 1)
+    width = min((8.7 + _GAP) / columns - _GAP, 6.0, tallest * aspect)
+    return columns, np.array([width, width / aspect])

@@ -1,0 +1,57 @@
+"""Letting rank 0 work on a whole solution, while the other ranks hand it what it reads."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache, partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.parallel import on_root, together
+from femfg.solution.record import Series
+from femfg.solution.solution import Solution
+
+
+def with_whole[T](solution: Solution, work: Callable[[Solution], T]) -> T:
+    """Run ``work`` on rank 0, and give its result or its exception to all. Collective.
+
+    ``work`` gets a serial solution. Each level that it reads is gathered at that moment.
+    """
+    record, comm = solution._record, solution._record.comm
+    if comm.size == 1:
+        return work(solution)
+
+    def gather(name: str, index: int) -> Array:
+        with together(comm):
+            local = record.series[name].level(index)
+        return record.gather(local)
+
+    @lru_cache(maxsize=8)
+    def request(name: str, index: int) -> Array:
+        return gather(*comm.bcast((name, index)))
+
+    def lead() -> T:
+        try:
+            series = {
+                name: Series(part.times, partial(request, name))
+                for name, part in record.series.items()
+            }
+            whole = copy.copy(solution)
+            whole._record = dataclasses.replace(
+                record, comm=MPI.COMM_SELF, owned=np.arange(record.basis.size), series=series
+            )
+            return work(whole)
+        finally:
+            comm.bcast(None)
+
+    while comm.rank > 0 and (wanted := comm.bcast(None)) is not None:
+        # Rank 0 gets the same exception, and shares it once it has released the others.
+        with suppress(Exception):
+            gather(*wanted)
+    return on_root(comm, lead)

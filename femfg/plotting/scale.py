@@ -1,0 +1,78 @@
+"""The range and the colours of a field."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, Normalize
+
+from femfg.arrays import Array
+from femfg.plotting.options import Options
+
+
+def magnitude(values: Array) -> Array:
+    """Return a scalar or a 1D vector with its sign, and the length of a 2D vector."""
+    if values.ndim == 1:
+        return values
+    return values[:, 0] if values.shape[1] == 1 else np.hypot(*values.T)
+
+
+def extremes(samples: Iterable[Array]) -> tuple[float, float]:
+    """Return the least and the greatest finite value."""
+    finite = (values[np.isfinite(values)] for values in samples)
+    ends = [end for values in finite if values.size for end in (values.min(), values.max())]
+    return float(min(ends, default=0)), float(max(ends, default=0))
+
+
+def is_constant(low: float, high: float) -> bool:
+    """Tell whether a range is so narrow that it would show only the solver's noise."""
+    return high - low <= max(1e-7 * max(abs(low), abs(high)), 1e-250)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One colour scale for all times. ``extend`` names the ends that values pass."""
+
+    low: float
+    high: float
+    cmap: Colormap
+    extend: str
+
+    @classmethod
+    def fit(cls, field: str, samples: Iterable[Array], options: Options) -> Scale:
+        low, high = least, greatest = extremes(samples)
+        size = max(-low, high)
+        # The sign of φ means nothing, and a density's slight undershoot does not make it signed.
+        signed = low < -0.02 * size and not field.startswith("value")
+        if options.limits is not None:
+            low, high = options.limits
+            signed = signed and low == -high
+        elif signed:
+            low, high = -size, size
+        elif is_constant(low, high):
+            margin = size / 2 if size > 1e-250 else 1.0
+            low, high = low - margin, high + margin
+        elif -1e-3 * size < low < 0.2 * size:
+            low = 0.0
+        slack = 1e-3 * (high - low)
+        passed = int(least < low - slack) + 2 * int(greatest > high + slack)
+        cmap = colormaps.get_cmap(options.cmap or ("RdBu_r" if signed else "viridis"))
+        return cls(low, high, cmap, ("neither", "min", "max", "both")[passed])
+
+    @property
+    def norm(self) -> Normalize:
+        return Normalize(self.low, self.high)
+
+    @property
+    def dark(self) -> bool:
+        """Whether the colour of the background, the value nearest zero, is dark."""
+        red, green, blue, _ = self.cmap(float(np.clip(-self.low / (self.high - self.low), 0, 1)))
+        return bool(0.3 * red + 0.6 * green + 0.1 * blue < 0.5)
+
+    @property
+    def ink(self) -> str:
+        """A colour for lines that stands out from the background."""
+        return "white" if self.dark else "#222222"

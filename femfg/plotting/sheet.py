@@ -1,0 +1,123 @@
+"""Laying out a Matplotlib figure in inches, with no use of pyplot or its global state."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.ticker import Formatter, MaxNLocator
+
+from femfg.plotting.scale import Scale
+from femfg.solution.solution import Solution
+
+FONT = 10
+WARNING = "#b2182b"
+LEFT, TOP = 0.85, 0.55
+"""The margins before the first panel."""
+
+_NAMES = {
+    "density": ("density", "q"),
+    "value": ("value", r"\varphi"),
+    "control": ("control", r"\alpha"),
+    "velocity": ("velocity", "u"),
+    "stream": ("stream function", r"\psi"),
+    "forcing": ("forcing", r"-\nabla\!\cdot(\alpha q)"),
+    "target": ("target", "Q"),
+}
+
+
+def field_label(field: str, length: bool = False) -> str:
+    """Return a field's name and symbol, or with ``length`` those of its magnitude."""
+    name, _, part = field.partition("_")
+    word, symbol = _NAMES[name]
+    symbol += {"": "", "positive": "_+", "negative": "_-"}[part]
+    return f"{word} $|{symbol}|$" if length else f"{word} ${symbol}$"
+
+
+def time_label(solution: Solution, t: float, fixed: bool = False) -> str:
+    """Return "t = ...", to a thousandth of the duration. With ``fixed`` the width stays put."""
+    places = 3 - math.floor(math.log10(solution.times[-1] - solution.times[0]) + 1e-9)
+    if fixed and -3 <= places <= 7:
+        return f"$t$ = {t:.{max(places - 1, 0)}f}"
+    return f"$t$ = {round(t, places + 1):.9g}"
+
+
+class Sheet:
+    """A figure on which places are given in inches from the top left corner."""
+
+    def __init__(self, width: float, height: float, dpi: int) -> None:
+        self.width, self.height = width, height
+        self.figure = Figure((width, height), dpi=dpi, facecolor="white", layout="none")
+        self.canvas = FigureCanvasAgg(self.figure)
+
+    def axes(self, left: float, top: float, width: float, height: float) -> Axes:
+        x, y = left / self.width, 1 - (top + height) / self.height
+        axes = self.figure.add_axes((x, y, width / self.width, height / self.height))
+        axes.tick_params(labelsize=FONT - 1, length=3, pad=2)
+        axes.grid(False)
+        return axes
+
+    def colour_bar(self, left: float, top: float, height: float, scale: Scale, name: str) -> None:
+        axes = self.axes(left, top, 0.13, height)
+        self.figure.colorbar(ScalarMappable(scale.norm, scale.cmap), axes, extend=scale.extend)
+        label_axis(axes.yaxis, name, scale.low, scale.high, height)
+
+    def legend(self, middle: float, top: float, handles: list[Any], columns: int) -> None:
+        if handles:
+            self.figure.legend(
+                handles=handles,
+                loc="upper center",
+                bbox_to_anchor=(middle / self.width, 1 - top / self.height),
+                ncols=columns,
+                frameon=False,
+                fontsize=FONT - 1,
+                borderaxespad=0,
+                columnspacing=1.5,
+            )
+
+    def heading(self, text: str, colour: str = "black") -> None:
+        x, y = LEFT / self.width, 1 - 0.08 / self.height
+        self.figure.text(x, y, text, va="top", color=colour, fontsize=FONT)
+
+    def warn_unless_converged(self, solution: Solution) -> None:
+        if not solution.converged:
+            self.heading(f"Not converged: {solution.status}", WARNING)
+
+
+class _Shifted(Formatter):
+    """Writes (value − origin) / unit, with the same number of decimals at every tick."""
+
+    def __init__(self, origin: float, unit: float) -> None:
+        self._origin, self._unit, self._places = origin, unit, 0
+
+    def set_locs(self, locs: Any) -> None:
+        step = abs(locs[1] - locs[0]) / self._unit if len(locs) > 1 else 1.0
+        exact = (n for n in range(12) if abs(round(step, n) - step) < 1e-3 * step)
+        self._places = next(exact, 12)
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{(x - self._origin) / self._unit:z.{self._places}f}".replace("-", "−")
+
+
+def label_axis(axis: Any, name: str, low: float, high: float, inches: float) -> None:
+    """Give an axis short tick labels. A far origin or a power of ten goes into its name."""
+    origin, span = 0.0, high - low
+    if max(abs(low), abs(high)) > 100 * span:
+        step = 10.0 ** math.ceil(math.log10(span))
+        origin = round(low / step) * step
+        name += f" {'−' if origin > 0 else '+'} {abs(origin):.12g}"
+    power = math.floor(math.log10(max(abs(low - origin), abs(high - origin))))
+    if -2 <= power <= 2:
+        power = 0
+    else:
+        name = f"{f'({name})' if origin else name} / $10^{{{power}}}$"
+    width = 0.3 if axis.axis_name == "y" else 0.36 if span >= 2 * 10.0**power else 0.5
+    bins = min(max(int(inches / width), 1), 7)
+    axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=min(bins, 2)))
+    axis.set_major_formatter(_Shifted(origin, 10.0**power))
+    axis.set_label_text(name, fontsize=FONT)
+    axis.labelpad = 3

@@ -1,0 +1,69 @@
+"""Writing many VTU files on one grid, without loading VTK."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.plotting.lattice import Lattice, in_space
+
+_LAGRANGE = {"interval": 68, "triangle": 69, "quadrilateral": 70}
+_TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
+_HEADER = (
+    '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+    'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
+)
+
+type _Block = tuple[str, bytes]
+
+
+class VtuWriter:
+    """Holds a lattice's Lagrange cells, compressed once for all the files."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        count, width = lattice.cells.shape
+        self._piece = f'<Piece NumberOfPoints="{len(lattice.points)}" NumberOfCells="{count}">'
+        self._points = [_block("Points", in_space(lattice.points), "f8", 1)]
+        self._cells = [
+            _block("connectivity", lattice.cells.ravel(), "i8", 1),
+            _block("offsets", width * np.arange(1, count + 1), "i8", 1),
+            _block("types", np.full(count, _LAGRANGE[lattice.cell_type]), "u1", 1),
+        ]
+
+    def write(self, path: Path, fields: Mapping[str, Array], notes: Mapping[str, float]) -> None:
+        """Write ``fields`` at the points, and ``notes`` as single numbers."""
+        data = bytearray()
+
+        def section(tag: str, blocks: list[_Block], attributes: str = "") -> str:
+            lines = [f"<{tag}{attributes}>"]
+            for description, content in blocks:
+                lines.append(f'<DataArray {description} format="appended" offset="{len(data)}"/>')
+                data.extend(content)
+            return "\n".join([*lines, f"</{tag}>"])
+
+        numbers = [_block(name, np.array([value]), "f8") for name, value in notes.items()]
+        arrays = [_block(name, in_space(values), "f8") for name, values in fields.items()]
+        parts = [
+            f"{_HEADER}<UnstructuredGrid>",
+            section("FieldData", numbers),
+            self._piece,
+            section("Points", self._points),
+            section("Cells", self._cells),
+            section("PointData", arrays, f' Scalars="{next(iter(fields))}"'),
+            '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_',
+        ]
+        path.write_bytes("\n".join(parts).encode() + data + b"\n</AppendedData>\n</VTKFile>\n")
+
+
+def _block(name: str, values: Array, kind: str, effort: int = 0) -> _Block:
+    """Return an array's XML attributes and bytes. Fields hardly shrink, so they get no effort."""
+    raw = np.ascontiguousarray(values, dtype=f"<{kind}").tobytes()
+    packed = zlib.compress(raw, effort)
+    sizes = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8")
+    width = "" if values.ndim == 1 else f' NumberOfComponents="{values.shape[1]}"'
+    description = f'type="{_TYPES[kind]}" Name="{name}" NumberOfTuples="{len(values)}"{width}'
+    return description, sizes.tobytes() + packed
