@@ -1,0 +1,1 @@
+"""The checks behind ``femfg verify``: exact solutions, orders, and backend against backend."""

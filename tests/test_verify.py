@@ -1,0 +1,106 @@
+"""``femfg verify``: its checks pass, and they fail when the solver is broken on purpose."""
+
+import argparse
+import re
+
+import pytest
+
+import femfg as fg
+from femfg.cli import verify
+from femfg.discretization import pricing, space, velocity
+from femfg.solution import probe
+from femfg.verification.suite import CHECKS, run_check, select
+
+# The command runs this one. Here the 1D cases stand for it, as it takes as long as all the rest.
+SLOW = {"spectral-2d-l2"}
+
+
+def command(*words):
+    parser = argparse.ArgumentParser()
+    verify.configure(parser)
+    return verify.run(parser.parse_args(words))
+
+
+@pytest.mark.parametrize("name", [name for name in CHECKS if name not in SLOW])
+def test_check_passes(name):
+    report = run_check(name)
+    assert report.passed, str(report)
+
+
+def test_command_reports_the_chosen_checks(capsys):
+    assert command("bessel", "Steady_Burgers") == 0
+    output = capsys.readouterr().out
+    assert re.findall(r"^(\S+):", output, re.MULTILINE) == ["steady-burgers", "bessel"]
+    assert "2 of 2 checks passed" in output
+
+
+def test_command_lists_its_checks(capsys):
+    assert command("--list") == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(CHECKS)
+
+
+def test_the_start_of_a_name_selects_a_group():
+    assert select(["spectral-1d"]) == ["spectral-1d-l2", "spectral-1d-kl"]
+
+
+@pytest.mark.parametrize(("name", "hint"), [("besel", "Did you mean 'bessel'"), ("", "Choose")])
+def test_an_unknown_check_is_refused(name, hint):
+    with pytest.raises(fg.InputError, match=hint):
+        command("annulus", name)
+
+
+def test_two_ranks_print_one_report(mpirun):
+    names = ["annulus", "bessel", "order-degree-1", "spectral-1d-l2"]
+    result = mpirun(2, "-m", "femfg", "verify", *names)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert re.findall(r"^(\S+):", result.stdout, re.MULTILINE) == names
+
+
+@pytest.fixture
+def reversed_flow(monkeypatch):
+    """Negate T and T* together in both backends, which no Taylor test or comparison can see."""
+    curl, transpose = space.curl, space.curl_transpose
+    for module in (space, velocity, probe):
+        monkeypatch.setattr(module, "curl", lambda gradient: -curl(gradient))
+    for module in (space, velocity):
+        monkeypatch.setattr(module, "curl_transpose", lambda vector: -transpose(vector))
+
+
+@pytest.mark.parametrize(
+    "name", ["steady-burgers", "signed-burgers", "vortex-in-disc", "annulus", "order-degree-1"]
+)
+def test_the_wrong_sign_of_t_fails(reversed_flow, name, capsys):
+    assert command(name) == 1
+    assert capsys.readouterr().out.endswith(f"FAILED: {name}\n")
+
+
+def test_the_wrong_sign_of_t_in_one_backend_fails(monkeypatch):
+    from femfg.discretization.spectral.space import FourierSpace
+
+    original = FourierSpace.stream_solver
+
+    def negated(self, radius):
+        solve = original(self, radius)
+        return lambda load, circulations: -solve(load, circulations)
+
+    monkeypatch.setattr(FourierSpace, "stream_solver", negated)
+    assert command("spectral-1d-l2") == 1
+
+
+@pytest.mark.parametrize("name", ["order-degree-1", "hamilton-jacobi"])
+@pytest.mark.parametrize("factor", [0, -1], ids=["dropped", "negated"])
+def test_a_wrong_adjoint_term_in_both_backends_fails(monkeypatch, factor, name):
+    original = pricing.Pricing.__call__
+
+    def broken(self, terms, batch, prices, pull=None):
+        return original(self, terms, batch, prices, None if pull is None else factor * pull)
+
+    monkeypatch.setattr(pricing.Pricing, "__call__", broken)
+    assert command(name) == 1
+
+
+def test_a_solve_that_fails_is_a_failed_check(monkeypatch, capsys):
+    solve = fg.solve
+    monkeypatch.setattr(fg, "solve", lambda problem, **options: solve(problem, max_sweeps=1))
+    assert command("bessel") == 1
+    assert "FAILED: max-sweeps" in capsys.readouterr().out
