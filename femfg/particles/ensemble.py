@@ -1,0 +1,156 @@
+"""Particles that follow a solution's flow and control: the paper's Algorithm 2."""
+
+from __future__ import annotations
+
+import logging
+import time
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from femfg.arrays import Array
+from femfg.errors import InputError, NotConverged
+from femfg.parallel import together
+from femfg.particles import initial, kernel
+from femfg.particles.cells import Cells
+from femfg.particles.density import Smoother, spread
+from femfg.particles.fields import Fields
+from femfg.particles.journal import Journal
+from femfg.particles.players import play
+from femfg.particles.result import Ensemble
+from femfg.particles.settings import ParticleSettings, require_room, require_suitable
+from femfg.particles.substeps import MOST, Substeps
+from femfg.particles.swarm import Forces, Swarm, own_numbers, share_out
+from femfg.problem import checks
+from femfg.solution.solution import Solution
+
+logger = logging.getLogger(__name__)
+
+
+def run_ensemble(solution: Solution, count: int, *, seed: int = 0, **options: Any) -> Ensemble:
+    """Run particles through a solution, and keep them in it. Collective.
+
+    Each follows dX = (u + α) dt + √(2D) dW from a draw of the initial density. ``options`` are
+    the other fields of `ParticleSettings`. Players that do not converge raise `NotConverged`.
+    """
+    settings = checks.from_table(ParticleSettings, {"count": count, "seed": seed} | options)
+    ensemble = launch(solution, settings)
+    if ensemble.summary.get("status", "converged") != "converged":
+        raise NotConverged(f"{ensemble.summary['status']}: {ensemble.summary['reason']}", solution)
+    return ensemble
+
+
+def launch(solution: Solution, settings: ParticleSettings, start: Array | None = None) -> Ensemble:
+    """Do the same, but leave a failure in the summary. ``start`` gives positions. Collective."""
+    began, record = time.perf_counter(), solution._record
+    if solution.problem is not None:
+        require_suitable(solution.problem, settings)
+    require_room(settings, record.basis.mesh.dim, len(solution.times) - 1, record.comm)
+    # The others find what rank 0 built, unless their node has a disk of its own.
+    for turn in (record.comm.rank == 0, True):
+        with together(record.comm):
+            if turn:
+                kernel.library()
+    with threadpool_limits(1):
+        cells = Cells(record.basis)
+        swarms = _swarms(solution, cells, settings, start)
+        width = min(spread(cells, record.level("density", n).sum(axis=0)) for n in (0, -1))
+        rule = Substeps(
+            cells, _diffusion(solution), np.ptp(solution.times), settings.count, settings.substeps
+        )
+        # Players shrink their kernel as they grow in number, so that their game tends to the PDE.
+        share = settings.count ** (-1 / (cells.mesh.dim + 4)) if settings.players else 0.25
+        smoother = Smoother(cells, settings.smoothing or share * width)
+        ensemble = (play if settings.players else _follow)(
+            solution, swarms, smoother, rule, settings
+        )
+    if rule.wanted > MOST:
+        warning = (
+            f"The particles took {MOST} steps in a time step that asks for {rule.wanted}, so their "
+            "bias may exceed the sampling error. Raise discretization.steps or particles.substeps."
+        )
+        solution.summary["warnings"].append(warning)
+        if record.comm.rank == 0:
+            logger.warning(warning)
+    ensemble.summary["seconds"] = record.comm.bcast(time.perf_counter() - began)
+    solution.particles, solution.summary["particles"] = ensemble, ensemble.summary
+    return ensemble
+
+
+def _diffusion(solution: Solution) -> float:
+    """Return the D with which the solution's density was found."""
+    problem, summary = solution.problem, solution.summary
+    if problem is None and "diffusion" not in summary:
+        raise InputError("particles: this solution was stored without its problem or its diffusion")
+    diffusion = summary["diffusion"] if problem is None else problem.diffusion
+    return float(diffusion * summary.get("stage", {}).get("diffusion", 1.0))
+
+
+def _swarms(
+    solution: Solution, cells: Cells, settings: ParticleSettings, start: Array | None
+) -> list[Swarm]:
+    problem, comm, seed = solution.problem, solution._record.comm, settings.seed
+    density = solution._record.level("density", 0)
+    masses = np.array(solution.summary.get("masses", [solution.summary["mass"]]))
+    swarms, begin = [], 0
+    for population, count in enumerate(share_out(settings.count, masses)):
+        if not count:
+            continue
+        numbers = own_numbers(begin, count, comm)
+        if start is not None:
+            places = cells.places(*cells.basis.locator.locate(start[numbers], nearest=True))
+        else:
+            source = (
+                initial.of_coefficients(cells, density[population])
+                if problem is None
+                else initial.of_field(cells, problem.initial, population, problem.start, comm)
+            )
+            places = initial.draw(cells, source, numbers, seed, comm)
+        first = int(numbers[0]) if len(numbers) else 0
+        swarms.append(
+            Swarm(cells, population, count, float(masses[population]), seed, first, places)
+        )
+        begin += count
+    return swarms
+
+
+def _follow(
+    solution: Solution,
+    swarms: list[Swarm],
+    smoother: Smoother,
+    rule: Substeps,
+    settings: ParticleSettings,
+) -> Ensemble:
+    """Move the particles, and price them with F and G linearised about the PDE's density."""
+    cells, comm, times = swarms[0].cells, solution._record.comm, solution.times
+    fields, journal = Fields(solution, cells), Journal(solution, swarms, smoother, settings)
+    cost, diffusion, steps = solution.cost.running + solution.cost.terminal, _diffusion(solution), 0
+
+    def expected(swarm: Swarm, price: Array, density: Array) -> float:
+        masses = cells.at_rule(density) * cells.volumes
+        return float(swarm.mass * (cells.at_rule(price) * masses).sum() / masses.sum())
+
+    journal.note(0)
+    for step, width in enumerate(np.diff(times)):
+        # The PDE too holds its fields at their midpoint values throughout a step.
+        t = (times[step] + times[step + 1]) / 2
+        density, control, price = fields.density(t), fields.control(t), fields.price(t)
+        velocity, fewest = control + fields.flow(t), []
+        for swarm in swarms:
+            k = swarm.population
+            substeps = rule(velocity[k], density[k], width)
+            swarm.move(step, width, diffusion, Forces(velocity[k], substeps, control[k], price[k]))
+            cost -= width * expected(swarm, price[k], density[k])
+            fewest.append(int(substeps.min()))
+        steps += max(fewest)
+        journal.note(step + 1)
+    density, price = fields.density(times[-1]), fields.terminal_price()
+    control_cost = variance = 0.0
+    for swarm in swarms:
+        k = swarm.population
+        paid = swarm.paid.sum(axis=1) + cells.evaluate(price[k], swarm.places)
+        total, scatter = swarm.statistics(paid, comm)
+        cost, variance = cost + total - expected(swarm, price[k], density[k]), variance + scatter
+        control_cost += swarm.statistics(swarm.paid[:, 0], comm)[0]
+    return journal.ensemble(float(cost), control_cost, variance, steps=steps)

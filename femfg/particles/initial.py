@@ -1,0 +1,158 @@
+"""Drawing particles from a density by rejection, which has no discretisation error."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import InputError
+from femfg.mesh.reference import element, quadrature
+from femfg.particles import kernel
+from femfg.particles.cells import Cells, map_points
+from femfg.problem.data import PointData
+from femfg.problem.fields import Field
+from femfg.problem.grid import Grid
+from femfg.problem.signed import populations
+
+type Density = Callable[[Array, Array, Array], Array]
+"""Maps cells, a reference point in each, and their coordinates to values. Collective."""
+
+_STREAM = 2**32 - 1
+"""The time step number that is set aside for these random numbers."""
+_PROPOSALS, _MOST_ROUNDS, _MOST_RESTARTS, _MARGIN = 30_000, 2000, 30, 1.2
+
+
+def draw(cells: Cells, density: Density, numbers: Array, seed: int, comm: MPI.Comm) -> Array:
+    """Return the places of the particles with these ``numbers``. Collective."""
+    bounds = _bounds(cells, density, comm)
+    for _ in range(_MOST_RESTARTS):
+        if (places := _attempt(cells, density, bounds, numbers, seed, comm)) is not None:
+            return places
+    raise InputError("initial: particles cannot be drawn, as it has spikes far inside single cells")
+
+
+def _weighed(cells: Cells, density: Density, where: Array, reference: Array) -> Array:
+    """Return the density per reference volume."""
+    offsets, volumes = map_points(cells.mesh, where, reference)
+    return np.maximum(density(where, reference, cells.origins[where] + offsets), 0) * volumes
+
+
+def _bounds(cells: Cells, density: Density, comm: MPI.Comm) -> Array:
+    """Guess a bound on each cell. `_attempt` raises those that turn out too low."""
+    mesh, bounds = cells.mesh, np.zeros(len(cells.table))
+    corners = element(mesh.cell_type, 1).points
+    points = np.vstack([cells.rule[0], cells.centre + 0.999 * (corners - cells.centre)])
+    own = np.arange(comm.rank, len(bounds), comm.size)
+    values = _weighed(cells, density, own.repeat(len(points)), np.tile(points, (len(own), 1)))
+    bounds[own] = _MARGIN * values.reshape(len(own), len(points)).max(axis=1)
+    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    if not bounds.any():
+        raise InputError("initial: particles cannot be drawn, as it is nowhere positive")
+    # The edge of a patch may cut a sliver off a cell, and pass between all of its points.
+    beside = np.append(bounds, 0)[mesh.neighbours].max(axis=1)
+    return np.asarray(np.where(bounds > 0, bounds, beside))
+
+
+def _attempt(
+    cells: Cells, density: Density, bounds: Array, numbers: Array, seed: int, comm: MPI.Comm
+) -> Array | None:
+    """Give each particle its first accepted proposal, or raise ``bounds`` and return None."""
+    places, waiting = np.zeros(len(numbers), kernel.PLACE), np.arange(len(numbers))
+    shares, tried, dim = np.cumsum(bounds), 0, cells.mesh.dim
+    for _ in range(_MOST_ROUNDS):
+        if not (left := comm.allreduce(len(waiting))):
+            return places
+        tries = min(max(1, _PROPOSALS // left), 4 * (tried + 1))
+        accepted, worst = np.zeros(len(waiting), dtype=bool), np.zeros(len(bounds))
+        parts = -(-comm.allreduce(len(waiting), MPI.MAX) // (10 * _PROPOSALS))
+        for part in np.array_split(np.arange(len(waiting)), parts):
+            draws = np.tile(tried + np.arange(tries), len(part))
+            random = kernel.uniforms(seed, numbers[waiting[part]].repeat(tries), _STREAM, draws)
+            where, reference = np.searchsorted(shares, random[:, 0] * shares[-1]), random[:, 2:]
+            if cells.mesh.cell_type == "triangle":
+                reference = np.where(reference.sum(axis=1)[:, None] > 1, 1 - reference, reference)
+            values = _weighed(cells, density, where, reference[:, :dim])
+            np.maximum.at(worst, where, values)
+            hits = (random[:, 1] * bounds[where] < values).reshape(len(part), tries)
+            accepted[part] = found = hits.any(axis=1)
+            first = (np.arange(len(part)) * tries + hits.argmax(axis=1))[found]
+            places[waiting[part[found]]] = cells.places(where[first], reference[first, :dim])
+        comm.Allreduce(MPI.IN_PLACE, worst, MPI.MAX)
+        if (low := worst > bounds).any():
+            bounds[low] = 2 * _MARGIN * worst[low]
+            return None
+        waiting, tried = waiting[~accepted], tried + tries
+    return None
+
+
+def of_coefficients(cells: Cells, coefficients: Array) -> Density:
+    """Return the density that has these whole coefficients."""
+    local = cells.local(coefficients)
+    return lambda where, reference, _: np.einsum(
+        "pn,pn->p", cells.tabulate(reference), local[where]
+    )
+
+
+def of_field(cells: Cells, field: Field, population: int, t: float, comm: MPI.Comm) -> Density:
+    """Return one population of a field."""
+    mesh, field = cells.mesh, _pointwise(field)
+    rule = quadrature(mesh.cell_type, 2 * cells.basis.degree + 1)
+    own = np.arange(comm.rank, len(mesh.cells), comm.size)
+    base = Grid.on_cells(mesh, comm, own, rule)
+
+    def density(where: Array, reference: Array, x: Array) -> Array:
+        # A field may scale itself by an integral, so the points join a rule with no weight.
+        grid = _Scattered(
+            mesh,
+            comm,
+            np.hstack([base.points, x.T]),
+            np.append(base.weights, np.zeros(len(x))),
+            np.append(own.repeat(len(rule[1])), where),
+            cells.centre[None],
+            np.vstack([np.tile(rule[0], (len(own), 1)), reference]),
+        )
+        return populations(field, grid, t)[population, len(base.weights) :]
+
+    return density
+
+
+@dataclass(frozen=True, eq=False)
+class _Scattered(Grid):
+    """A grid that lists a cell for every point. ``each`` has the points' reference coordinates."""
+
+    each: Any = None
+
+
+@dataclass(frozen=True)
+class _ScatteredData(Field):
+    """`PointData` on a `_Scattered` grid."""
+
+    data: PointData
+
+    def values(self, grid: Grid, t: float) -> Array:
+        assert isinstance(grid, _Scattered)
+        shape = element(grid.mesh.cell_type, grid.mesh.order)
+        nodal = self.data.values(dataclasses.replace(grid, reference=shape.points), t)
+        table = shape.tabulate(0, grid.each)[0, ..., 0]
+        return np.asarray((table * nodal.reshape(table.shape)).sum(axis=1))
+
+
+def _pointwise(value: Any) -> Any:
+    """Return a field with every `PointData` in it, however deep, fit for a `_Scattered` grid."""
+    if isinstance(value, PointData):
+        return _ScatteredData(value)
+    if isinstance(value, tuple):
+        parts = tuple(map(_pointwise, value))
+        return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
+    if isinstance(value, Field) and dataclasses.is_dataclass(value):
+        old = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        new = {key: part for key in old if (part := _pointwise(old[key])) is not old[key]}
+        return dataclasses.replace(value, **new) if new else value
+    return value

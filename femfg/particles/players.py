@@ -1,0 +1,180 @@
+"""The game of N players, whose flow and prices come from their own density."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.game import Carrier, Game
+from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.discretization.timegrid import middle
+from femfg.errors import InputError
+from femfg.iteration.anderson import anderson
+from femfg.iteration.iterate import GaveUp
+from femfg.particles.density import Smoother
+from femfg.particles.journal import Journal, empirical_shares
+from femfg.particles.result import Ensemble
+from femfg.particles.settings import ParticleSettings
+from femfg.particles.substeps import Substeps
+from femfg.particles.swarm import Forces, Swarm
+from femfg.solution.capture import restore
+from femfg.solution.record import Record
+from femfg.solution.solution import Solution
+
+logger = logging.getLogger(__name__)
+_FEW = 3.0
+"""The entropy's ε is the density of this many particles in one kernel."""
+
+
+class PlayersGame(Game):
+    """A game whose forward equation is a swarm with frozen random numbers. Collective."""
+
+    def __init__(self, solution: Solution, swarms: list[Swarm], smoother: Smoother) -> None:
+        assert solution.problem is not None
+        settings = solution._settings.replace(
+            method="anderson", mu=None, mu_grid=None, first_guess="free"
+        )
+        super().__init__(solution.problem, settings, solution._record.comm)
+        self.swarms, self._smoother, self._cells = swarms, smoother, swarms[0].cells
+        basis = self.space.basis
+        self._whole = Record(basis, self.comm, self.space.owned, {})
+        self._to_nodes = basis.value_matrix(*basis.locator.locate(self.space.nodes, nearest=True))
+        self.substeps = np.ones(self.time.steps, dtype=int)
+
+    def ignore_single_particles(self, kernel_width: float) -> None:
+        """Smooth the entropy below the density of a few particles, where log q is only noise."""
+        volume = (np.sqrt(2 * np.pi) * kernel_width) ** self.grid.dim
+        few = _FEW * self.mass / sum(swarm.count for swarm in self.swarms) / volume
+        smoothing = float(np.clip(few / self.peak, self.settings.smoothing, 0.5))
+        self.settings = self.settings.replace(smoothing=smoothing)
+        self.pricing.smoothing = smoothing
+
+    def choose_substeps(self, rule: Substeps, guess: Response) -> None:
+        """Fix the steps once. Steps that followed the iterate would make the sweep jump."""
+        carrier = self.carrier(guess.value, guess.frozen)
+        for step, width in enumerate(self.time.widths):
+            velocity = self._vector(carrier, step)
+            density = self.local(guess.density[:, step : step + 2].mean(axis=1))
+            wanted = (
+                rule(velocity[s.population], density[s.population], width) for s in self.swarms
+            )
+            self.substeps[step] = max(each.min() for each in wanted)
+
+    def local(self, coefficients: Array) -> Array:
+        """Return the nodal values on every cell, from this rank's coefficients."""
+        rows = self.space.export(coefficients.reshape(-1, coefficients.shape[-1]))
+        local = self._cells.local(self._whole.gather(rows))
+        return local.reshape(*coefficients.shape[:-1], *local.shape[1:])
+
+    def _vector(self, carrier: Carrier, step: int) -> Array:
+        """Project a velocity, so that paths depend on it continuously across the cells' edges."""
+        values = carrier(slice(step, step + 1))[:, :, 0].swapaxes(0, 1)
+        return self.local(self.project(np.ascontiguousarray(values)))
+
+    def transport(
+        self, carrier: Carrier, accuracy: float, guess: Array | None = None, add_own: bool = False
+    ) -> Array:
+        """Return the smoothed density of the particles that ``carrier`` moves."""
+        if add_own and self.velocity.coupled:
+            # Only a cold start asks for the uncontrolled flow, and any first guess will do.
+            return super().transport(carrier, accuracy, guess, add_own)
+        density = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
+        for swarm in self.swarms:
+            swarm.restart()
+        self._empirical(density[:, 0])
+        for step, width in enumerate(self.time.widths):
+            velocity = self._vector(carrier, step)
+            for swarm in self.swarms:
+                forces = Forces(velocity[swarm.population], self.substeps[step])
+                swarm.move(step, width, self.diffusion, forces)
+            self._empirical(density[:, step + 1])
+        return density
+
+    def _empirical(self, out: Array) -> None:
+        for swarm in self.swarms:
+            shares = empirical_shares(swarm, self._smoother, self.comm)
+            density = self._to_nodes @ self._smoother.density(shares)
+            out[swarm.population] = density * (swarm.mass / self.grid.sum(density @ self.volumes))
+
+    def replay(self, response: Response, journal: Journal) -> tuple[float, float]:
+        """Walk a response's paths again. Return their control cost, and the variance of J."""
+        value, frozen = response.value, response.frozen
+        carrier, solve = self.carrier(value, frozen), self.velocity.calculus.solver(0.0)
+        controls = lambda steps: self.space.gradients(middle(value, steps))  # noqa: E731
+        for swarm in self.swarms:
+            swarm.restart()
+        journal.note(0)
+        for step, width in enumerate(self.time.widths):
+            velocity, control = self._vector(carrier, step), self._vector(controls, step)
+            price = self.local(solve(frozen.running[:, step] * self.space.lumped))
+            for swarm in self.swarms:
+                k = swarm.population
+                forces = Forces(velocity[k], self.substeps[step], control[k], price[k])
+                swarm.move(step, width, self.diffusion, forces)
+            journal.note(step + 1)
+        terminal, control_cost, variance = self.local(frozen.terminal), 0.0, 0.0
+        for swarm in self.swarms:
+            last = self._cells.evaluate(terminal[swarm.population], swarm.places)
+            variance += swarm.statistics(swarm.paid.sum(axis=1) + last, self.comm)[1]
+            control_cost += swarm.statistics(swarm.paid[:, 0], self.comm)[0]
+        return control_cost, variance
+
+
+def play(
+    solution: Solution,
+    swarms: list[Swarm],
+    smoother: Smoother,
+    rule: Substeps,
+    settings: ParticleSettings,
+) -> Ensemble:
+    """Iterate the players' game from the PDE's solution. Collective."""
+    if solution.problem is None or "price" not in solution._record.series:
+        raise InputError(
+            "particles.players: needs a solved problem, not a simulation or a solution that was "
+            "stored without its problem"
+        )
+    game = PlayersGame(solution, swarms, smoother)
+    game.ignore_single_particles(smoother.width(solution._record.level("density", 0).sum(axis=0)))
+    guess = restore(game, solution._record)
+    game.choose_substeps(rule, guess)
+    response, outcome = _iterate(game, guess)
+    journal = Journal(solution, swarms, smoother, settings)
+    game.stage, game.pricing.smoothing = Stage(), solution._settings.smoothing
+    control, variance = game.replay(response, journal)
+    cost = game.price(response.density, game.carrier(response.value, response.frozen))
+    return journal.ensemble(
+        control + cost.running + cost.terminal,
+        control,
+        variance,
+        steps=int(game.substeps.sum()),
+        min_density=-game.grid.largest(-response.density),
+        **outcome,
+    )
+
+
+def _iterate(game: PlayersGame, guess: Response) -> tuple[Response, dict[str, Any]]:
+    response, residuals, settings = guess, [], game.settings
+    status, cause = "max-sweeps", f"{settings.max_sweeps} sweeps were not enough"
+    try:
+        for _, iterate in zip(range(settings.max_sweeps), anderson(game, guess), strict=False):
+            response = iterate.response
+            residuals.append(iterate.residual)
+            logger.info("players' sweep %d: residual %.3g", len(residuals), iterate.residual)
+            if iterate.converged:
+                status = "converged"
+                break
+    except (GaveUp, SweepFailed) as failure:
+        status, cause = getattr(failure, "status", "diverged"), str(failure).rstrip(".")
+    reason = (
+        f"The PDE is solved, but the players' iteration missed the tolerance "
+        f"{settings.tolerance:g}: {cause}. Raise particles.count or particles.smoothing."
+    )
+    return response, {
+        "status": status,
+        "reason": "" if status == "converged" else reason,
+        "sweeps": len(residuals),
+        "residual": residuals[-1] if residuals else None,
+    }

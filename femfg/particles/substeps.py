@@ -1,0 +1,71 @@
+"""The length of the particles' own steps.
+
+The scheme's relative bias is about (hΛ)² / 3, where Λ is the rate at which the velocity changes
+along a path. Holding hΛ to N^(-1/4) keeps it under the sampling error, which goes as N^(-1/2).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.mesh.reference import element, facet_corners
+from femfg.particles.cells import Cells
+
+MOST = 2000
+_REACH = 1.4
+_STABLE = 0.5
+"""The most hΛ in any one cell, however little mass is there."""
+_RADIANS = 6.0
+"""Beyond this much rotation, the errors of phase that add up are the larger ones."""
+
+
+class Substeps:
+    """Chooses the steps for ``count`` particles, unless their number is ``fixed``."""
+
+    def __init__(
+        self, cells: Cells, diffusion: float, duration: float, count: int, fixed: int | None
+    ) -> None:
+        self._cells, self._diffusion, self._duration = cells, diffusion, duration
+        self._reach, self._fixed = min(_REACH * count**-0.25, _STABLE / 2), fixed
+        self._sharing = np.bincount(cells.basis.cell_dofs.ravel())
+        mesh = cells.mesh
+        self._wall, facet = np.nonzero(mesh.neighbours < 0)
+        middles = element(mesh.cell_type, 1).points[facet_corners(mesh.cell_type)].mean(axis=1)
+        self._on_wall = cells.tabulate(middles)[facet]
+        self._normals = cells.table["normal"][self._wall, : mesh.dim, facet]
+        curve = cells.table["curve"][self._wall, facet]
+        chord = np.linalg.norm(curve[:, 1] + curve[:, 2], axis=1)
+        bend = 2 * abs((curve[:, 2, : mesh.dim] * self._normals).sum(axis=1))
+        self._curvature = bend / chord**2 if mesh.dim == 2 else bend
+        self.wanted = 0
+        """The most steps that the bulk of the mass asked for in any time step."""
+
+    def __call__(self, velocity: Array, density: Array, width: float) -> Array:
+        """Return the steps for each cell, from the local b and q of a time step."""
+        if self._fixed is not None:
+            return np.array(self._fixed)
+        cells = self._cells
+        masses = np.maximum((cells.at_rule(density) * cells.volumes).sum(axis=1), 1e-300)
+        square, spin = (rate.mean(axis=1) for rate in self._rates(velocity))
+        square_mean, spin_mean = (np.average(rate, weights=masses) for rate in (square, spin))
+        turning = max(1.0, np.sqrt(spin_mean) * self._duration / _RADIANS)
+        bulk = np.ceil(width * np.sqrt(square_mean * turning) / self._reach)
+        self.wanted = max(self.wanted, int(bulk))
+        return np.asarray(np.clip(np.ceil(width * np.sqrt(square) / _STABLE), bulk, MOST).clip(1))
+
+    def _rates(self, velocity: Array) -> tuple[Array, Array]:
+        """Return Λ² and the square of the angular velocity at each cell's nodes."""
+        cells, d = self._cells, self._diffusion
+        dofs = cells.basis.cell_dofs.ravel()
+        # Averaging at shared nodes turns the jumps of a gradient between cells into slopes.
+        joined = np.array([np.bincount(dofs, part.ravel()) for part in velocity]) / self._sharing
+        slope = cells.gradient(cells.local(joined))
+        bend = (cells.gradient(slope) ** 2).sum(axis=(0, 1, 2))
+        square = (slope**2).sum(axis=(0, 1)) + np.cbrt(d * bend) ** 2
+        square += np.sqrt((velocity**2).sum(axis=0) * bend)
+        # Reflection is exact only at a flat wall that the velocity does not run into.
+        into = np.einsum("iwn,wn,wi->w", velocity[:, self._wall], self._on_wall, self._normals)
+        at_walls = (into**2 / d + d * self._curvature**2) ** 2
+        square += np.bincount(self._wall, at_walls, len(square))[:, None]
+        return square, (slope[0, -1] - slope[-1, 0]) ** 2 / 4

@@ -1,0 +1,86 @@
+"""This rank's share of the particles of one population."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.interface import SweepFailed
+from femfg.particles import kernel
+from femfg.particles.cells import Cells
+
+
+class Forces(NamedTuple):
+    """What one population feels during one time step, as nodal values on each cell."""
+
+    velocity: Array
+    """b = u + α, (dim, cells, nodes)."""
+    substeps: Array
+    """The number of steps for a particle that starts in each cell."""
+    control: Array | None = None
+    """α, or None if nothing is to be paid."""
+    price: Array | float = 0.0
+
+
+@dataclass(eq=False)
+class Swarm:
+    """``count`` particles in all that share ``mass``. This rank's are numbered from ``first``."""
+
+    cells: Cells
+    population: int
+    count: int
+    mass: float
+    seed: int
+    first: int
+    start: Array
+
+    def __post_init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        """Go back to the start. The same random numbers will come again."""
+        self.places, self.paid = self.start.copy(), np.zeros((len(self.start), 2))
+
+    def move(self, step: int, width: float, diffusion: float, forces: Forces) -> None:
+        """Take time step number ``step`` of dX = b dt + √(2D) dW, and pay on the way."""
+        cells, dim = self.cells, self.cells.mesh.dim
+        local = np.zeros((2 if forces.control is None else 6, *forces.velocity.shape[1:]))
+        local[:dim] = forces.velocity
+        if forces.control is not None:
+            local[2 : 2 + dim], local[4] = forces.control, forces.price
+        if not np.isfinite(local).all():
+            raise SweepFailed("the particles' velocity or its price is not finite")
+        velocity, charges = cells.polynomials(local[:2]), cells.polynomials(local[2:])
+        substeps = np.ascontiguousarray(np.broadcast_to(forces.substeps, len(velocity)), np.int32)
+        arrays = (cells.table, velocity, charges, substeps, self.places, self.paid)
+        pointers = [array.ctypes.data if array.size else None for array in arrays]
+        numbers = (self.first, len(self.places), self.seed, step, dim, cells.basis.degree)
+        kernel.library().move(kernel.Step(*pointers, *numbers, width, diffusion))
+
+    def statistics(self, values: Array, comm: MPI.Comm) -> tuple[float, float]:
+        """Return mass × the mean of the values, and the variance of that figure. Collective."""
+        mean = comm.allreduce(float(values.sum())) / self.count
+        square = comm.allreduce(float(((values - mean) ** 2).sum()))
+        variance = square / (self.count - 1) / self.count if self.count > 1 else np.nan
+        return self.mass * mean, self.mass**2 * variance
+
+
+def share_out(count: int, masses: Array) -> list[int]:
+    """Split the particles between the populations by mass. One that has any mass gets some."""
+    if len(masses) == 1:
+        return [count]
+    first = int(np.clip(round(count * masses[0] / masses.sum() + 1e-6), 0, count))
+    least = min(2, count // 2)
+    first = min(max(first, least * int(masses[0] > 0)), count - least * int(masses[1] > 0))
+    return [first, count - first]
+
+
+def own_numbers(begin: int, count: int, comm: MPI.Comm) -> Array:
+    """Return this rank's run of the particle numbers from ``begin`` on."""
+    low, high = (begin + count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    return np.arange(low, high)
