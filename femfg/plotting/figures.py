@@ -15,12 +15,12 @@ from femfg.plotting.options import (
     CHARTS,
     Options,
     even_times,
-    is_steady,
+    is_still,
     read_field,
     read_options,
     read_times,
 )
-from femfg.plotting.plane import Plane
+from femfg.plotting.plane import Plane, usual_count
 from femfg.plotting.sheet import LEFT, TOP, WARNING, Sheet
 from femfg.solution.solution import Solution
 
@@ -61,7 +61,10 @@ def make_figure(solution: Solution, field: object, t: Any, keywords: Mapping[str
 
 
 def _usual_times(solution: Solution, field: str, options: Options) -> list[float]:
-    return even_times(solution, 1 if is_steady(solution, field) and not options.particles else 5)
+    mesh = solution._record.basis.mesh
+    if is_still(solution, field, options):
+        return even_times(solution, 1)
+    return even_times(solution, 5 if mesh.dim == 1 else usual_count(mesh))
 
 
 def _convergence(solution: Solution, options: Options) -> Figure:

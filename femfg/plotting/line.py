@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from femfg.arrays import Array
 from femfg.plotting.lattice import Lattice
 from femfg.plotting.options import Options, is_steady
-from femfg.plotting.overlays import particles_at
+from femfg.plotting.overlays import particles_at, some_paths
 from femfg.plotting.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
 from femfg.solution.solution import Solution
@@ -44,7 +44,7 @@ class Line:
         self._lattice = Lattice.smooth(solution._record)
         self._order = np.argsort(self._lattice.points[:, 0])
         self._x = self._lattice.points[self._order, 0]
-        self._left, self._wide = (LEFT + 4.9, 3.0) if self._mapped else (LEFT, 4.4)
+        self._left, self._wide = (LEFT + 4.75, 3.0) if self._mapped else (LEFT, 4.4)
         self.width, self.height = self._left + self._wide + 1.3, TOP + _HIGH + 0.6
 
     def _profile(self, field: str, t: float) -> Array:
@@ -119,7 +119,7 @@ class Line:
 
     def _paths(self, axes: Axes, colour: str) -> None:
         particles, periods = self._solution.particles, self._solution._record.basis.mesh.periods
-        paths = np.asarray(particles.trajectories)[:, :_MOST_PATHS, 0]
+        paths = some_paths(self._solution, _MOST_PATHS)[:, :, 0]
         shifts = np.zeros(1)
         if len(periods) and paths.size:
             # A path that leaves by one side comes back by the other, with no line across.

@@ -47,6 +47,7 @@ class Options:
     particles: bool | None = None
     cmap: Any = None
     limits: tuple[float, float] | None = None
+    power: float | None = None
     dpi: int = 200
 
     def __post_init__(self) -> None:
@@ -56,6 +57,7 @@ class Options:
             particles=checks.optional(checks.flag),
             cmap=checks.optional(_colour_map),
             limits=checks.optional(_limits),
+            power=checks.optional(checks.positive),
             dpi=checks.count(30, 1200),
         )
 
@@ -124,3 +126,9 @@ def is_steady(solution: Solution, field: str) -> bool:
     sources = ("stream", "drift") if field == "velocity" else (field,)
     stored = [solution._record.series[name] for name in sources if name in solution._record.series]
     return bool(stored) and all(len(series.times) == 1 for series in stored)
+
+
+def is_still(solution: Solution, field: str, options: Options) -> bool:
+    """Tell whether nothing in a picture changes with time."""
+    shown = (field, options.arrows, options.streamlines, options.target and "target")
+    return not options.particles and all(is_steady(solution, name) for name in shown if name)

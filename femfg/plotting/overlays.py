@@ -20,10 +20,16 @@ MOST_PARTICLES = 500
 _DOTS: dict[str, Any] = {"ls": "none", "marker": "o", "mfc": "white", "mec": "black"}
 
 
+def some_paths(solution: Solution, most: int) -> Array:
+    """Return an even choice of trajectories, so that both populations are among them."""
+    paths = np.asarray(solution.particles.trajectories)
+    return paths[:, :: max(-(-paths.shape[1] // most), 1)]
+
+
 def particles_at(solution: Solution, t: float) -> Array:
-    """Return the first few particles at a time, moved between frames by the shortest way."""
+    """Return some particles at a time, moved between frames by the shortest way."""
     times, mesh = np.asarray(solution.particles.times), solution._record.basis.mesh
-    paths = np.asarray(solution.particles.trajectories)[:, :MOST_PARTICLES]
+    paths = some_paths(solution, MOST_PARTICLES)
     place = float(np.interp(t, times, np.arange(len(times))))
     before, after = paths[int(place)], paths[min(int(place) + 1, len(times) - 1)]
     step = after - before
@@ -93,12 +99,15 @@ class Overlays:
             edgecolor="black",
             linewidth=0.15 if scale.dark else 0,
             angles="xy",
+            headlength=3.5,
+            headaxislength=3.2,
             pivot="middle",
             units="inches",
-            width=self._spacing / 11,
+            width=self._spacing / 10,
             scale_units="inches",
             scale=self._longest / (1.15 * self._spacing),
             minlength=0.5,
+            minshaft=2,
         )
 
     def _streamlines(self, axes: Axes, t: float, scale: Scale) -> None:

@@ -91,6 +91,7 @@ class PyVistaPainter:
                 name="field",
                 scalars="level",
                 cmap=scale.cmap,
+                n_colors=scale.cmap.N,
                 clim=(0, 1),
                 lighting=False,
                 show_scalar_bar=False,

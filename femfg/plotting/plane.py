@@ -10,7 +10,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from femfg.plotting.options import Options, is_steady, is_vector
+from femfg.arrays import Array
+from femfg.mesh import MeshData
+from femfg.plotting.options import Options, is_still, is_vector
 from femfg.plotting.outline import Outline
 from femfg.plotting.overlays import Overlays
 from femfg.plotting.painters import LAND, RasterPainter, choose_painter
@@ -49,11 +51,7 @@ class Plane:
         self._scale = Scale.fit(field, (self._painter.sample(field, t) for t in times), options)
         self._overlays = Overlays(solution, options, bounds, self._inches, times)
         self._legend = self._overlays.legend(self._scale)
-        moving = options.particles or any(
-            name and not is_steady(solution, name)
-            for name in (field, options.arrows, options.streamlines)
-        )
-        self._titled = bool(moving) or len(times) > 1
+        self._titled = len(times) > 1 or not is_still(solution, field, options)
 
         self._across = self._columns * (self._inches[0] + _GAP) - _GAP
         self._down = self._rows * (self._inches[1] + _TITLE) - _TITLE
@@ -102,10 +100,20 @@ class Plane:
         self._painter.close()
 
 
-def _arrange(count: int, aspect: float) -> tuple[int, np.ndarray]:
+def usual_count(mesh: MeshData) -> int:
+    """Return a number of snapshots that leaves no gap in the last row."""
+    wide, high = np.ptp(mesh.bounds, axis=1)
+    return 6 if _most_columns(wide / high) in (2, 3) else 5
+
+
+def _most_columns(aspect: float) -> int:
+    return 1 if aspect > 4.5 else 2 if aspect > 2.2 else 3 if aspect > 1.27 else 5
+
+
+def _arrange(count: int, aspect: float) -> tuple[int, Array]:
     """Return the number of columns, and a panel's width and height in inches."""
     aspect = float(np.clip(aspect, 1 / _MOST_STRETCH, _MOST_STRETCH))
-    most = 1 if aspect > 3.5 else 2 if aspect > 2.2 else 3 if aspect > 1.45 else 5
+    most = _most_columns(aspect)
     columns = math.ceil(count / math.ceil(count / most))
     tallest = (3.6 if count == 1 else 2.6) * (1.4 if aspect < 0.4 else 1)
     width = min((8.7 + _GAP) / columns - _GAP, 6.0, tallest * aspect)

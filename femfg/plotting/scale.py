@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 
 from femfg.arrays import Array
 from femfg.plotting.options import Options
@@ -32,6 +32,19 @@ def is_constant(low: float, high: float) -> bool:
     return high - low <= max(1e-7 * max(abs(low), abs(high)), 1e-250)
 
 
+def _rounded(top: float) -> float:
+    """Round up to two digits, so that a peak of 0.9999 still gets its tick at 1."""
+    unit = 10.0 ** (np.floor(np.log10(top)) - 1)
+    return float(unit * np.ceil(top / unit - 0.01))
+
+
+def _warped(cmap: Colormap, power: float, signed: bool) -> Colormap:
+    """Redistribute the colours, not the values, so that the colour bar's axis stays linear."""
+    level = np.linspace(-1 if signed else 0, 1, 2048)
+    level = np.sign(level) * abs(level) ** power
+    return ListedColormap(cmap((level + 1) / 2 if signed else level))
+
+
 @dataclass(frozen=True)
 class Scale:
     """One colour scale for all times. ``extend`` names the ends that values pass."""
@@ -46,20 +59,25 @@ class Scale:
         low, high = least, greatest = extremes(samples)
         size = max(-low, high)
         # The sign of φ means nothing, and a density's slight undershoot does not make it signed.
-        signed = low < -0.02 * size and not field.startswith("value")
+        near_zero = low < 0.2 * size and high > -0.2 * size and not field.startswith("value")
+        signed = near_zero and low < -0.02 * size
         if options.limits is not None:
             low, high = options.limits
             signed = signed and low == -high
         elif signed:
-            low, high = -size, size
+            low, high = -_rounded(size), _rounded(size)
         elif is_constant(low, high):
             margin = size / 2 if size > 1e-250 else 1.0
             low, high = low - margin, high + margin
-        elif -1e-3 * size < low < 0.2 * size:
-            low = 0.0
+        elif near_zero:
+            low, high = 0.0, _rounded(high)
         slack = 1e-3 * (high - low)
         passed = int(least < low - slack) + 2 * int(greatest > high + slack)
         cmap = colormaps.get_cmap(options.cmap or ("RdBu_r" if signed else "viridis"))
+        # Diffusion soon lowers a density's peak, and even colours would then show only t = 0.
+        spreading = field.startswith("density") and low == 0
+        if (power := options.power or (0.5 if spreading else 1)) != 1:
+            cmap = _warped(cmap, power, signed)
         return cls(low, high, cmap, ("neither", "min", "max", "both")[passed])
 
     @property

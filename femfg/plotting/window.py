@@ -13,7 +13,7 @@ from femfg.plotting.opengl import has_screen
 from femfg.plotting.options import Options, even_times, read_field, read_options, read_times
 from femfg.solution.solution import Solution
 
-_KEYWORDS = ("target", "particles", "cmap", "limits")
+_KEYWORDS = ("target", "particles", "cmap", "limits", "power")
 
 
 def show(solution: Solution, field: str, t: Any, keywords: Mapping[str, Any]) -> None:
@@ -75,7 +75,7 @@ def _surface(
     surface[field] = np.zeros(len(points))
     bar = {"vertical": True, "position_x": 0.88, "position_y": 0.25, "height": 0.6, "fmt": "%.3g"}
     colours = {"cmap": scale.cmap, "clim": (scale.low, scale.high), "scalar_bar_args": bar}
-    plotter.add_mesh(surface, scalars=field, lighting=False, **colours)
+    plotter.add_mesh(surface, scalars=field, n_colors=scale.cmap.N, lighting=False, **colours)
     plotter.enable_parallel_projection()
     plotter.enable_image_style()
     plotter.camera_position = [(0, -0.1, 2), (0, -0.1, 0), (0, 1, 0)]

@@ -144,8 +144,9 @@ class Solution:
     ) -> Picture:
         """Draw one of `fields`, "convergence" or "overview", and save it at ``path``. Collective.
 
-        ``t`` is a time or a list of times; by default five span the horizon. ``options`` are
-        ``arrows``, ``streamlines``, ``target``, ``particles``, ``cmap``, ``limits`` and ``dpi``.
+        ``t`` is a time or a list of times; by default a few span the horizon. ``options``:
+        ``arrows``, ``streamlines``, ``target``, ``particles``, ``cmap``, ``limits``, ``power``
+        and ``dpi``; see docs/pictures.md.
         """
         from femfg.plotting.picture import plot
 
@@ -169,7 +170,7 @@ class Solution:
     def show(self, field: str = "density", t: float | None = None, **options: Any) -> None:
         """Open a window with a time slider, and wait until it is closed. Collective.
 
-        ``options`` are ``target``, ``particles``, ``cmap`` and ``limits``, as in `plot`.
+        ``options`` are ``target``, ``particles``, ``cmap``, ``limits`` and ``power``, as in `plot`.
         """
         from femfg.plotting.root import with_whole
         from femfg.plotting.window import show

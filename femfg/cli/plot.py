@@ -1,0 +1,119 @@
+"""`femfg plot`: pictures, films and a window, from a run folder."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from femfg.errors import InputError
+
+_OPTIONS = ("arrows", "streamlines", "target", "particles", "cmap", "limits", "power", "dpi")
+_FLAGS = {key: f"--{key}" for key in (*_OPTIONS, "frames", "fps", "show")}
+_FLAGS |= {"t": "--time", "path": "--output"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add, either = parser.add_argument, argparse.BooleanOptionalAction
+    add("folder", metavar="DIR", help="a run folder")
+    add(
+        "name",
+        nargs="?",
+        metavar="FIELD",
+        help="density (default), value, control, velocity, stream, forcing, target, "
+        "convergence or overview",
+    )
+    add("-f", "--field", help="the same as FIELD")
+    add("-t", "--time", nargs="+", action="extend", metavar="T", help="default: a few, end to end")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=".png, .pdf, .svg, .jpg or .tif; .gif or .mp4 for a film. Default: DIR/FIELD.png",
+    )
+    add("--film", action="store_true", help="make a film, by default DIR/FIELD.gif")
+    add("--frames", type=int, metavar="N", help="frames in a film (default 51)")
+    add("--fps", type=int, metavar="N", help="frames a second (default 10)")
+    add("--show", action="store_true", help="open a window with a time slider")
+    vector: dict[str, Any] = {"nargs": "?", "const": True, "metavar": "VECTOR"}
+    add("--arrows", help="arrows, by default of the control", **vector)
+    add("--no-arrows", dest="arrows", action="store_const", const=False, help="none on a vector")
+    add("--streamlines", help="streamlines, by default of the velocity", **vector)
+    add("--target", action=either, help="the target's outline; by default on the density")
+    add("--particles", action=either, help="the run's particles; by default on the density")
+    add("--cmap", metavar="NAME", help="a Matplotlib colour map")
+    add("--limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the range of the colours")
+    add("--power", type=float, metavar="P", help="below 1, more colours go to small values")
+    add("--dpi", type=int, metavar="N", help="dots per inch (default 200; 130 in a film)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Draw what is asked for, and print the file's path. Collective."""
+    try:
+        _draw(arguments)
+    except InputError as error:
+        raise InputError(*map(_in_flags, error.problems)) from None
+    return 0
+
+
+def _in_flags(line: str) -> str:
+    """Name the flag in place of the keyword that a fault's line starts with."""
+    key, colon, rest = line.partition(": ")
+    return _FLAGS.get(key, key) + colon + rest
+
+
+def _draw(arguments: argparse.Namespace) -> None:
+    from femfg.plotting.files import FILMS
+    from femfg.plotting.options import CHARTS, read_field
+    from femfg.solution.storage import load
+
+    options, pace = _given(arguments, _OPTIONS), _given(arguments, ("frames", "fps"))
+    times, output = _times(arguments.time), arguments.output
+    film = arguments.film or (output is not None and Path(output).suffix.lower() in FILMS)
+    _refuse_conflicts(arguments, film, pace)
+    solution = load(arguments.folder)
+    charts = () if film or arguments.show else CHARTS
+    field = read_field(solution, arguments.name or arguments.field or "density", charts)
+    if arguments.show:
+        solution.show(field, times, **options)
+        return
+
+    if output is None:
+        run = Path(arguments.folder).expanduser()
+        when = "-t" + "_".join(f"{t:g}" for t in times) if times else ""
+        name = f"{field}{when[:100]}.{'gif' if film else 'png'}"
+        output = (run if run.is_dir() else run.parent) / name
+    if film:
+        solution.film(output, field, **pace, **options)
+    else:
+        solution.plot(field, times, output, **options)
+    if solution._record.comm.rank == 0:
+        print(output)
+
+
+def _given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+
+
+def _times(words: list[str] | None) -> Any:
+    if words is None:
+        return None
+    try:
+        return [float(word) for word in " ".join(words).replace(",", " ").split()]
+    except ValueError:
+        found = " ".join(words)
+        raise InputError(f"--time: must be numbers, not '{found}'. FIELD goes before it") from None
+
+
+def _refuse_conflicts(arguments: argparse.Namespace, film: bool, pace: dict[str, Any]) -> None:
+    problems = []
+    if arguments.name and arguments.field and arguments.name != arguments.field:
+        problems.append(f"--field: give one field, not '{arguments.name}' and '{arguments.field}'")
+    if arguments.show and (film or arguments.output is not None):
+        problems.append("--show: a window writes no file; drop --output and --film")
+    if film and arguments.time:
+        problems.append("--time: a film runs over the whole horizon; set --frames instead")
+    if not film:
+        problems += [f"--{key}: belongs to a film; add --film" for key in pace]
+    if problems:
+        raise InputError(*problems)
