@@ -1,9 +1,11 @@
 """The public names, which the package loads on the first use of any."""
 
+from femfg.driver.resuming import resume
 from femfg.driver.simulation import simulate
 from femfg.driver.solving import solve, value_function
 from femfg.driver.taylor import check_gradient
 from femfg.errors import FemfgError, InputError, NotConverged, StorageError
+from femfg.particles.result import Ensemble
 from femfg.problem.costs import (
     KL,
     L2,
@@ -38,6 +40,7 @@ __all__ = [
     "Calculus",
     "Congestion",
     "Energy",
+    "Ensemble",
     "Entropy",
     "Exact",
     "FemfgError",
@@ -65,6 +68,7 @@ __all__ = [
     "VelocityOperator",
     "check_gradient",
     "load",
+    "resume",
     "simulate",
     "solve",
     "value_function",

@@ -58,7 +58,12 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     Backslashes in a string that looks like a file's path become slashes. Not collective.
     """
     name = os.fspath(path)
-    text = re.sub(r"\r*\n|\r", "\n", _decode(_read(name), name))
+    return parse_toml(_decode(_read(name), name), name)
+
+
+def parse_toml(text: str, name: str) -> dict[str, Any]:
+    """Like `read_toml`, for text. Faults are reported under ``name``."""
+    text = re.sub(r"\r*\n|\r", "\n", text)
     # An editor may show these as line ends, and a comment would then swallow a setting.
     _refuse(text, "[\u2028\u2029]", name, "a Unicode line separator; use an ordinary line end")
     _refuse(text, "\0", name, "a NUL byte, so the file is binary or mixes encodings")

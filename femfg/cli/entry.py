@@ -40,9 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except SystemExit as done:
             return done.code if isinstance(done.code, int) else int(done.code is not None)
         except InputError as error:
-            from femfg.problem.tables import in_case_terms
-
-            complain(f"error: {InputError(*map(in_case_terms, error.problems))}")
+            complain(f"error: {error}")
             return 2
         except NotConverged as error:
             complain(f"not converged: {error}")

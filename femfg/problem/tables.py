@@ -41,6 +41,8 @@ KEYS = {
     "discretization": table_keys("discretization"),
     "solver": table_keys("solver"),
 }
+PATH_KEYS = ("mesh", "file", "run")
+"""The keys, at any depth, whose strings are paths."""
 _TABLE_OF = {key: table for table in KEYS if table != "domain" for key in KEYS[table]}
 
 
@@ -54,15 +56,34 @@ def in_case_terms(line: str) -> str:
     return f"{_TABLE_OF[key[0]]}.{line}" if key and key[0] in _TABLE_OF else line
 
 
+def table_of(key: str) -> str | None:
+    """Return the table that a key belongs in."""
+    return "domain" if key in KEYS["domain"] else _TABLE_OF.get(key)
+
+
+def table_entries(table: Any, names: list[str], faults: checks.Faults) -> dict[str, Any]:
+    """Like `checks.known_keys`, but a key in the wrong table is told where it belongs."""
+    if not isinstance(table, Mapping):
+        raise checks.wrong("a table", table)
+    entries = {}
+    for key, value in table.items():
+        name = str(key).strip().lower().replace("-", "_")
+        if name not in names and (home := table_of(name)):
+            faults.add(name, f"unknown key here. It belongs in the table [{home}]")
+        else:
+            entries[key] = value
+    return checks.known_keys(entries, names, faults)
+
+
 def from_tables(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Settings]:
     """Build a problem and its settings, or raise with every fault. Collective."""
     faults = checks.Faults()
-    given = checks.known_keys(tables, KEYS, faults)
+    given = table_entries(tables, list(KEYS), faults)
     entries: dict[str, dict[str, Any]] = {table: {} for table in KEYS}
     for table, keys in KEYS.items():
         with faults.at(table):
             inner = checks.Faults()
-            entries[table] = checks.known_keys(given.get(table, {}), keys, inner)
+            entries[table] = table_entries(given.get(table, {}), keys, inner)
             inner.raise_any()
     domain: Domain | None = None
     with faults.at("domain"):

@@ -30,37 +30,35 @@ from femfg.solution.storage_case import (
 )
 
 logger = logging.getLogger(__name__)
+_INCOMING = ".incoming.npz"
+_PARTICLE_KEYS = ("count", "seed", "players")
 
 
 def save(solution: Solution, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-    """Write a run folder. Another run's results are replaced only with ``overwrite``. Collective."""
+    """Write a run folder. Another run is replaced only with ``overwrite``. Collective."""
     with open_folder(folder, solution._record.comm) as run:
         run.reserve(solution.problem, solution._settings, overwrite)
+        if solution.particles is not None:
+            ran = solution.summary["particles"]
+            run.extras = {"particles": {key: ran[key] for key in _PARTICLE_KEYS if key in ran}}
         run.finish(solution)
 
 
 @contextmanager
 def open_folder(
-    path: str | os.PathLike[str],
-    comm: MPI.Comm,
-    *,
-    given: Path | None = None,
-    numbered: bool = False,
+    path: str | os.PathLike[str], comm: MPI.Comm, *, numbered: bool = False
 ) -> Iterator[RunFolder]:
-    """Make and lock a folder. With ``numbered``, take the first free of NAME, NAME-2, … Collective.
-
-    ``given`` is the case file of the run, which is never replaced.
-    """
+    """Make and lock a folder; if ``numbered``, the first free of NAME, NAME-2... Collective."""
     claim = None
     with together(comm):
         if comm.rank == 0:
-            claim = Claim(storage.as_path(path).absolute(), given, numbered=numbered)
+            claim = Claim(storage.as_path(path).absolute(), numbered=numbered)
     try:
         yield RunFolder(claim, comm)
     finally:
         if claim is not None:
             claim.release()
-    # No rank may go on to open the folder again while it is still locked.
+    # Any rank may now take the folder for finished and free.
     comm.Barrier()
 
 
@@ -115,24 +113,28 @@ class RunFolder:
         """Store the run so far."""
         self._store(solution, CHECKPOINT)
 
-    def finish(self, solution: Solution) -> None:
+    def finish(self, solution: Solution, *, views: bool = True) -> None:
         """Store the result. The numbers come first, and the pictures after them."""
         self._store(solution, SOLUTION)
         self._write_case(solution.problem, solution._settings)
-        self._do(lambda claim: claim.remove(CHECKPOINT))
-        self.complete(solution)
+        self.complete(solution, views=views)
 
     def _store(self, solution: Solution, name: str) -> None:
-        outdated, self._outdated = self._outdated, []
-        if CHECKPOINT in outdated:
-            self._do(lambda claim: claim.remove(*outdated))
-            self._write_case(solution.problem, solution._settings)
-            outdated = []
-        # A resumed run keeps its old solution until the new one is safe.
-        self._do(lambda claim: claim.remove(*(n for n in outdated if n != SOLUTION)))
-        storage.write(solution, self.path / name, self.extras)
-        replaced = [SOLUTION] if outdated and name != SOLUTION else []
-        self._do(lambda claim: claim.remove(REQUEST, *replaced))
+        outdated = self._outdated
+        storage.write(solution, self.path / (_INCOMING if outdated else name), self.extras)
+        if not outdated:
+            return
+        self._outdated = []
+
+        def swap(claim: Claim) -> None:
+            """Clear the old run away, so that the folder has a whole solution at every moment."""
+            claim.remove(*(old for old in outdated if old not in (SOLUTION, CHECKPOINT)))
+            with writing(claim.path / name):
+                (claim.path / _INCOMING).replace(claim.path / name)
+            claim.remove(SOLUTION if name == CHECKPOINT else CHECKPOINT, REQUEST)
+
+        self._do(swap)
+        self._write_case(solution.problem, solution._settings)
 
     def _write_case(self, problem: Problem | None, settings: Settings) -> None:
         tables = portable_tables(problem, settings)
@@ -140,7 +142,7 @@ class RunFolder:
             tables["particles"] = self.extras["particles"]
         self._do(lambda claim: write_case(claim.path / claim.case_name(), tables))
 
-    def complete(self, solution: Solution) -> list[str]:
+    def complete(self, solution: Solution, *, views: bool = True) -> list[str]:
         """Write what is missing beside a stored solution, and return its names."""
         case, written = self._do(Claim.case_name), []
         if not self._do(lambda claim: _is_json(claim.path / SUMMARY)):
@@ -149,11 +151,12 @@ class RunFolder:
         if not self.has(case):
             self._write_case(solution.problem, solution._settings)
             written.append(case)
-        views = {("fields", "fields.pvd"): _write_series, (OVERVIEW,): _write_overview}
+        self._do(lambda claim: claim.remove(CHECKPOINT, _INCOMING))
+        writers = {("fields", "fields.pvd"): _write_series, (OVERVIEW,): _write_overview}
         if solution.particles is not None:
-            views["particles", "particles.pvd"] = _write_trajectories
-        for names, write in views.items():
-            if not all(map(self.has, names)) and self._draw(solution, names, write):
+            writers["particles", "particles.pvd"] = _write_trajectories
+        for names, write in writers.items():
+            if views and not all(map(self.has, names)) and self._draw(solution, names, write):
                 written.append(names[-1])
         return written
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,23 +13,22 @@ import numpy as np
 from femfg.problem.tables import CASE_FORMAT
 from femfg.solution.storage_archive import replacing, writing
 
-MARK = "# Resolved by femfg"
 DATA = "case-data"
+_HEADING = re.compile(rb"# Resolved by femfg \S+ Checksum ([0-9a-f]{8})\.\n")
 
 
 def is_resolved(path: Path) -> bool:
-    """Tell whether femfg wrote this case file."""
+    """Tell whether femfg wrote this case file, and nobody has edited it since."""
     try:
-        with path.open("rb") as file:
-            return file.read(len(MARK)) == MARK.encode()
+        text = path.read_bytes() if path.is_file() else b""
     except OSError:
         return False
+    heading = _HEADING.match(text)
+    return heading is not None and int(heading[1], 16) == zlib.crc32(text[heading.end() :])
 
 
 def write_case(path: Path, tables: Mapping[str, Any] | None) -> None:
     """Write embedded tables as a case file, and their arrays into a folder. Not collective."""
-    import tomli_w
-
     from femfg import __version__
 
     count = 0
@@ -56,6 +57,22 @@ def write_case(path: Path, tables: Mapping[str, Any] | None) -> None:
     if tables is None:
         body = "# The problem holds Python code, so no case file can state it.\n"
     else:
-        body = tomli_w.dumps({"format": CASE_FORMAT, **plain(tables)})
+        body = f"format = {CASE_FORMAT}\n"
+        for name, table in plain(tables).items():
+            body += f"\n[{name}]\n" + "".join(f"{_entry(*entry)}\n" for entry in table.items())
+    heading = f"# Resolved by femfg {__version__}. Checksum {zlib.crc32(body.encode()):08x}.\n"
     with replacing(path) as file:
-        file.write(f"{MARK} {__version__}.\n\n{body}".encode())
+        file.write((heading + body).encode())
+
+
+def _entry(key: str, value: Any) -> str:
+    """Put an entry on one line, as people write them. tomli-w gives every number its own."""
+    import tomli_w
+
+    name = tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+    if isinstance(value, dict):
+        return f"{name} = {{ {', '.join(_entry(*entry) for entry in value.items())} }}"
+    if isinstance(value, list):
+        items = (_entry("item", item).removeprefix("item = ") for item in value)
+        return f"{name} = [{', '.join(items)}]"
+    return tomli_w.dumps({key: value}).removesuffix("\n")

@@ -15,19 +15,19 @@ from femfg.solution.folder_case import DATA, is_resolved
 from femfg.solution.storage_archive import PARTIAL, writing
 from femfg.solution.storage_case import CHECKPOINT, REQUEST, SOLUTION
 
-SUMMARY, CASE, OTHER_CASE, OVERVIEW = "summary.json", "case.toml", "resolved.toml", "overview.png"
+SUMMARY, CASE, OVERVIEW = "summary.json", "case.toml", "overview.png"
 RESULTS = (SUMMARY, OVERVIEW, "fields.pvd", "fields", "particles.pvd", "particles", SOLUTION)
 """What a finished run adds. The summary goes first, so that half a run never looks whole."""
 _LOCK = ".femfg-lock"
 
 
 class Claim:
-    """A locked folder. Only rank 0 has one. ``given`` is the case file that the run came from."""
+    """A locked folder. Only rank 0 has one."""
 
-    def __init__(self, path: Path, given: Path | None = None, *, numbered: bool = False) -> None:
+    def __init__(self, path: Path, *, numbered: bool = False) -> None:
         self._made: list[Path] = []
         self._lock: int | None = None
-        self.path, self._given = path, given
+        self.path = path
         try:
             self._make(numbered)
             self._take_lock()
@@ -79,27 +79,26 @@ class Claim:
         return os.path.lexists(self.path / name)
 
     def case_name(self) -> str:
-        """Return where the resolved case goes, which is never over the user's own case file."""
-        case = self.path / CASE
-        if not case.is_file() or is_resolved(case):
-            return CASE
-        given = self._given is not None and self._given.exists() and case.samefile(self._given)
-        return OTHER_CASE if given or self.has(OTHER_CASE) else CASE
+        """Return where the resolved case goes: never over a file that someone wrote or edited."""
+        numbered = (f"resolved-{number}.toml" for number in itertools.count(2))
+        names = itertools.chain([CASE, "resolved.toml"], numbered)
+        return next(n for n in names if not self.has(n) or is_resolved(self.path / n))
+
+    def _resolved(self) -> list[str]:
+        files = [self.path / CASE, *self.path.glob("resolved*.toml")]
+        return [file.name for file in files if is_resolved(file)]
 
     def names(self) -> list[str]:
         """Return all that a run writes, apart from its request."""
-        cases = [self.case_name(), *[OTHER_CASE] * is_resolved(self.path / OTHER_CASE)]
-        return [*RESULTS, CHECKPOINT, *dict.fromkeys(cases), DATA]
+        return [*RESULTS, CHECKPOINT, *dict.fromkeys([self.case_name(), *self._resolved()]), DATA]
 
     def require_free(self, overwrite: bool, inputs: Iterable[str]) -> bool:
         """Raise if the run would destroy what it must not. Return whether it replaces anything."""
         for run in map(Path, inputs):
-            if self.path.resolve() in (run.resolve(), run.resolve().parent if run.is_file() else 0):
+            if self.path.resolve() == (run.parent if run.is_file() else run).resolve():
                 raise InputError(f"{self.path}: the problem reads this run. Choose another folder")
         taken = [name for name in (*self.names(), REQUEST) if self.has(name)]
-        is_run = any(map(self.has, (SOLUTION, CHECKPOINT, REQUEST))) or any(
-            is_resolved(self.path / name) for name in (CASE, OTHER_CASE)
-        )
+        is_run = any(map(self.has, (SOLUTION, CHECKPOINT, REQUEST, *self._resolved())))
         if not is_run and (folders := [name for name in taken if (self.path / name).is_dir()]):
             raise InputError(
                 f"{self.path}: holds the folder {folders[0]}, which is not from a run and which a "

@@ -74,7 +74,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm | None = None) -> Solution
 
 def read(path: str | os.PathLike[str], comm: MPI.Comm) -> Stored:
     """Like `load`, with what else a run needs to go on. Collective."""
-    file = on_root(comm, lambda: _find(as_path(path)))
+    file = on_root(comm, lambda: find(as_path(path)))
     with open_archive(file, comm) as archive, reading(file):
         header, record = archive.header, _record(archive)
         # A run that serves as a field needs no problem, which could lead on to other runs.
@@ -105,7 +105,8 @@ def _record(archive: Archive) -> Record:
     return Record(basis, comm, owned, series)
 
 
-def _find(path: Path) -> Path:
+def find(path: Path) -> Path:
+    """Return the file that holds a run's latest state, or raise and say what is there."""
     for file in (path / SOLUTION, path / CHECKPOINT, path):
         if os.path.isfile(file):
             return file

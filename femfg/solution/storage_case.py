@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
@@ -19,7 +20,7 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.problem.tables import NotPortable, from_tables, to_tables
 from femfg.solution import history  # noqa: F401  (it registers the field "run")
-from femfg.solution.storage_archive import Archive
+from femfg.solution.storage_archive import Archive, to_json
 
 SOLUTION, CHECKPOINT, REQUEST = "solution.npz", "checkpoint.npz", "request.npz"
 
@@ -42,6 +43,17 @@ def portable_tables(problem: Problem | None, settings: Settings) -> dict[str, An
         return None if problem is None else to_tables(problem, settings, embed=True)
     except NotPortable:
         return None
+
+
+def same_game(first: Problem, second: Problem) -> bool:
+    """Tell whether two problems agree in all but their meshes, which a run may have refined."""
+
+    def stated(problem: Problem) -> str:
+        tables = portable_tables(problem, Settings()) or {}
+        return json.dumps(tables | {"domain": None}, default=to_json, sort_keys=True)
+
+    bounds = [problem.domain.probe.bounds for problem in (first, second)]
+    return stated(first) == stated(second) and np.array_equal(*bounds)
 
 
 def earlier_runs(tables: Any) -> Iterator[str]:

@@ -1,0 +1,89 @@
+"""The options that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from femfg.errors import InputError
+
+if TYPE_CHECKING:
+    from femfg.case.reading import Case
+    from femfg.driver.extras import Extras
+    from femfg.solution.folder import RunFolder
+
+
+def add_case(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", metavar="CASE", help="a TOML file, or a name from femfg cases")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="DIR",
+        help="the run's folder (default: a new one, named for CASE)",
+    )
+    add_set(parser, "override keys of the case; a value is TOML, or else a bare string")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run that is in DIR")
+
+
+def add_set(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument(
+        "--set",
+        dest="overrides",
+        metavar="TABLE.KEY=VALUE",
+        nargs="+",
+        action="extend",
+        default=[],
+        help=purpose,
+    )
+
+
+def add_extras(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--estimate-error", action="store_true", help="estimate the cost's error in space and time"
+    )
+    parser.add_argument(
+        "--accuracy", type=float, metavar="ERROR", help="refine until this relative error is met"
+    )
+    parser.add_argument("--baseline", action="store_true", help="add the cost of doing nothing")
+
+
+def add_quiet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def extras(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the extras that were asked for."""
+    values = {key: getattr(arguments, key) for key in ("estimate_error", "accuracy", "baseline")}
+    return {key: value for key, value in values.items() if value is not None and value is not False}
+
+
+def read_job(arguments: argparse.Namespace) -> tuple[Case, Extras]:
+    """Return the case and the extras, or raise with the faults of both. Collective."""
+    from femfg.case.reading import read_case
+    from femfg.driver.extras import Extras
+
+    faults, particles = [], None
+    try:
+        case = read_case(arguments.case, arguments.overrides)
+        particles = case.particles
+    except InputError as error:
+        faults += error.problems
+    try:
+        chosen = Extras(**extras(arguments), particles=particles)
+    except InputError as error:
+        faults += [f"--{line}" for line in error.problems]
+    if faults:
+        raise InputError(*faults)
+    return case, chosen
+
+
+def output_folder(arguments: argparse.Namespace, name: str) -> AbstractContextManager[RunFolder]:
+    """Open the folder that was asked for, or else a new one. Collective."""
+    from femfg.solution.folder import open_folder
+
+    unnamed = arguments.output is None
+    path = name if unnamed else arguments.output
+    return open_folder(path, MPI.COMM_WORLD, numbered=unnamed and not arguments.overwrite)

@@ -1,0 +1,123 @@
+"""A run in words: its opening line, its progress and its verdict."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from femfg.case.reading import Case
+from femfg.driver.signals import deferred
+from femfg.driver.watcher import Progress
+from femfg.errors import InputError
+from femfg.problem.tables import in_case_terms
+from femfg.solution.solution import Solution
+
+_STEPS = [f"femfg.driver.{name}" for name in ("accuracy", "extras", "resuming")]
+"""The loggers that say what a run is doing."""
+
+
+@contextmanager
+def in_users_terms() -> Iterator[None]:
+    """Give the solver's complaints the names that their keys have in a case or a command."""
+    try:
+        yield
+    except InputError as error:
+        lines = (re.sub("^(?=start:|accuracy:)", "--", line) for line in error.problems)
+        raise InputError(*map(in_case_terms, lines)) from None
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno == logging.INFO:
+            message = record.getMessage()
+            print(message[0].upper() + message[1:])
+
+
+@contextmanager
+def following(quiet: bool) -> Iterator[Progress | None]:
+    """Show what a run is doing, and let it end in order on a signal."""
+    notes = _Notes()
+    levels = {logger: logger.level for logger in map(logging.getLogger, [] if quiet else _STEPS)}
+    for logger in levels:
+        logger.addHandler(notes)
+        logger.setLevel(logging.INFO)
+    try:
+        with in_users_terms(), deferred() as signals:
+            yield None if quiet else _show_sweep
+            # The command is over, which is all that a late signal could ask for.
+            signals.answered = True
+    finally:
+        for logger, level in levels.items():
+            logger.removeHandler(notes)
+            logger.setLevel(level)
+
+
+def _show_sweep(number: int, entry: dict[str, Any]) -> None:
+    line = f"sweep {number:4}   cost {entry['cost']:<14.8g} residual {entry['residual']:.2e}"
+    line += f"   mu {entry['mu']:.3f}" if "mu" in entry else ""
+    line += "   easier problem" if "stage" in entry else ""
+    print(line + ("   rejected" if entry.get("rejected") else ""))
+
+
+def opening(case: Case, folder: Path) -> str:
+    settings, domain = case.settings, case.problem.domain
+    space = f"{_count(domain.cell_count, 'cell')} of degree {settings.degree}"
+    return (
+        f"{case.name}: {space if settings.backend == 'fem' else settings.backend}, "
+        f"{_count(settings.steps, 'step')}, {_count(MPI.COMM_WORLD.size, 'rank')}, "
+        f"into {_shown(folder)}"
+    )
+
+
+def conclude(solution: Solution, folder: Path) -> int:
+    """Print the verdict, and return the exit status."""
+    summary = solution.summary
+    effort = f"{_count(solution.sweeps, 'sweep')} and " if solution.sweeps else ""
+    effort += f"{summary['seconds']:.1f} s"
+    if solution.converged:
+        print(f"{'Converged' if solution.sweeps else 'Simulated'} in {effort}.")
+    else:
+        print(f"NOT CONVERGED ({solution.status}) after {effort}. {summary['reason']}")
+    rows = _rows(solution) | {"folder": _shown(folder)}
+    if solution.status in ("interrupted", "max-sweeps"):
+        rows["to go on"] = f"femfg resume {shlex.quote(_shown(folder))}"
+    for name, text in rows.items():
+        print(f"  {name:10} {text}")
+    return 0 if solution.converged else 3
+
+
+def _rows(solution: Solution) -> dict[str, str]:
+    summary, cost = solution.summary, solution.cost
+    parts = ", ".join(f"{name} {value:.7g}" for name, value in cost._asdict().items())
+    rows = {"cost": f"{cost.total:.8g} ({parts})"}
+    if error := summary.get("error"):
+        parts = ", ".join(f"{k} {error[k]:.1e}" for k in ("space", "time", "smoothing") if error[k])
+        rows["error"] = f"{error['total']:.1e} ({parts}), relative {error['relative']:.1e}"
+    elif solution.converged and solution.sweeps:
+        rows["error"] = "not estimated (--estimate-error does that)"
+    if baseline := summary.get("baseline"):
+        rows["no control"] = "misses the exact target"
+        if (saved := baseline["saved"]) is not None:
+            rows["no control"] = f"{baseline['cost']['total']:.7g}, so control saves {saved:.7g}"
+    if (ensemble := solution.particles) is not None:
+        rows["particles"] = (
+            f"cost {ensemble.cost:.6g}, standard error {ensemble.standard_error:.2g}"
+        )
+    return rows
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
+def _shown(folder: Path) -> str:
+    relative = os.path.relpath(folder)
+    return str(folder) if relative.startswith("..") else relative

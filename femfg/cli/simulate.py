@@ -1,0 +1,32 @@
+"""``femfg simulate``."""
+
+from __future__ import annotations
+
+import argparse
+
+from femfg.cli import options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_case(parser)
+    options.add_quiet(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from femfg.case.reading import read_case
+    from femfg.cli import report
+    from femfg.cli.console import complain
+    from femfg.driver.simulation import simulate
+    from femfg.driver.solving import verdict
+
+    case = read_case(arguments.case, arguments.overrides)
+    if case.particles is not None:
+        complain("warning: particles run only after a solve, so this simulation has none")
+    with report.in_users_terms():
+        with options.output_folder(arguments, f"{case.name}-uncontrolled") as folder:
+            folder.reserve(case.problem, case.settings, arguments.overwrite)
+            if not arguments.quiet:
+                print(report.opening(case, folder.path))
+            solution = simulate(case.problem, strict=False, **vars(case.settings))
+            folder.finish(solution)
+        return report.conclude(verdict(solution, strict=False), folder.path)

@@ -1,0 +1,33 @@
+"""``femfg solve``."""
+
+from __future__ import annotations
+
+import argparse
+
+from femfg.cli import options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_case(parser)
+    options.add_extras(parser)
+    parser.add_argument("--start", metavar="DIR", help="start from an earlier run, on any mesh")
+    options.add_quiet(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from mpi4py import MPI
+
+    from femfg.cli import report
+    from femfg.driver.extras import require_room
+    from femfg.driver.runs import Job, begin
+    from femfg.driver.solving import verdict
+
+    case, extras = options.read_job(arguments)
+    job = Job(case.problem, case.settings, extras, arguments.start)
+    with report.following(arguments.quiet) as progress:
+        require_room(job.problem, job.settings, extras, MPI.COMM_WORLD)
+        with options.output_folder(arguments, case.name) as folder:
+            if not arguments.quiet:
+                print(report.opening(case, folder.path))
+            solution = begin(job, folder, arguments.overwrite, progress)
+        return report.conclude(verdict(solution, strict=False), folder.path)

@@ -1,0 +1,143 @@
+"""A solve and what may follow it: refinement, an error estimate, a baseline and particles."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+from femfg.discretization.game import Game
+from femfg.driver.accuracy import refine_to, with_error_estimate
+from femfg.driver.memory import require_memory
+from femfg.driver.simulation import simulate
+from femfg.driver.sweeps import Observer, run_sweeps
+from femfg.driver.watcher import Interrupted, Watcher
+from femfg.errors import NotConverged
+from femfg.particles.settings import ParticleSettings, require_particle_memory
+from femfg.problem import checks
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
+from femfg.solution.solution import Solution
+
+logger = logging.getLogger(__name__)
+
+
+def as_particles(value: Any) -> ParticleSettings:
+    """Convert a count, or a table with the keys of `ParticleSettings`."""
+    if isinstance(value, ParticleSettings):
+        return value
+    table = value if isinstance(value, Mapping) else {"count": value}
+    return checks.from_table(ParticleSettings, table)
+
+
+def _reachable(value: Any) -> float:
+    if not 1e-10 <= checks.number(value) < 1:
+        raise checks.wrong("a relative error from 1e-10 up to 1", value)
+    return float(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extras:
+    """What a run does besides solving once."""
+
+    estimate_error: bool = False
+    accuracy: float | None = None
+    baseline: bool = False
+    particles: Any = None
+
+    def __post_init__(self) -> None:
+        checks.convert(
+            self,
+            estimate_error=checks.flag,
+            accuracy=checks.optional(_reachable),
+            baseline=checks.flag,
+            particles=checks.optional(as_particles),
+        )
+
+    def table(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+def require_room(problem: Problem, settings: Settings, extras: Extras, comm: MPI.Comm) -> None:
+    """Refuse a run that cannot fit, before anything is built or written. Collective."""
+    require_memory(problem, settings, comm)
+    if extras.particles is not None:
+        require_particle_memory(problem, settings, extras.particles, comm)
+
+
+def carry_out(
+    problem: Problem,
+    settings: Settings,
+    extras: Extras,
+    watcher: Watcher,
+    start: Solution | None = None,
+    *,
+    resuming: bool = False,
+) -> Solution:
+    """Solve with the extras, and return the result whether it converged or not. Collective."""
+    comm = watcher.comm
+    answers: list[Solution] = []
+
+    def run(
+        problem: Problem, settings: Settings, start: Solution | None, observer: Observer
+    ) -> Solution:
+        require_memory(problem, settings, comm)
+        game = Game(problem, settings, comm)
+        return run_sweeps(game, start, resuming=resuming and not answers, observer=observer)
+
+    def advance(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
+        if answers:
+            logger.info("refining to %d cells, %d steps", problem.domain.cell_count, settings.steps)
+        answers[:] = [run(problem, settings, start, watcher.sweep)]
+        if answers[0].converged and extras != Extras():
+            watcher.milestone(answers[0])
+        return answers[0]
+
+    def test(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
+        return run(problem, settings, start, lambda *_: watcher.poll())
+
+    if extras.accuracy is not None:
+        # The cost's iteration error is about the square of the residual.
+        tolerance = min(settings.tolerance, 0.1 * extras.accuracy**0.5)
+        settings = settings.replace(tolerance=tolerance)
+    try:
+        solution = advance(problem, settings, start)
+        if extras.accuracy is not None:
+            solution = refine_to(extras.accuracy, solution, test, advance)
+        elif extras.estimate_error and solution.converged:
+            solution = with_error_estimate(solution, test)
+        if extras.baseline and solution.converged:
+            watcher.poll()
+            _add_baseline(solution, comm)
+        if extras.particles is not None and solution.converged:
+            watcher.poll()
+            add_ensemble(solution, extras.particles)
+    except Interrupted as stop:
+        solution = answers[0]
+        solution.summary |= {"status": "interrupted", "reason": str(stop)}
+    return solution
+
+
+def add_ensemble(solution: Solution, particles: ParticleSettings) -> None:
+    from femfg.particles.run import add_particles
+
+    logger.info("running %s particles", f"{particles.count:,}")
+    add_particles(solution, particles)
+
+
+def _add_baseline(solution: Solution, comm: MPI.Comm) -> None:
+    assert solution.problem is not None
+    logger.info("running the flow with no control")
+    try:
+        idle = simulate(solution.problem, comm=comm, **vars(solution._settings))
+    except NotConverged as failure:
+        solution.summary["warnings"].append(f"The uncontrolled flow failed: {failure}")
+        return
+    total = idle.summary["cost"]["total"]
+    saved = None if total is None else total - solution.cost.total
+    solution.summary["baseline"] = {"cost": idle.summary["cost"], "saved": saved}
+    solution.summary["warnings"] += [f"Without control: {warning}" for warning in idle.warnings]

@@ -1,0 +1,130 @@
+"""`resume`: going on with a run from what its folder holds."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from femfg.driver.extras import Extras, require_room
+from femfg.driver.runs import Job, begin, conduct
+from femfg.driver.solving import verdict
+from femfg.driver.watcher import Progress
+from femfg.errors import InputError
+from femfg.parallel import on_root
+from femfg.problem import checks
+from femfg.problem.problem import Problem, require_problem
+from femfg.problem.settings import Settings, table_keys
+from femfg.solution import storage
+from femfg.solution.folder import RunFolder, open_folder
+from femfg.solution.solution import Solution
+from femfg.solution.storage_archive import open_archive, reading
+from femfg.solution.storage_case import CHECKPOINT, REQUEST, SOLUTION, same_game, unpack
+
+logger = logging.getLogger(__name__)
+
+
+def resume(
+    folder: str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    strict: bool = True,
+    progress: Progress | None = None,
+    comm: MPI.Comm | None = None,
+    **overrides: Any,
+) -> Solution:
+    """Continue the run in a folder from its last checkpoint, on any number of ranks. Collective.
+
+    ``problem`` is needed only if it held Python code. ``overrides`` are keys of the ``solver``
+    table, or `solve`'s ``estimate_error``, ``accuracy``, ``baseline`` and ``particles``.
+    ``max_sweeps`` counts from the checkpoint. A finished run with nothing changed is not solved
+    again: its missing files are written, and it is returned.
+    """
+    comm = comm or MPI.COMM_WORLD
+    if problem is not None:
+        require_problem(problem)
+    path = on_root(comm, lambda: _run_folder(storage.as_path(folder)))
+    with open_folder(path, comm) as run:
+        go_on = _from_request if run.has(REQUEST) else _from_checkpoint
+        solution = go_on(run, problem, overrides, progress)
+    return verdict(solution, strict)
+
+
+def _run_folder(path: Path) -> Path:
+    if path.name in (SOLUTION, CHECKPOINT) and os.path.isfile(path):
+        return path.parent
+    if not os.path.isfile(path / REQUEST) and storage.find(path) == path:
+        raise InputError(f"{path}: this is a file; give the folder of a run")
+    return path
+
+
+def _from_request(
+    run: RunFolder, given: Problem | None, overrides: Mapping[str, Any], progress: Progress | None
+) -> Solution:
+    with open_archive(run.path / REQUEST, run.comm) as archive, reading(archive.path):
+        header, (stored, why) = archive.header, unpack(archive)
+        before = Settings(**header["settings"]), Extras(**header["extras"])
+    job = Job(_problem(stored, why, given), *_changed(*before, overrides), header["start"])
+    require_room(job.problem, job.settings, job.extras, run.comm)
+    logger.info("starting again, as the run had not finished a sweep")
+    return begin(job, run, True, progress)
+
+
+def _from_checkpoint(
+    run: RunFolder, given: Problem | None, overrides: Mapping[str, Any], progress: Progress | None
+) -> Solution:
+    last, run.extras, why = storage.read(run.path, run.comm)
+    before = last._settings, Extras(**run.extras)
+    after, simulation = _changed(*before, overrides), "price" not in last._record.series
+    if simulation and after != before:
+        raise InputError(f"{run.path}: this is a simulation, which has no iteration to continue")
+    if simulation or (last.converged and after == before):
+        if given is not None:
+            last.problem = _problem(last.problem, why, given)
+        written = run.complete(last)
+        done = f"wrote {', '.join(written)}" if written else "there is nothing to do"
+        logger.info("the run is already finished: %s", done)
+        return last
+    job = Job(_problem(last.problem, why, given), *after)
+    require_room(job.problem, job.settings, job.extras, run.comm)
+    logger.info("resuming after sweep %d", last.sweeps)
+    return conduct(job, run, last, progress, resuming=True)
+
+
+def _problem(stored: Problem | None, why: str, given: Problem | None) -> Problem:
+    if stored is not None:
+        if given is not None and not same_game(stored, given):
+            raise InputError(
+                "problem: it is not the one that this run solves. Leave it out, or begin a new "
+                "run with solve(problem, start=folder)"
+            )
+        return stored
+    if given is None:
+        raise InputError(
+            f"the run's problem cannot be rebuilt: {why}. "
+            "Give it in Python, as femfg.resume(folder, problem)"
+        )
+    return given
+
+
+def _changed(
+    settings: Settings, extras: Extras, overrides: Mapping[str, Any]
+) -> tuple[Settings, Extras]:
+    faults, fixed, solver = checks.Faults(), table_keys("discretization"), table_keys("solver")
+    for key in (key for key in overrides if key in fixed):
+        faults.add(key, "a resumed run keeps its discretisation; start a new run from this one")
+    rest = {key: value for key, value in overrides.items() if key not in fixed}
+    changes = checks.known_keys(rest, [*solver, *vars(extras)], faults)
+    table = extras.table()
+    if isinstance(changes.get("particles"), Mapping):
+        changes["particles"] = (table["particles"] or {}) | dict(changes["particles"])
+    with faults.at(""):
+        settings = settings.replace(**{key: changes[key] for key in solver if key in changes})
+    with faults.at(""):
+        extras = Extras(**{key: changes.get(key, value) for key, value in table.items()})
+    faults.raise_any()
+    return settings, extras

@@ -1,0 +1,77 @@
+"""What happens between sweeps: progress, checkpoints, and stopping on a signal."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+from femfg.driver.signals import Signals
+from femfg.driver.sweeps import Stop
+from femfg.solution.folder import RunFolder
+from femfg.solution.solution import Solution
+
+type Progress = Callable[[int, dict[str, Any]], None]
+
+_WORK_PER_CHECKPOINT = 14
+"""The time between checkpoints over the time of one, which holds their share under 7 %."""
+
+
+class Interrupted(Exception):
+    """A signal came after the sweeps of the answer. It is raised on every rank."""
+
+
+class Watcher:
+    """Reports progress and keeps nothing. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, progress: Progress | None) -> None:
+        self.comm, self._progress = comm, progress
+
+    def sweep(self, number: int, entry: dict[str, Any], so_far: Callable[[], Solution]) -> None:
+        """Follow a run that may become the answer."""
+        if self._progress is not None:
+            self._progress(number, entry)
+
+    def milestone(self, solution: Solution) -> None:
+        """Take note of a converged solution, on which more work will follow."""
+
+    def poll(self) -> None:
+        """Raise `Interrupted` if the run is to end."""
+
+
+class Keeper(Watcher):
+    """Also writes checkpoints, and ends the run when a signal has come."""
+
+    def __init__(self, folder: RunFolder, signals: Signals, progress: Progress | None) -> None:
+        super().__init__(folder.comm, progress)
+        self._folder, self._signals, self._due = folder, signals, 0.0
+
+    def sweep(self, number: int, entry: dict[str, Any], so_far: Callable[[], Solution]) -> None:
+        if self.comm.bcast(time.monotonic() >= self._due):
+            self._checkpoint(so_far)
+        super().sweep(number, entry, so_far)
+        if reason := self._reason_to_stop():
+            raise Stop(reason)
+
+    def milestone(self, solution: Solution) -> None:
+        unfinished = copy.copy(solution)
+        unfinished.summary = solution.summary | {"status": "running"}
+        self._checkpoint(lambda: unfinished)
+        self.poll()
+
+    def poll(self) -> None:
+        if reason := self._reason_to_stop():
+            raise Interrupted(reason)
+
+    def _reason_to_stop(self) -> str | None:
+        name = self._signals.agreed(self.comm)
+        return name and f"{name} stopped the run."
+
+    def _checkpoint(self, so_far: Callable[[], Solution]) -> None:
+        began = time.monotonic()
+        self._folder.checkpoint(so_far())
+        ended = time.monotonic()
+        self._due = ended + _WORK_PER_CHECKPOINT * (ended - began)
