@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from femfg.arrays import Array
@@ -26,6 +28,7 @@ class Cells:
         self.table["size"] = np.linalg.norm(np.ptp(self._nodes, axis=1), axis=1)
         self._fill_maps()
         (self._fill_ends if mesh.dim == 1 else self._fill_edges)()
+        self.lattice = self._find_lattice()
 
         self.nodes = basis.element.points
         self.rule = quadrature(mesh.cell_type, 2 * basis.degree + 2 * mesh.order - 1)
@@ -89,6 +92,26 @@ class Cells:
         ends = mesh.vertices[:, corners]
         back = (ends[other] == ends[cell, facet, None, ::-1]).all(axis=2).argmax(axis=1)
         table["shift"][cell, facet] = middle[other, back] - middle[cell, facet]
+
+    def _find_lattice(self) -> tuple[Any, ...]:
+        """Return the last members of the kernel's step, if equal cells fill a box without slits."""
+        mesh, spacing = self.mesh, self._nodes[0].max(axis=0)
+        upright = element(mesh.cell_type, mesh.order).points * spacing
+        if mesh.cell_type == "triangle" or not (abs(self._nodes - upright) < 1e-9 * spacing).all():
+            return ()
+        index = np.rint((self.origins - mesh.bounds[:, 0]) / spacing).astype(int)
+        counts = index.max(axis=0) + 1
+        cell, facet = np.nonzero(mesh.neighbours < 0)
+        behind = index[cell] + np.rint(self.table["normal"][cell, : mesh.dim, facet])
+        slit = ((behind >= 0) & (behind < counts)).all(axis=1).any()
+        if counts.prod() != len(index) or slit:
+            return ()
+        self.table["index"][:, : mesh.dim] = index
+        self._numbers = np.empty(counts, np.int32)
+        self._numbers[tuple(index.T)] = np.arange(len(index))
+        return self._numbers.ctypes.data, *(
+            tuple(a.tolist()) for a in (counts, spacing, 1 / spacing)
+        )
 
     def tabulate(self, reference: Array) -> Array:
         """Return the basis functions at reference points, (points, nodes)."""

@@ -13,7 +13,7 @@ typedef struct {
     double normal[2][4], offset[4]; /* A straight cell is normal . y <= offset, on every edge. */
     double inverse[2][2], bias[2];  /* Reference coordinates about the centre, if not warped. */
     int32_t next[4];                /* The cell across each edge, or -1 at a wall. */
-    int32_t curved, warped;
+    int32_t curved, warped, index[2]; /* The last is the cell's place on a lattice. */
     double size;
     double shift[4][2];    /* What crossing an edge adds to the offset. */
     double curve[4][3][2]; /* An edge is c0 + c1 s + c2 s^2, anticlockwise. */
@@ -25,6 +25,7 @@ typedef struct { double y[2]; int64_t cell; } Place;
 /* Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011): random bits as a function of a counter. */
 INLINE void philox(uint64_t seed, uint64_t particle, uint32_t step, uint32_t draw, uint32_t *bits) {
     uint32_t a = particle, b = particle >> 32, c = step, d = draw, k = seed, l = seed >> 32;
+#pragma GCC unroll 10
     for (int round = 0; round < 10; round++, k += 0x9E3779B9, l += 0xBB67AE85) {
         uint64_t first = (uint64_t)0xD2511F53 * a, second = (uint64_t)0xCD9E8D57 * c;
         a = (second >> 32) ^ b ^ k, b = second, c = (first >> 32) ^ d ^ l, d = first;
@@ -32,10 +33,20 @@ INLINE void philox(uint64_t seed, uint64_t particle, uint32_t step, uint32_t dra
     bits[0] = a, bits[1] = b, bits[2] = c, bits[3] = d;
 }
 
-INLINE void two_normals(const uint32_t *bits, double scale, double *out) {
-    float radius = sqrtf(-2 * logf((bits[0] + 0.5f) * 0x1p-32f));
-    float angle = (int32_t)bits[1] * (3.14159265f * 0x1p-31f);
-    out[0] = scale * radius * cosf(angle), out[1] = scale * radius * sinf(angle);
+/* The Box-Muller transform, good to 1e-6. libm's branches cost more than the rest of a step. */
+INLINE void two_normals(uint32_t first, uint32_t second, float *one, float *other) {
+    /* The uniform number is m 2^e, with m within a factor sqrt(2) of 1. */
+    union { float number; int32_t bits; } m = {((int32_t)(first >> 1) + 0.5f) * 0x1p-31f};
+    int32_t e = (m.bits - 0x3F3504F3) >> 23;
+    m.bits -= e * (1 << 23);
+    float z = (m.number - 1) / (m.number + 1), w = z * z;
+    float log = e * 0.69314718f + z * (2 + w * (2 / 3.f + w * (2 / 5.f + w * (2 / 7.f))));
+    /* A quarter of the angle suits Taylor's series, and is then doubled twice. */
+    float x = (int32_t)second * (0.78539816f * 0x1p-31f), v = x * x, radius = sqrtf(-2 * log);
+    float sine = x * (1 - v * (1 / 6.f - v * (1 / 120.f - v * (1 / 5040.f - v / 362880.f))));
+    float cosine = 1 - v * (1 / 2.f - v * (1 / 24.f - v * (1 / 720.f - v / 40320.f)));
+    float sine2 = 2 * sine * cosine, cosine2 = 1 - 2 * sine * sine;
+    *one = radius * (1 - 2 * sine2 * sine2), *other = radius * 2 * sine2 * cosine2;
 }
 
 /* Horner's rule for `width` polynomials, whose coefficients are [rows][columns][width]. */
@@ -120,7 +131,7 @@ static int curved_exit(const Cell *cell, const double *y, const double *d, doubl
 }
 
 /* Go straight on by (dx, dy), and bounce off walls like a billiard ball. */
-INLINE void walk(const Cell *cells, Place *place, double dx, double dy) {
+static void walk(const Cell *cells, Place *place, double dx, double dy) {
     double d[2] = {dx, dy}, y[2] = {place->y[0], place->y[1]}, t, n[2] = {0};
     int64_t here = place->cell;
     for (int crossing = 0; crossing < MOST_CROSSINGS; crossing++) {
@@ -151,32 +162,59 @@ typedef struct {
     double (*paid)[2]; /* Each particle's control cost, and the prices that it has paid. */
     int64_t first, count, seed, step, dim, degree;
     double width, diffusion;
+    const int32_t *lattice; /* The cell at each [column][row] of a box of equal cells, or NULL. */
+    int64_t counts[2];
+    double spacing[2], per_length[2];
 } Step;
+
+/* On a lattice, a move that stays in the box needs no walk. */
+INLINE void go(const Step *s, Place *place, int plane, double dx, double dy) {
+    if (s->lattice) {
+        double y[2] = {place->y[0] + dx, place->y[1] + dy};
+        int64_t number = 0, inside = 1;
+        for (int k = 0; k <= plane; k++) {
+            int64_t from = s->cells[place->cell].index[k];
+            double along = from + y[k] * s->per_length[k];
+            inside &= (along >= 0) & (along < s->counts[k]);
+            int64_t to = along;
+            y[k] -= (to - from) * s->spacing[k], number = number * s->counts[k] + to;
+        }
+        if (inside) {
+            *place = (Place){{y[0], y[1]}, s->lattice[number]};
+            return;
+        }
+    }
+    walk(s->cells, place, dx, dy);
+}
 
 /* Half the noise, the midpoint rule for the drift, then the other half: weak order 2.
  * Each stage runs over a block of particles, so that the processor overlaps their work. */
 INLINE void move_block(const Step *s, int64_t begin, int count, int rows, int columns) {
     Place *place = s->places + begin, middle[BLOCK];
-    double h[BLOCK], spread[BLOCK], noise[BLOCK][4], b[BLOCK][2], at[2], charge[4];
+    double h[BLOCK], spread[BLOCK], b[BLOCK][2], at[2], charge[4];
+    float noise[4][BLOCK];
     int left[BLOCK], active[BLOCK], terms = rows * columns, plane = rows > 1, a, p;
-    uint32_t bits[BLOCK][4];
     for (p = 0; p < count; p++) {
         left[p] = s->substeps[place[p].cell], active[p] = p;
         h[p] = s->width / left[p], spread[p] = sqrt(s->diffusion * h[p]);
     }
 #define EACH for (a = 0; a < count && (p = active[a], 1); a++)
     while (count) {
-        EACH philox(s->seed, s->first + begin + p, s->step, left[p], bits[p]);
+        uint32_t bits[4][BLOCK], drawn[4];
         EACH {
-            two_normals(bits[p], spread[p], noise[p]);
-            if (plane) two_normals(bits[p] + 2, spread[p], noise[p] + 2);
+            philox(s->seed, s->first + begin + p, s->step, left[p], drawn);
+            for (int k = 0; k < 4; k++) bits[k][a] = drawn[k];
         }
-        EACH walk(s->cells, place + p, noise[p][0], plane ? noise[p][2] : 0);
+        for (int k = 0; k < (plane ? 4 : 2); k += 2)
+            for (a = 0; a < count; a++)
+                two_normals(bits[k][a], bits[k + 1][a], noise[k] + a, noise[k + 1] + a);
+        EACH go(s, place + p, plane, spread[p] * noise[0][a], plane ? spread[p] * noise[2][a] : 0);
         EACH {
             reference(s->cells, place + p, at);
             horner(s->velocity + place[p].cell * terms * 2, rows, columns, 2, at, b[p]);
+            middle[p] = place[p];
         }
-        EACH middle[p] = place[p], walk(s->cells, middle + p, h[p] / 2 * b[p][0], h[p] / 2 * b[p][1]);
+        EACH go(s, middle + p, plane, h[p] / 2 * b[p][0], h[p] / 2 * b[p][1]);
         EACH {
             reference(s->cells, middle + p, at);
             horner(s->velocity + middle[p].cell * terms * 2, rows, columns, 2, at, b[p]);
@@ -185,8 +223,8 @@ INLINE void move_block(const Step *s, int64_t begin, int count, int rows, int co
             s->paid[begin + p][0] += h[p] / 2 * (charge[0] * charge[0] + charge[1] * charge[1]);
             s->paid[begin + p][1] += h[p] * charge[2];
         }
-        EACH walk(s->cells, place + p, h[p] * b[p][0] + noise[p][1],
-                  plane ? h[p] * b[p][1] + noise[p][3] : 0);
+        EACH go(s, place + p, plane, h[p] * b[p][0] + spread[p] * noise[1][a],
+                plane ? h[p] * b[p][1] + spread[p] * noise[3][a] : 0);
         int going = 0;
         EACH active[going] = p, going += --left[p] > 0;
         count = going;
@@ -196,7 +234,8 @@ INLINE void move_block(const Step *s, int64_t begin, int count, int rows, int co
 void move(const Step *s) {
     for (int64_t begin = 0; begin < s->count; begin += BLOCK) {
         int count = s->count - begin < BLOCK ? s->count - begin : BLOCK;
-        if (s->dim == 1) move_block(s, begin, count, 1, s->degree + 1);
+        if (s->dim == 1 && s->degree == 3) move_block(s, begin, count, 1, 4);
+        else if (s->dim == 1) move_block(s, begin, count, 1, s->degree + 1);
         else if (s->degree == 3) move_block(s, begin, count, 4, 4);
         else move_block(s, begin, count, s->degree + 1, s->degree + 1);
     }

@@ -33,6 +33,7 @@ CELL = np.dtype(
         ("next", "i4", 4),
         ("curved", "i4"),
         ("warped", "i4"),
+        ("index", "i4", 2),
         ("size", "f8"),
         ("shift", "f8", (4, 2)),
         ("curve", "f8", (4, 3, 2)),
@@ -50,6 +51,9 @@ class Step(ctypes.Structure):
         *((n, ctypes.c_void_p) for n in ("places", "paid")),
         *((n, ctypes.c_int64) for n in ("first", "count", "seed", "step", "dim", "degree")),
         *((n, ctypes.c_double) for n in ("width", "diffusion")),
+        ("lattice", ctypes.c_void_p),
+        ("counts", ctypes.c_int64 * 2),
+        *((n, ctypes.c_double * 2) for n in ("spacing", "per_length")),
     )
 
 

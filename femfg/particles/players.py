@@ -96,7 +96,7 @@ class PlayersGame(Game):
     def _empirical(self, out: Array) -> None:
         for swarm in self.swarms:
             shares = empirical_shares(swarm, self._smoother, self.comm)
-            density = self._to_nodes @ self._smoother.density(shares)
+            density = np.maximum(self._to_nodes @ self._smoother.density(shares), 0)
             out[swarm.population] = density * (swarm.mass / self.grid.sum(density @ self.volumes))
 
     def replay(self, response: Response, journal: Journal) -> tuple[float, float]:

@@ -53,14 +53,19 @@ class Swarm:
         local[:dim] = forces.velocity
         if forces.control is not None:
             local[2 : 2 + dim], local[4] = forces.control, forces.price
-        if not np.isfinite(local).all():
-            raise SweepFailed("the particles' velocity or its price is not finite")
+        stride = abs(local[:dim]).max(axis=(0, 2)) * width / forces.substeps
+        if not (
+            np.isfinite(local).all() and stride.max() < 100 * np.ptp(cells.mesh.bounds, 1).max()
+        ):
+            raise SweepFailed(
+                "the particles' velocity is so large that one step crosses the domain"
+            )
         velocity, charges = cells.polynomials(local[:2]), cells.polynomials(local[2:])
         substeps = np.ascontiguousarray(np.broadcast_to(forces.substeps, len(velocity)), np.int32)
         arrays = (cells.table, velocity, charges, substeps, self.places, self.paid)
         pointers = [array.ctypes.data if array.size else None for array in arrays]
         numbers = (self.first, len(self.places), self.seed, step, dim, cells.basis.degree)
-        kernel.library().move(kernel.Step(*pointers, *numbers, width, diffusion))
+        kernel.library().move(kernel.Step(*pointers, *numbers, width, diffusion, *cells.lattice))
 
     def statistics(self, values: Array, comm: MPI.Comm) -> tuple[float, float]:
         """Return mass × the mean of the values, and the variance of that figure. Collective."""

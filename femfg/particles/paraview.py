@@ -1,0 +1,47 @@
+"""Trajectories for ParaView."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femfg.errors import StorageError
+from femfg.parallel import on_root
+from femfg.particles.result import FORMAT_VERSION, Ensemble
+
+
+def write_trajectories(ensemble: Ensemble, folder: Path, comm: MPI.Comm) -> None:
+    """Write particles.pvd, and under particles/ a file of points for each frame. Collective.
+
+    The points carry ``id``, which ParaView's pathline filter follows, and ``weight``.
+    """
+    on_root(comm, lambda: _write(ensemble, Path(folder)))
+
+
+def _write(ensemble: Ensemble, folder: Path) -> None:
+    import meshio
+
+    _, count, dim = ensemble.trajectories.shape
+    data = {"id": ensemble.kept, "weight": ensemble.weights[ensemble.kept]}
+    vertices, entries = [("vertex", np.arange(count)[:, None])], []
+    try:
+        (folder / "particles").mkdir(parents=True, exist_ok=True)
+        for earlier in (folder / "particles").glob("frame_*.vtu"):
+            earlier.unlink()
+        for number, (t, points) in enumerate(
+            zip(ensemble.times, ensemble.trajectories, strict=True)
+        ):
+            name = f"particles/frame_{number:04d}.vtu"
+            mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - dim))), vertices, point_data=data)
+            mesh.write(folder / name, compression=None)
+            entries.append(f'    <DataSet timestep="{float(t)!r}" file="{name}"/>\n')
+        (folder / "particles.pvd").write_text(
+            f'<?xml version="1.0"?>\n<!-- femfg particles, format {FORMAT_VERSION} -->\n'
+            f'<VTKFile type="Collection" version="0.1">\n  <Collection>\n{"".join(entries)}'
+            "  </Collection>\n</VTKFile>\n"
+        )
+    except OSError as error:
+        raise StorageError(f"could not write the particles in {folder}: {error}") from error
