@@ -83,3 +83,29 @@ def _kill_job(launcher):
     for process in descendants:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    """Work in a folder that holds tiny.toml, and skip the slow drawing of overviews."""
+    from runs import CASE
+
+    from femfg.solution import folder
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(folder, "_write_overview", lambda _, to: (to / "overview.png").touch())
+    (tmp_path / "tiny.toml").write_text(CASE)
+    return tmp_path
+
+
+@pytest.fixture
+def command(workplace, capsys):
+    """Return a function that runs a command line, and gives its status and all that it said."""
+    from femfg.cli import main
+
+    def run(line, *more):
+        status, said = main([*line.split(), *more]), capsys.readouterr()
+        assert "Traceback" not in said.err, said.err
+        return status, said.out + said.err
+
+    return run

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
 import signal
 import threading
@@ -35,10 +36,20 @@ class Signals:
             self.answered = True
             raise KeyboardInterrupt
 
+    def outlast_petsc(self) -> None:
+        """Load DOLFINx now and take SIGTERM back, for PETSc starts by seizing it to abort on."""
+        importlib.import_module("dolfinx")
+        if signal.getsignal(signal.SIGTERM) is self and _in_main_thread():
+            signal.signal(signal.SIGTERM, self)
+
     def agreed(self, comm: MPI.Comm) -> str | None:
         """Return the name of a signal that any rank has received. Collective."""
         self.shared = comm.allreduce(self.number, MPI.MAX)
         return signal.Signals(self.shared).name if self.shared else None
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 @contextmanager
@@ -51,7 +62,7 @@ def deferred() -> Iterator[Signals]:
         yield outer
         return
     signals, before = Signals(), {}
-    if threading.current_thread() is threading.main_thread():
+    if _in_main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             # A handler that was set outside Python could not be put back.
             if signal.getsignal(number) is not None:
