@@ -6,6 +6,7 @@ from femfg.driver.solving import solve, value_function
 from femfg.driver.taylor import check_gradient
 from femfg.errors import FemfgError, InputError, NotConverged, StorageError
 from femfg.particles.result import Ensemble
+from femfg.particles.sampling import sample
 from femfg.problem.costs import (
     KL,
     L2,
@@ -69,6 +70,7 @@ __all__ = [
     "check_gradient",
     "load",
     "resume",
+    "sample",
     "simulate",
     "solve",
     "value_function",

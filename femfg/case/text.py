@@ -40,6 +40,7 @@ _PIECE = re.compile(
 )
 _PATH = re.compile(r"^[A-Za-z]:\\|^\.{1,2}\\|\.(?:[A-Za-z]{2}[A-Za-z0-9]{0,4}|h5)$")
 _HINTS = {
+    r"^\s*```": "Remove the fence lines that came with a copy from a web page",
     r"=\s*[-+]?\d+,\d": "Write a decimal point, as in 0.5, not a comma",
     r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))": "A decimal point needs a digit on each side, as in 0.5",
     r"\\": "Write a path with / in place of \\",

@@ -31,7 +31,8 @@ def _changes(overrides: list[str]) -> dict[str, Any]:
     from femfg.problem import checks
     from femfg.problem.tables import KEYS, table_entries
 
-    faults, changes = checks.Faults(), {}
+    faults = checks.Faults()
+    changes: dict[str, Any] = {}
     tables: dict[str, Any] = {}
     apply_overrides(tables, overrides, faults)
     for table, entries in table_entries(tables, [*KEYS, "particles"], faults).items():

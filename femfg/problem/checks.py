@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -71,6 +72,8 @@ def wrong(expected: str, value: object) -> InputError:
     if value is MISSING:
         return InputError(f"is missing; give {expected}")
     shown = repr(value)
+    if isinstance(value, str) and "number" in expected and re.fullmatch(r"[-+.\deE]+", value):
+        shown = f"the text {shown}; leave out the quotes"
     return InputError(f"must be {expected}, not {shown if len(shown) < 70 else shown[:67] + '...'}")
 
 

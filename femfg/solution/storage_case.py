@@ -52,8 +52,8 @@ def same_game(first: Problem, second: Problem) -> bool:
         tables = portable_tables(problem, Settings()) or {}
         return json.dumps(tables | {"domain": None}, default=to_json, sort_keys=True)
 
-    bounds = [problem.domain.probe.bounds for problem in (first, second)]
-    return stated(first) == stated(second) and np.array_equal(*bounds)
+    same_extent = np.array_equal(first.domain.probe.bounds, second.domain.probe.bounds)
+    return same_extent and stated(first) == stated(second)
 
 
 def earlier_runs(tables: Any) -> Iterator[str]:
