@@ -11,7 +11,10 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.plotting.files import FILMS, output_path, replacing
-from femfg.plotting.options import Options, even_times, read_field, read_options
+from femfg.plotting.line import Line
+from femfg.plotting.options import even_times, read_field, read_options
+from femfg.plotting.plane import Plane
+from femfg.plotting.sheet import Sheet
 from femfg.problem import checks
 from femfg.solution.solution import Solution
 
@@ -28,44 +31,46 @@ def write_film(
     with faults.at(""):
         options = read_options(solution, name, {"dpi": 130, **keywords})
     faults.raise_any()
-    write = _write_gif if file.suffix.lower() == ".gif" else _write_mp4
-    with replacing(file) as draft:
-        write(draft, _frames(solution, name, options, even_times(solution, frames)), fps)
+
+    times = even_times(solution, frames)
+    scene: Line | Plane
+    if solution._record.basis.mesh.dim == 1:
+        scene = Line(solution, name, options, times, film=True)
+    else:
+        scene = Plane(solution, name, options, times, 1)
+    with closing(scene), replacing(file) as draft:
+        sheet = Sheet(scene.width, scene.height, options.dpi)
+        sheet.warn_unless_converged(solution)
+        if file.suffix.lower() == ".mp4":
+            _write_mp4(draft, _frames(scene, sheet, times), fps)
+        else:
+            colours = scene.colours if isinstance(scene, Plane) else np.empty((0, 3), np.uint8)
+            _write_gif(draft, _frames(scene, sheet, times), fps, colours)
     return file
 
 
-def _frames(
-    solution: Solution, field: str, options: Options, times: list[float]
-) -> Iterator[Array]:
-    from femfg.plotting.line import Line
-    from femfg.plotting.plane import Plane
-    from femfg.plotting.sheet import Sheet
-
-    scene: Line | Plane
-    if solution._record.basis.mesh.dim == 1:
-        scene = Line(solution, field, options, times, film=True)
-    else:
-        scene = Plane(solution, field, options, times, 1)
-    with closing(scene):
-        sheet = Sheet(scene.width, scene.height, options.dpi)
-        sheet.warn_unless_converged(solution)
-        axes = scene.frame(sheet)[0]
-        for t in times:
-            for artist in [*axes.images, *axes.collections, *axes.lines, *axes.patches]:
-                artist.remove()
-            scene.draw(axes, t, film=True)
-            sheet.canvas.draw()
-            pixels = np.asarray(sheet.canvas.buffer_rgba())
-            # H.264 needs an even width and height.
-            yield pixels[: len(pixels) // 2 * 2, : pixels.shape[1] // 2 * 2, :3].copy()
+def _frames(scene: Line | Plane, sheet: Sheet, times: list[float]) -> Iterator[Array]:
+    axes = scene.frame(sheet)[0]
+    for t in times:
+        for artist in [*axes.images, *axes.collections, *axes.lines, *axes.patches]:
+            artist.remove()
+        scene.draw(axes, t, film=True)
+        sheet.canvas.draw()
+        pixels = np.asarray(sheet.canvas.buffer_rgba())
+        # H.264 needs an even width and height.
+        yield pixels[: len(pixels) // 2 * 2, : pixels.shape[1] // 2 * 2, :3].copy()
 
 
-def _write_gif(path: Path, frames: Iterator[Array], fps: int) -> None:
+def _write_gif(path: Path, frames: Iterator[Array], fps: int, colours: Array) -> None:
+    """Use one palette, so that nothing flickers: the field's ``colours``, then the rest."""
     from PIL import Image
 
-    # The first frame has the colour bar, so its palette serves all, and nothing flickers.
     first = Image.fromarray(next(frames))
-    palette = first.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    distinct = colours[np.sort(np.unique(colours, axis=0, return_index=True)[1])]
+    chosen = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), 190)).astype(int)]
+    others = first.quantize(254 - len(chosen), Image.Quantize.MAXCOVERAGE).getpalette() or []
+    palette = Image.new("P", (1, 1))
+    palette.putpalette([255, 255, 255, 0, 0, 0, *chosen.ravel().tolist(), *others][:768])
 
     def reduced(image: Image.Image) -> Image.Image:
         return image.quantize(palette=palette, dither=Image.Dither.NONE)

@@ -79,8 +79,8 @@ class Overlays:
         if self._options.arrows and self._longest > 0:
             self._arrows(axes, t, scale)
         if self._options.particles:
-            size = 1.5 if self._inches.prod() < 6 else 2.4
-            axes.plot(*particles_at(self._solution, t).T, ms=size, mew=0.2, **_DOTS)
+            size = float(np.clip(0.55 * np.sqrt(self._inches.prod()), 1.1, 2.2))
+            axes.plot(*particles_at(self._solution, t).T, ms=size, mew=size / 10, **_DOTS)
         if self._options.target and (levels := outline_levels(target := self._fine("target", t))):
             style: dict[str, Any] = {"colors": target_colour(scale), "linewidths": 1.1}
             for level in levels:
@@ -123,7 +123,8 @@ class Overlays:
         options, entries = self._options, []
 
         def add(label: str, **style: Any) -> None:
-            entries.append(Line2D([], [], label=label, **({"color": "#222222"} | style)))
+            style.setdefault("color", "#222222")
+            entries.append(Line2D([], [], label=label, **style))
 
         if options.target:
             levels = outline_levels(self._fine("target", self._times[-1]))

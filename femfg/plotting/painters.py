@@ -73,7 +73,7 @@ class PyVistaPainter:
                 theme=pyvista.themes.Theme(),
             )
         self._plotter.disable_anti_aliasing()
-        self._plotter.background_color = LAND
+        self._plotter.set_background(LAND)
         self._plotter.enable_parallel_projection()
         self._plotter.camera_position = [(0, 0, height), (0, 0, 0), (0, 1, 0)]
         self._plotter.camera.parallel_scale = height / 2

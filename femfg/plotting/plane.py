@@ -20,7 +20,7 @@ from femfg.plotting.scale import Scale
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
 from femfg.solution.solution import Solution
 
-_GAP, _TITLE, _BAR, _X_LABELS = 0.3, 0.36, 1.15, 0.5
+_GAP, _TITLE, _BAR, _X_LABELS = 0.38, 0.36, 1.15, 0.53
 _MOST_STRETCH = 8.0
 
 
@@ -60,6 +60,11 @@ class Plane:
         self.width = LEFT + self._across + _BAR
         self.height = TOP + self._down + _X_LABELS + 0.2 * lines + 0.1
 
+    @property
+    def colours(self) -> Array:
+        """The colours that the field can take, as rows of red, green and blue bytes."""
+        return np.asarray(self._scale.cmap(np.arange(self._scale.cmap.N), bytes=True))[:, :3]
+
     def frame(self, sheet: Sheet) -> list[Axes]:
         """Put the empty panels, the colour bar and the legend on a sheet."""
         panels, (width, height) = [], self._inches
@@ -73,6 +78,8 @@ class Plane:
                 low, high = self._outline.bounds[n]
                 label_axis(axis, ("$x$", "$y$")[n], low, high, self._inches[n])
                 axis.label.set_visible(labelled[n])
+            if len(axes.get_ylabel()) > 12 * (height + _TITLE) and row != (self._rows - 1) // 2:
+                axes.yaxis.label.set_visible(False)  # It would run into the next row's.
             axes.tick_params(labelbottom=labelled[0], labelleft=labelled[1])
             panels.append(axes)
         label = field_label(self._field, is_vector(self._field))
@@ -116,5 +123,5 @@ def _arrange(count: int, aspect: float) -> tuple[int, Array]:
     most = _most_columns(aspect)
     columns = math.ceil(count / math.ceil(count / most))
     tallest = (3.6 if count == 1 else 2.6) * (1.4 if aspect < 0.4 else 1)
-    width = min((8.7 + _GAP) / columns - _GAP, 6.0, tallest * aspect)
+    width = min((9.0 + _GAP) / columns - _GAP, 6.0, tallest * aspect)
     return columns, np.array([width, width / aspect])

@@ -41,7 +41,9 @@ def _rounded(top: float) -> float:
 def _warped(cmap: Colormap, power: float, signed: bool) -> Colormap:
     """Redistribute the colours, not the values, so that the colour bar's axis stays linear."""
     level = np.linspace(-1 if signed else 0, 1, 2048)
-    level = np.sign(level) * abs(level) ** power
+    # The shift keeps the slope at zero finite, or the first step of colour would show as an edge.
+    bent = (abs(level) + 0.005) ** power - 0.005**power
+    level = np.sign(level) * bent / bent[-1]
     return ListedColormap(cmap((level + 1) / 2 if signed else level))
 
 
@@ -67,8 +69,7 @@ class Scale:
         elif signed:
             low, high = -_rounded(size), _rounded(size)
         elif is_constant(low, high):
-            margin = size / 2 if size > 1e-250 else 1.0
-            low, high = low - margin, high + margin
+            low, high = (low - size / 2, high + size / 2) if size > 1e-250 else (0.0, 1.0)
         elif near_zero:
             low, high = 0.0, _rounded(high)
         slack = 1e-3 * (high - low)

@@ -51,13 +51,15 @@ class Sheet:
 
     def __init__(self, width: float, height: float, dpi: int) -> None:
         self.width, self.height = width, height
-        self.figure = Figure((width, height), dpi=dpi, facecolor="white", layout="none")
+        self.figure = Figure((width, height), dpi=dpi, facecolor="white")
+        self.figure.set_layout_engine("none")
         self.canvas = FigureCanvasAgg(self.figure)
 
     def axes(self, left: float, top: float, width: float, height: float) -> Axes:
         x, y = left / self.width, 1 - (top + height) / self.height
         axes = self.figure.add_axes((x, y, width / self.width, height / self.height))
         axes.tick_params(labelsize=FONT - 1, length=3, pad=2)
+        axes.tick_params(axis="x", pad=4)  # This keeps the two labels at the corner apart.
         axes.grid(False)
         return axes
 
@@ -111,7 +113,7 @@ def label_axis(axis: Any, name: str, low: float, high: float, inches: float) -> 
         origin = round(low / step) * step
         name += f" {'−' if origin > 0 else '+'} {abs(origin):.12g}"
     power = math.floor(math.log10(max(abs(low - origin), abs(high - origin))))
-    if -2 <= power <= 2:
+    if -1 <= power <= 2:
         power = 0
     else:
         name = f"{f'({name})' if origin else name} / $10^{{{power}}}$"

@@ -162,10 +162,14 @@ class Solution:
         **options: Any,
     ) -> Path:
         """Write a GIF or an MP4, with the ``options`` of `plot`. Returns the path. Collective."""
-        from femfg.plotting.film import write_film
         from femfg.plotting.root import with_whole
 
-        return with_whole(self, lambda whole: write_film(whole, path, field, frames, fps, options))
+        def write(whole: Solution) -> Path:
+            from femfg.plotting.film import write_film
+
+            return write_film(whole, path, field, frames, fps, options)
+
+        return with_whole(self, write)
 
     def show(self, field: str = "density", t: float | None = None, **options: Any) -> None:
         """Open a window with a time slider, and wait until it is closed. Collective.
