@@ -90,7 +90,8 @@ def sample(
         flow="none",
         terminal=Exact(),
     )
-    solution = solve(problem, comm=comm, **({"grading": 0.95} | settings))
+    settings.setdefault("grading", 0.95)
+    solution = solve(problem, comm=comm, **settings)
     final = launch(solution, particles, start).final
     return final[:, 0] if dim == 1 else final
 
