@@ -75,7 +75,8 @@ def solve(
 
 def verdict(solution: Solution, strict: bool) -> Solution:
     """Log the warnings, and raise if the run did not converge and ``strict`` is set."""
-    if solution._record.comm.rank == 0:
+    # Advice on the resolution of an iterate that was cut short would mislead.
+    if solution._record.comm.rank == 0 and solution.status != "interrupted":
         for warning in solution.warnings:
             logger.warning(warning)
     if strict and not solution.converged:
