@@ -10,10 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.driver.solving import solve
 from femfg.errors import InputError
 from femfg.mesh import Locator
-from femfg.particles.ensemble import launch
+from femfg.particles.bridge import cross
 from femfg.particles.settings import ParticleSettings, require_room
 from femfg.particles.window import Survey, fitted_box, survey
 from femfg.problem import checks
@@ -22,7 +21,11 @@ from femfg.problem.domain import Domain
 from femfg.problem.fields import Field, as_field
 from femfg.problem.grid import Grid
 from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
 from femfg.problem.shapes import Gaussian
+
+_DEFAULTS = {"grading": 1.0, "smoothing": 1e-4, "max_sweeps": 300}
+"""A sharp target needs very short last steps, and no sample notices the far tails."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def sample(
     array of draws from the normal density with this ``mean`` and ``std``, the same on every
     rank, or how many to draw. They diffuse for unit time under the least control that ends in
     the target. Without a ``domain``, a box is fitted round both densities. ``settings`` are
-    those of `solve`, which raises `NotConverged` if the mesh cannot hold the target.
+    those of `solve`. If the result is not the target's, it raises `NotConverged`.
     """
     comm, faults = comm or MPI.COMM_WORLD, checks.Faults()
     with faults.at("target"):
@@ -68,6 +71,7 @@ def sample(
     if domain is not None and not isinstance(domain, Domain):
         faults.add("domain", str(checks.wrong("a Box, a Torus or a Mesh", domain)))
     faults.raise_any()
+    chosen = checks.from_table(Settings, _DEFAULTS | settings)
     particles = ParticleSettings(count=count, seed=seed, keep=1, frames=2)
     dim = _dimension(target, start, mean, domain)
     require_room(particles, dim, 1, comm)
@@ -90,9 +94,7 @@ def sample(
         flow="none",
         terminal=Exact(),
     )
-    settings.setdefault("grading", 0.95)
-    solution = solve(problem, comm=comm, **settings)
-    final = launch(solution, particles, start).final
+    final = cross(problem, chosen, particles, start, comm)
     return final[:, 0] if dim == 1 else final
 
 
