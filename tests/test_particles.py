@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import femfg as fg
 from femfg.particles.run import add_particles
@@ -69,6 +70,15 @@ def test_the_distance_falls_like_one_over_root_n(quadratic):
     assert np.polyfit(np.log(counts), np.log(distances), 1)[0] == pytest.approx(-0.5, abs=0.07)
 
 
+def test_a_flow_into_a_wall_piles_particles_up_without_bias():
+    flow = fg.GivenFlow(velocity=[-1])
+    problem = fg.Problem(
+        fg.Box([(0, 1.5)], 15), diffusion=0.1, horizon=1, initial="exp(-10 * x)", flow=flow
+    )
+    final = fg.simulate(problem, steps=5).run_particles(50_000).final[:, 0]
+    assert stats.kstest(final, stats.expon(scale=0.1).cdf).pvalue > 0.001
+
+
 class Drag:
     def apply(self, calculus, density):
         return 0.7 * calculus.smooth(density, 0.5)[None]
@@ -84,7 +94,9 @@ SIGNED = {
 }
 MODELS = {
     "given": lambda: fg.solve(circle(flow=GIVEN), steps=30),
-    "on flow": lambda: fg.solve(circle(flow=fg.GivenFlow(vorticity=fg.Sech2(0)), on="flow"), steps=30),
+    "on flow": lambda: fg.solve(
+        circle(flow=fg.GivenFlow(vorticity=fg.Sech2(0)), on="flow"), steps=30
+    ),
     "operator": lambda: fg.solve(circle(flow=fg.SelfInduced(Drag()), running=()), steps=30),
     "signed": lambda: fg.solve(circle(**SIGNED), steps=30),
     "ufl": lambda: fg.solve(circle(running=lambda q, dx: q**4 * dx), steps=30),

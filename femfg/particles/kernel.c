@@ -88,9 +88,10 @@ static void unwarp(const Cell *cell, const double *y, double *at) {
 
 INLINE void reference(const Cell *cells, const Place *place, double *at) {
     const Cell *cell = cells + place->cell;
+    const double *y = place->y;
     for (int k = 0; k < 2; k++)
-        at[k] = cell->inverse[k][0] * place->y[0] + cell->inverse[k][1] * place->y[1] + cell->bias[k];
-    if (cell->warped) unwarp(cell, place->y, at);
+        at[k] = cell->inverse[k][0] * y[0] + cell->inverse[k][1] * y[1] + cell->bias[k];
+    if (cell->warped) unwarp(cell, y, at);
 }
 
 /* Each returns the edge by which y + t d leaves the cell, with its t and its outward normal. */
@@ -167,7 +168,7 @@ typedef struct {
     double spacing[2], per_length[2];
 } Step;
 
-/* On a lattice, a move that stays in the box needs no walk. */
+/* A move needs no walk if it stays in a lattice's box, or in one straight cell. */
 INLINE void go(const Step *s, Place *place, int plane, double dx, double dy) {
     if (s->lattice) {
         double y[2] = {place->y[0] + dx, place->y[1] + dy};
@@ -181,6 +182,16 @@ INLINE void go(const Step *s, Place *place, int plane, double dx, double dy) {
         }
         if (inside) {
             *place = (Place){{y[0], y[1]}, s->lattice[number]};
+            return;
+        }
+    } else {
+        const Cell *cell = s->cells + place->cell;
+        double x = place->y[0] + dx, y = place->y[1] + dy;
+        int inside = !cell->curved;
+        for (int e = 0; e < 4; e++)
+            inside &= cell->normal[0][e] * x + cell->normal[1][e] * y <= cell->offset[e];
+        if (inside) {
+            place->y[0] = x, place->y[1] = y;
             return;
         }
     }

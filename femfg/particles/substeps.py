@@ -2,6 +2,8 @@
 
 The scheme's relative bias is about (hΛ)² / 3, where Λ is the rate at which the velocity changes
 along a path. Holding hΛ to N^(-1/4) keeps it under the sampling error, which goes as N^(-1/2).
+Where the velocity runs into a wall the bias is of first order, about h ∮ q |b·n| / (8 mass), and
+that is held under the sampling error too.
 """
 
 from __future__ import annotations
@@ -13,10 +15,10 @@ from femfg.mesh.reference import element, facet_corners
 from femfg.particles.cells import Cells
 
 MOST = 2000
-_REACH = 1.4
+_REACH, _WALL_REACH = 1.4, 5.0
 _STABLE = 0.5
 """The most hΛ in any one cell, however little mass is there."""
-_RADIANS = 6.0
+_RADIANS = 1.5
 """Beyond this much rotation, the errors of phase that add up are the larger ones."""
 
 
@@ -28,6 +30,7 @@ class Substeps:
     ) -> None:
         self._cells, self._diffusion, self._duration = cells, diffusion, duration
         self._reach, self._fixed = min(_REACH * count**-0.25, _STABLE / 2), fixed
+        self._wall_reach = _WALL_REACH / count**0.5
         self._sharing = np.bincount(cells.basis.cell_dofs.ravel())
         mesh = cells.mesh
         self._wall, facet = np.nonzero(mesh.neighbours < 0)
@@ -38,6 +41,7 @@ class Substeps:
         chord = np.linalg.norm(curve[:, 1] + curve[:, 2], axis=1)
         bend = 2 * abs((curve[:, 2, : mesh.dim] * self._normals).sum(axis=1))
         self._curvature = bend / chord**2 if mesh.dim == 2 else bend
+        self._lengths = chord if mesh.dim == 2 else np.ones(len(chord))
         self.wanted = 0
         """The most steps that the bulk of the mass asked for in any time step."""
 
@@ -47,15 +51,18 @@ class Substeps:
             return np.array(self._fixed)
         cells = self._cells
         masses = np.maximum((cells.at_rule(density) * cells.volumes).sum(axis=1), 1e-300)
-        square, spin = (rate.mean(axis=1) for rate in self._rates(velocity))
+        into = np.einsum("iwn,wn,wi->w", velocity[:, self._wall], self._on_wall, self._normals)
+        impact = abs(into * (density[self._wall] * self._on_wall).sum(axis=1)) @ self._lengths
+        square, spin = (rate.mean(axis=1) for rate in self._rates(velocity, into))
         square_mean, spin_mean = (np.average(rate, weights=masses) for rate in (square, spin))
         turning = max(1.0, np.sqrt(spin_mean) * self._duration / _RADIANS)
-        bulk = np.ceil(width * np.sqrt(square_mean * turning) / self._reach)
+        inside = np.sqrt(square_mean * turning) / self._reach
+        bulk = np.ceil(width * max(inside, impact / masses.sum() / self._wall_reach))
         self.wanted = max(self.wanted, int(bulk))
         return np.asarray(np.clip(np.ceil(width * np.sqrt(square) / _STABLE), bulk, MOST).clip(1))
 
-    def _rates(self, velocity: Array) -> tuple[Array, Array]:
-        """Return Λ² and the square of the angular velocity at each cell's nodes."""
+    def _rates(self, velocity: Array, into: Array) -> tuple[Array, Array]:
+        """Return Λ² and the square of the angular velocity at the nodes. ``into`` is b·n."""
         cells, d = self._cells, self._diffusion
         dofs = cells.basis.cell_dofs.ravel()
         # Averaging at shared nodes turns the jumps of a gradient between cells into slopes.
@@ -65,7 +72,6 @@ class Substeps:
         square = (slope**2).sum(axis=(0, 1)) + np.cbrt(d * bend) ** 2
         square += np.sqrt((velocity**2).sum(axis=0) * bend)
         # Reflection is exact only at a flat wall that the velocity does not run into.
-        into = np.einsum("iwn,wn,wi->w", velocity[:, self._wall], self._on_wall, self._normals)
         at_walls = (into**2 / d + d * self._curvature**2) ** 2
         square += np.bincount(self._wall, at_walls, len(square))[:, None]
         return square, (slope[0, -1] - slope[-1, 0]) ** 2 / 4
