@@ -41,7 +41,7 @@ def test_samples_that_miss_the_target_are_not_returned():
 
 
 def test_a_target_in_the_plane():
-    x, y = fg.sample("exp(-x**2 / 2 - (y - x / 2)**2)", 5000, steps=30).T
+    x, y = fg.sample("exp(-x**2 / 2 - (y - x / 2)**2)", 50_000, steps=30).T
     assert stats.kstest(x, "norm").pvalue > 0.01
     assert stats.kstest((y - x / 2) * 2**0.5, "norm").pvalue > 0.01
 
