@@ -21,13 +21,16 @@ from femfg.discretization.timegrid import GRADING, TimeGrid, middle
 from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
 from femfg.problem import consistency
-from femfg.problem.costs import Exact
+from femfg.problem.costs import Distance, Exact
+from femfg.problem.fields import Field
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.problem.signed import populations
 
 _BATCH_POINTS = 30_000
 """Steps are priced together up to this many points, which stay in the cache."""
+_ROUGH = 200
+"""Data are rough if their gradient decays this many times faster than the horizon passes."""
 
 type Carrier = Callable[[slice], Array]
 """Gives the total velocity b on some steps, with shape (dim, populations, steps, points)."""
@@ -58,19 +61,43 @@ class Game:
         self.mass, self.peak = float(self.masses.sum()), grid.largest(sampled)
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
-        grading = GRADING if settings.grading is None else settings.grading
+        grading = self._grading() if settings.grading is None else settings.grading
         self.time = TimeGrid(problem.start, problem.horizon, settings.steps, grading)
         self.pricing = Pricing(problem, space, self.velocity, self.peak, settings.smoothing)
         terms = [term for _, term in problem.terms() if term.weight]
         self.exact = any(isinstance(term, Exact) for term in terms)
         self.exact_target = self._exact_target() if self.exact else None
         on_density = problem.on == "density"
-        self.logarithmic = self.exact or (on_density and any(t.logarithmic for t in terms))
+        self.logarithmic = on_density and any(term.logarithmic for term in terms)
         self.decoupled = not self.velocity.coupled and (
             not on_density or all(term.linear for term in terms)
         )
         self._batch = max(1, int(_BATCH_POINTS / max(grid.comm.allgather(len(grid.weights)))))
         self._stepper: tuple[float, Any] | None = None
+
+    def _grading(self) -> float:
+        """Return the usual grading, or the strongest if the data at either end are rough.
+
+        The midpoint rule does not damp a mode that decays within one step. Under the strongest
+        grading the first steps grow gradually from nearly nothing, so each mode meets its own.
+        """
+        problem, space, ends = self.problem, self.space, [*self.initial]
+        if any(isinstance(term, Exact) for term in problem.terminal):
+            return 1.0
+        for term in problem.terminal:
+            own = [value for value in vars(term).values() if isinstance(value, Field)]
+            for field in own or [problem.target] * isinstance(term, Distance):
+                if field is not None:
+                    ends.append(self.project(field.sample(self.grid, problem.horizon)))
+        for data in ends:
+            slope = space.gradients(data)
+            bend = space.values(self.velocity.calculus.solver(0.0)(space.load(vector=slope)))
+            integrands = np.array([space.values(data) ** 2, (slope**2).sum(axis=0), bend**2])
+            size, steep, curved = self.grid.integrate(integrands)
+            flat = steep * self.grid.mesh.measure ** (2 / self.grid.dim) < 1e-12 * size
+            if not flat and problem.diffusion * problem.duration * curved > _ROUGH * steep:
+                return 1.0
+        return GRADING
 
     def _exact_target(self) -> Array:
         sampled = populations(self.problem.target, self.grid, self.problem.horizon)
@@ -113,7 +140,9 @@ class Game:
     @property
     def resolved_density(self) -> float:
         """The density down to which a sweep is accurate in relative terms."""
-        return 30 * self.pricing.epsilon if self.logarithmic else 0.03 * self.peak
+        if self.logarithmic:
+            return 30 * self.pricing.epsilon
+        return (1e-3 if self.exact else 0.03) * self.peak
 
     def batches(self) -> list[slice]:
         return list(self.time.batches(self._batch))

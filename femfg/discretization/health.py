@@ -9,8 +9,9 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.game import Carrier, Game
+from femfg.discretization.interface import Stage
+from femfg.discretization.pricing import Batch
 from femfg.discretization.timegrid import middle
-from femfg.problem.costs import Exact
 
 _WIDTH_LIMIT = {1: 0.3, 2: 0.6, 3: 0.9, 4: 1.1}
 """The node spacing over the density's width, up to which each degree is accurate."""
@@ -34,15 +35,18 @@ class Health:
     findings: list[Finding]
 
 
-def examine(game: Game, density: Array, carrier: Carrier, scale: float) -> Health:
-    """Measure a density that ``carrier`` moves. ``scale`` is that of its cost. Collective."""
+def examine(game: Game, density: Array, carrier: Carrier, scale: float, final: bool = True) -> Health:
+    """Measure a density that ``carrier`` moves. ``scale`` is that of its cost. Collective.
+
+    The smoothing is judged only for a ``final`` answer.
+    """
     grid = game.grid
     masses = grid.sum(density @ game.volumes)
     measures = _in_space(game, density, carrier) | {"time_error": _in_time(game, density)}
     if game.settings.backend == "spectral":
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
-    if game.logarithmic and not game.exact:
+    if game.logarithmic and final:
         measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, _least(game))
     return Health(
         float(abs(masses - game.masses[:, None]).max() / game.mass),
@@ -98,21 +102,26 @@ def _in_time(game: Game, density: Array) -> float:
 
 
 def smoothing_bias(game: Game, density: Array) -> float:
-    """Return about how far the entropy's smoothing lowers the cost: −ε ∂J/∂ε where q ≥ 0."""
-    epsilon = game.pricing.epsilon
-
-    def bias(coefficients: Array) -> Array:
-        q = abs(game.space.values(coefficients))
-        return (4 * epsilon**2 / (np.hypot(q, 2 * epsilon) + q)).sum(axis=0) @ game.grid.weights
-
+    """Return about how far the entropy's smoothing moves the cost: twice what half of it does."""
+    pricing, time = game.pricing, game.time
     running, terminal = (
-        sum(term.weight for term in terms if term.logarithmic and not isinstance(term, Exact))
+        tuple(term for term in terms if term.logarithmic)
         for terms in (game.problem.running, game.problem.terminal)
     )
-    local = terminal * bias(density[:, -1])
-    for steps in game.batches() if running else ():
-        local += running * bias(middle(density, steps)) @ game.time.widths[steps]
-    return float(game.grid.sum(local))
+
+    def cost() -> float:
+        total = pricing(terminal, Batch(pricing, density[:, -1:], time.times[-1:]), False).values[0]
+        for steps in game.batches() if running else ():
+            batch = Batch(pricing, middle(density, steps), time.middles[steps])
+            total += pricing(running, batch, False).values @ time.widths[steps]
+        return float(game.grid.sum(total))
+
+    smoothed, kept = cost(), (pricing.stage, pricing.smoothing)
+    pricing.stage, pricing.smoothing = Stage(), pricing.epsilon / game.peak / 2
+    try:
+        return 2 * (smoothed - cost())
+    finally:
+        pricing.stage, pricing.smoothing = kept
 
 
 def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
@@ -128,12 +137,12 @@ def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
         return f"Raise domain.refine by {math.ceil(math.log2(factor))}"
 
     def check(name: str, limit: float, severe: float, text: str, advice: str) -> None:
-        if measures.get(name, 0.0) > limit:
-            message = f"{text.format(measures[name])}, over the limit {limit:g}. {advice}."
-            findings.append(Finding(name, message, measures[name] > severe * limit))
+        if (size := abs(measures.get(name, 0.0))) > limit:
+            message = f"{text.format(size)}, over the limit {limit:g}. {advice}."
+            findings.append(Finding(name, message, size > severe * limit))
 
     def excess(name: str, limit: float, order: float) -> float:
-        return float(1.3 * (measures.get(name, 0.0) / limit) ** (1 / order))
+        return float(1.3 * (abs(measures.get(name, 0.0)) / limit) ** (1 / order))
 
     width = 1.3 if spectral else _WIDTH_LIMIT[settings.degree]
     steps = math.ceil(settings.steps * min(max(excess("time_error", TIME_ERROR, 2), 1.5), 16))
@@ -175,11 +184,9 @@ def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
         finer(2),
     )
     lower = settings.smoothing / max(10.0, 3 * excess("smoothing_bias", SMOOTHING, 1))
-    check(
-        "smoothing_bias",
-        SMOOTHING,
-        math.inf,
-        "The entropy's smoothing lowers the cost by {:.2g} of its scale",
-        f"Lower discretization.smoothing to about {lower:.0e}",
-    )
+    advice = f"Lower discretization.smoothing to about {lower:.0e}"
+    if game.stage.smoothing:
+        advice = f"The tails are too noisy for a smoothing under {game.stage.smoothing:g}. {finer(2)}"
+    text = "The entropy's smoothing moves the cost by {:.2g} of its scale"
+    check("smoothing_bias", SMOOTHING, 100, text, advice)
     return findings

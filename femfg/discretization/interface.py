@@ -43,8 +43,6 @@ class Stage:
     """A factor on every cost term."""
     smoothing: float = 0.0
     """The entropy's ε over the peak density, where that is more than the setting."""
-    floor: float = 0.0
-    """A floor under the KL targets, over the peak density."""
 
 
 class Frozen:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization import entropy
 from femfg.discretization.interface import Stage
 from femfg.discretization.space import Space
 from femfg.discretization.velocity import Velocity
@@ -42,6 +43,7 @@ class Pricing:
         self.problem, self.space, self.velocity, self.peak = problem, space, velocity, peak
         self.stage, self.smoothing = Stage(), smoothing
         self._samples: dict[Hashable, Array] = {}
+        self._goals: dict[int, tuple[Hashable, Array]] = {}
         self._functionals: dict[int, Any] = {}
         faults = checks.Faults()
         for key, term in problem.terms():
@@ -73,6 +75,13 @@ class Pricing:
                 self._samples[name] = compute(float(t))
             rows.append(self._samples[name])
         return rows[0][..., None, :] if len(rows) == 1 else np.stack(rows, axis=-2)
+
+    def goal_terms(self, log_goal: Array, term: KL, steady: bool) -> Array:
+        """Return `entropy.goal_terms`. Those of a steady goal are kept until ε changes."""
+        key = (self.epsilon, self.stage.smoothing > 0)
+        if not steady or self._goals.get(id(term), (None,))[0] != key:
+            self._goals[id(term)] = (key, entropy.goal_terms(log_goal, *key))
+        return self._goals[id(term)][1]
 
     def __call__(
         self, terms: tuple[Term, ...], batch: Batch, prices: bool, pull: Array | None = None
@@ -157,11 +166,12 @@ class Batch:
             id(field), field.steady, self.times, lambda t: field.sample(self._grid, t)
         )
 
-    def _of_goal(self, name: str, term: Distance, compute: Callable[[float], Array]) -> Array:
+    def _steady(self, term: Distance) -> bool:
         target = self._pricing.problem.target if term.target is None else term.target
-        steady = term.gamma == 1 or target.steady
-        # A steady goal is sampled once, so its time must not matter.
-        return self._pricing.sampled((name, id(term)), steady, self.times, compute)
+        return bool(term.gamma == 1 or target.steady)
+
+    def _of_goal(self, name: str, term: Distance, compute: Callable[[float], Array]) -> Array:
+        return self._pricing.sampled((name, id(term)), self._steady(term), self.times, compute)
 
     def _goal_at(self, term: Distance, t: float) -> Array:
         parts = consistency.goal_parts(self._pricing.problem, term, t)
@@ -174,8 +184,7 @@ class Batch:
         def compute(t: float) -> Array:
             return consistency.finite_log_goal(self._pricing.problem, term, self._grid, t)
 
-        log, floor = self._of_goal("log", term, compute), self._pricing.stage.floor
-        return np.logaddexp(log, np.log(floor * self._pricing.peak)) if floor else log
+        return self._of_goal("log", term, compute)
 
     def velocity_gap(self, term: Distance) -> Array:
         velocity = self._pricing.velocity
@@ -186,10 +195,12 @@ class Batch:
         return self.induced - self._of_goal("velocity", term, compute)
 
     def entropy(self) -> tuple[Array, Array]:
-        q, epsilon = self.populations, self._pricing.epsilon
-        log = np.arcsinh(q / (2 * epsilon)) + np.log(epsilon)
-        slope = log + 1
-        return q * slope - np.sqrt(q * q + 4 * epsilon**2), slope
+        return entropy.entropy(self.populations, self._pricing.epsilon)
+
+    def relative_entropy(self, term: KL) -> tuple[Array, Array]:
+        epsilon = self._pricing.epsilon
+        goal = self._pricing.goal_terms(self.log_goal(term), term, self._steady(term))
+        return entropy.relative_entropy(self.density, goal, epsilon)
 
 
 class FlowBatch(Batch):
@@ -206,3 +217,7 @@ class FlowBatch(Batch):
         if place := self._grid.where(~np.isfinite(log).all(axis=(0, 1))):
             raise InputError(f"flow.vorticity: a logarithmic price needs it positive at {place}")
         return self.populations * log, log + 1
+
+    def relative_entropy(self, term: KL) -> tuple[Array, Array]:
+        ((value,), (slope,)), log = self.entropy(), self.log_goal(term)
+        return value - self.density * log, slope - log

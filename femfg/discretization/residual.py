@@ -47,6 +47,12 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     # Weak prices are measured against themselves, or a zero control would pass for converged.
     scale = min(2 * d * action, max(size, (1e-6 * d) ** 2) * 100)
     square = _square(game, change, running, final) / scale
+    if game.logarithmic or game.exact:
+        # A logarithm is as stiff in the tails as anywhere, so the mixing must see them.
+        from femfg.iteration.damping import P
+        tail = P["wf"] * game.grid.largest(abs(response.density[:, -1])) * shares
+        final += tail
+        running += np.outer(time.duration * time.widths, tail)
     np.divide(running, 2 * d * action, out=weights.running, casting="same_kind")
     weights.terminal[:] = final / (2 * d * action)
     if game.velocity.coupled:
@@ -66,7 +72,7 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
 
 def _log_ratio(game: Game, density: Array, target: Array) -> Array:
     """log(q / Q), smoothed near zero. Adding 2D times it to G′ is a step of Sinkhorn's method."""
-    width = 2 * game.pricing.epsilon
+    width = 2e-3 * game.peak
     return np.asarray(np.arcsinh(density / width) - np.arcsinh(target / width))
 
 

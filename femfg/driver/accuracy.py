@@ -51,7 +51,7 @@ def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
     parts = {
         "space": excess("space", _finer_in_space(problem, settings, 2), order),
         "time": excess("time", (problem, settings.replace(steps=2 * settings.steps)), 2),
-        "smoothing": -solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale,
+        "smoothing": solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale,
     }
     total, scale = sum(parts.values()), cost.scale or 1.0
     return {name: abs(part) for name, part in parts.items()} | {
@@ -118,6 +118,9 @@ def _refined(solution: Solution, accuracy: float) -> tuple[Problem, Settings]:
     if (over := error["time"] / (0.4 * allowed)) > 1:
         settings = settings.replace(steps=math.ceil(settings.steps * min(1.1 * over**0.5, 8)))
     if (over := error["smoothing"] / (0.15 * allowed)) > 1:
+        if solution.summary["stage"]["smoothing"]:
+            # The run kept a larger smoothing than it was asked for, as its tails were noisy.
+            return _finer_in_space(problem, settings, 2)
         settings = settings.replace(smoothing=settings.smoothing / (2 * over))
     if (over := error["space"] / (0.4 * allowed)) > 1:
         if settings.backend == "fem" and settings.degree < 3 and over > 4**settings.degree:

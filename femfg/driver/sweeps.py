@@ -60,12 +60,12 @@ class _Run:
         assert last is not None
         game.stage, response = last.stage, last.response
         carrier = game.carrier(response.value, response.frozen)
-        health = examine(game, response.density, carrier, last.cost.scale)
+        health = examine(game, response.density, carrier, last.cost.scale, last.converged)
         severe = [finding.message for finding in health.findings if finding.severe]
         spoilt = game.settings.backend == "spectral" and status in ("stalled", "diverged")
         if (severe and status == "converged") or (spoilt and health.findings):
             status, reason = "under-resolved", " ".join(severe or [health.findings[0].message])
-        if last.stage != Stage() and not running:
+        if last.stage != Stage() and not running and not last.converged:
             reason += f" The last iterate solves an easier problem: {_describe(last.stage)}."
         summary = summarise(
             game,

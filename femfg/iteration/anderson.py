@@ -1,56 +1,65 @@
-"""Temporary."""
+"""The default iteration: Anderson mixing of the frozen data, with continuation."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.iteration.accelerator import Accelerator, Sweeps
+from femfg.iteration.continuation import Continuation, finish
+from femfg.iteration.damping import P
 from femfg.iteration.iterate import GaveUp, Iterate
-from femfg.iteration.mixing import Mixer
+
+_RESOLUTION = "The mesh or the time step is probably too coarse: raise the cells and the steps"
 
 
 def anderson(game: Game, start: Response | None = None) -> Iterator[Iterate]:
-    tolerance = game.settings.tolerance
-    if start is None and game.logarithmic:
-        game.stage = Stage(smoothing=1e-3)
+    """Yield after each sweep until it converges. ``start`` belongs to the game's stage.
+
+    Every iterate is a real best response. A start that leads nowhere is dropped for a cold one.
+    """
     if game.decoupled:
-        r = game.sweep(game.still(), tolerance / 100)
-    else:
-        r = game.free(1e-3) if start is None else game.sweep(start.frozen, 1e-3, start)
-    a = game.assess(r)
-    mixer, k = Mixer(len(a.change.vector), 30, game.grid.sum), 0
-    while True:
-        yield Iterate(
-            r,
-            a.cost,
-            a.residual,
-            game.stage,
-            converged=a.residual < tolerance and game.stage == Stage(),
+        yield _single_sweep(game)
+        return
+    accelerator = Accelerator(game)
+    if start is not None:
+        warm = _from_start(accelerator, start)
+        del start
+        if (yield from warm) and (yield from finish(accelerator)):
+            return
+    closest = Continuation(accelerator, "diffusion")
+    for continuation in (closest, Continuation(accelerator, "weight")):
+        if (yield from continuation.from_rest()):
+            if (yield from finish(accelerator)):
+                return
+            raise GaveUp(
+                "stalled", f"the residual no longer falls at {accelerator.residual:.2g}. {_RESOLUTION}"
+            )
+    cause = f" ({accelerator.failure})" if accelerator.failure else ""
+    if closest.reached < float("inf"):
+        lowest = closest.reached * game.problem.diffusion
+        raise GaveUp(
+            "stalled", f"it converges at diffusion {lowest:.3g} but not below{cause}. {_RESOLUTION}"
         )
-        if game.stage.smoothing and a.residual < 30 * math.sqrt(game.stage.smoothing):
-            s = game.stage.smoothing / 10
-            game.stage = Stage(smoothing=s if s > 1.5e-6 else 0)
-            a = game.assess(r)
-        beta = 0.1 if k < 6 else 0.3
-        step = (
-            mixer.propose(a.change.vector, a.weights.vector, beta)
-            if k >= 6
-            else beta * a.change.vector
-        )
-        for t in (1, 0.3, 0.1, 0.03):
-            try:
-                r2 = game.sweep(
-                    r.frozen.like(r.frozen.vector + t * step), 0.03 * min(a.residual, 1), r
-                )
-                a2 = game.assess(r2)
-                if a2.residual < 5 * a.residual:
-                    break
-            except SweepFailed:
-                pass
-        else:
-            raise GaveUp("diverged", "no step")
-        if k >= 4:
-            mixer.remember(r2.frozen.vector - r.frozen.vector, a2.change.vector - a.change.vector)
-        r, a, k = r2, a2, k + 1
+    raise GaveUp("diverged", f"not even an easier problem converges{cause}. {_RESOLUTION}")
+
+
+def _single_sweep(game: Game) -> Iterate:
+    """Algorithm 1: neither the flow nor the prices depend on the density."""
+    try:
+        response = game.sweep(game.still(), game.settings.tolerance / 10)
+        assessment = game.assess(response)
+    except SweepFailed as failure:
+        raise GaveUp("diverged", f"{failure}. {_RESOLUTION}") from None
+    return Iterate(response, assessment.cost, assessment.residual, Stage(), converged=True)
+
+
+def _from_start(accelerator: Accelerator, start: Response) -> Sweeps[bool]:
+    stage = accelerator.game.stage
+    started = yield from accelerator.begin(start.frozen, 1, start)
+    del start
+    if not started or not (yield from accelerator.converge(P["stol"], P["pat"])):
+        return False
+    by, ease = ("weight", 1 / stage.weight) if stage.weight < 1 else ("diffusion", stage.diffusion)
+    return (yield from Continuation(accelerator, by).descend(ease))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response, Stage
 from femfg.errors import FemfgError
 
@@ -27,3 +28,14 @@ class GaveUp(FemfgError):
     def __init__(self, status: str, reason: str) -> None:
         super().__init__(reason)
         self.status = status
+
+
+def first_smoothing(game: Game) -> float:
+    """Early iterates dip below zero, so the entropy starts out smoothed this much."""
+    return 1e-3 if game.logarithmic and game.settings.smoothing < 1e-3 else 0.0
+
+
+def next_smoothing(game: Game) -> float:
+    """Return a tenth of the stage's smoothing, or 0 for the problem's own."""
+    lower = game.stage.smoothing / 10
+    return lower if lower > 1.5 * game.settings.smoothing else 0.0

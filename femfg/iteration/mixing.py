@@ -8,8 +8,14 @@ import numpy as np
 
 from femfg.arrays import Array
 
-_CHUNK = 8192
+_CHUNK = 4096
 _RIDGE = 1e-10
+_HISTORY_BYTES = 1.4e9
+
+
+def history_depth(size: float) -> int:
+    """Return how many iterates to remember, for vectors of this size on all ranks together."""
+    return int(np.clip(_HISTORY_BYTES / (8 * size), 6, 30))
 
 
 class Mixer:
@@ -21,7 +27,6 @@ class Mixer:
     def __init__(self, size: int, depth: int, total: Callable[[Array], Array]) -> None:
         self._steps, self._changes = np.empty((2, depth, size), dtype=np.float32)
         self._depth, self._total, self._count = depth, total, 0
-        self._scales = np.ones(depth)
 
     def __len__(self) -> int:
         return min(self._count, self._depth)
@@ -29,35 +34,30 @@ class Mixer:
     def forget(self) -> None:
         self._count = 0
 
-    def remember(self, step: Array, change: Array) -> None:
-        """Store that a ``step`` in x made this ``change`` in f."""
+    def remember(self, old: tuple[Array, Array], new: tuple[Array, Array]) -> None:
+        """Store the difference of two pairs (x, f)."""
         slot = self._count % self._depth
-        self._steps[slot], self._changes[slot] = step, change
+        for rows, before, after in zip((self._steps, self._changes), old, new, strict=True):
+            np.subtract(after, before, out=rows[slot], casting="same_kind")
         self._count += 1
 
-    def propose(self, residual: Array, weights: Array, damping: Array | float) -> Array:
-        """Return the step to the mixture of least residual, plus a damped step from there."""
-        used = len(self)
+    def mix(self, residual: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the step to the mixture of least weighted residual, and that residual."""
+        used, step, left = len(self), np.zeros(len(residual)), residual.copy()
         if not used:
-            return np.asarray(damping * residual)
+            return step, left
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(residual), _CHUNK)]
-        gram = np.zeros((used + 1, used + 1))
+        gram, buffer = np.zeros((used + 1, used + 1)), np.empty((used + 1, _CHUNK))
         for chunk in chunks:
-            rows = np.vstack([self._changes[:used, chunk], residual[chunk]])
-            rows *= np.sqrt(weights[chunk])
+            rows = buffer[:, : len(left[chunk])]
+            rows[:used], rows[used] = self._changes[:used, chunk], residual[chunk]
+            rows *= np.sqrt(weights[chunk], dtype=float)
             gram += rows @ rows.T
         gram = self._total(gram)
         norms = np.sqrt(np.maximum(gram.diagonal()[:-1], 1e-300))
-        scaled = gram[:-1, :-1] / np.outer(norms, norms) + _RIDGE * np.eye(used)
+        scaled = gram[:-1, :-1] / norms / norms[:, None] + _RIDGE * np.eye(used)
         shares = np.linalg.solve(scaled, gram[-1, :-1] / norms) / norms
-        step, left = np.empty(len(residual)), residual.copy()
         for chunk in chunks:
             step[chunk] = -shares @ self._steps[:used, chunk]
             left[chunk] -= shares @ self._changes[:used, chunk]
-        self.parts = step, left
-        return np.asarray(step + damping * left)
-
-
-def history_depth(size: float) -> int:
-    """Return how many iterates to remember, for vectors of this size on all ranks together."""
-    return int(np.clip(1.4e9 / (8 * size), 6, 30))
+        return step, left

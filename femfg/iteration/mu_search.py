@@ -9,7 +9,7 @@ from dataclasses import replace
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.paths import Path
-from femfg.iteration.iterate import GaveUp, Iterate
+from femfg.iteration.iterate import GaveUp, Iterate, first_smoothing, next_smoothing
 
 _PATIENCE = 60
 """Sweeps without a lower residual or cost, after which the iteration has stalled."""
@@ -19,8 +19,8 @@ _WEAKEST = 1e-5
 def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     """Yield after each sweep until it converges. With ``start``, the game's stage is kept."""
     tolerance, searched = game.settings.tolerance, game.settings.mu is None
-    if start is None and game.logarithmic:
-        game.stage = Stage(smoothing=1e-3)
+    if start is None:
+        game.stage = Stage(smoothing=first_smoothing(game))
     response = _first_guess(game, start)
     path = Path.of(game, response)
     residual, lowest, idle = 1.0, (math.inf, math.inf), 0
@@ -74,9 +74,8 @@ def _next_stage(game: Game, residual: float, stuck: bool) -> Stage:
     if stage.weight < 1:
         return replace(stage, weight=min(1.0, 2 * stage.weight)) if residual < 0.3 else stage
     if stage.smoothing and (stuck or residual < 10 * math.sqrt(stage.smoothing)):
-        lower = stage.smoothing / 10
-        return replace(stage, smoothing=lower if lower > 1.5 * game.settings.smoothing else 0.0)
-    return replace(stage, diffusion=1.0, floor=0.0)
+        return replace(stage, smoothing=next_smoothing(game))
+    return replace(stage, diffusion=1.0)
 
 
 def _choose(game: Game, old: Path, new: Path, cost: float) -> float:

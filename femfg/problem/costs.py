@@ -31,14 +31,14 @@ class State(Protocol):
     def goal(self, term: Distance) -> Array:
         """The term's Q."""
 
-    def log_goal(self, term: KL) -> Array:
-        """log(Q + floor)."""
-
     def velocity_gap(self, term: Distance) -> Array:
         """T(q − Q), with the vector's components first."""
 
     def entropy(self) -> tuple[Array, Array]:
         """q log q and its derivative, smoothed near zero, for each population."""
+
+    def relative_entropy(self, term: KL) -> tuple[Array, Array]:
+        """q log(q / (Q + floor)) and its derivative, smoothed near zero."""
 
 
 class Integrand(NamedTuple):
@@ -152,9 +152,7 @@ class KL(Distance):
         return super()._converters() | {"floor": checks.non_negative}
 
     def integrand(self, state: State) -> Integrand:
-        (entropy,), (slope,) = state.entropy()
-        log_goal = state.log_goal(self)
-        return Integrand(entropy - state.density * log_goal, slope - log_goal)
+        return Integrand(*state.relative_entropy(self))
 
 
 @dataclass(frozen=True, kw_only=True)
