@@ -1,4 +1,4 @@
-"""What the demos share: their command line, and saving a figure from one rank."""
+"""What the demos share: their command line, sampling a field, and saving a figure."""
 
 import argparse
 import sys
@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from matplotlib.figure import Figure
 
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
@@ -24,6 +25,17 @@ def save(figure: Figure, path: Path) -> None:
     if MPI.COMM_WORLD.rank == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=130)
+
+
+def sample(solution: Any, field: str, t: float, count: int = 121) -> Any:
+    """Return x, y and a 2D field's values at evenly spread points of the domain. Collective."""
+    ticks = [
+        np.linspace(*ends, 2 * count + 1)[1::2] for ends in solution.problem.domain.data.bounds
+    ]
+    points = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2)
+    values = solution.evaluate(field, points, t)
+    inside = np.isfinite(values)
+    return *points[inside].T, values[inside]
 
 
 def run(main: Callable[[bool, Path], dict]) -> None:

@@ -1,0 +1,47 @@
+"""A vortex dipole that swims east is turned to the north.
+
+    q = q₊ − q₋,   ∂q±/∂t + ∇·[(Tq + α±) q±] = DΔq±
+    J = ∫∫ ½|α₊|² q₊ + ½|α₋|² q₋ + 2∫ |T(q − target)|² at the horizon
+
+Each sign is a population with its own control. The heading is that of the impulse ∫ (y, −x) q.
+
+Run time: 30 s.   ./run python demos/dipole_turn.py
+"""
+
+from pathlib import Path
+
+import numpy as np
+from common import run, sample
+
+import femfg as fg
+
+
+def dipole(x: float, y: float, heading: float, std: float) -> fg.Parts:
+    """Return a pair that swims towards ``heading`` degrees, its positive core on the left."""
+    left = 0.7 * np.array([-np.sin(np.radians(heading)), np.cos(np.radians(heading))])
+    return fg.Parts(*(fg.Gaussian([x, y] + side * left, std=std, mass=6) for side in (1, -1)))
+
+
+def main(small: bool, output: Path) -> dict:
+    problem = fg.Problem(
+        fg.Box([(0, 7), (0, 7)], 9 if small else 18),
+        diffusion=0.04,
+        horizon=5,
+        initial=dipole(1.8, 2.6, heading=0, std=0.42),
+        target=dipole(3.8, 4.4, heading=90, std=0.5),
+        terminal=fg.Energy(weight=4),
+    )
+    steps = 24 if small else 80
+    solution = fg.solve(problem, steps=steps, tolerance=0.1 if small else 1e-3)
+    free = fg.simulate(problem, steps=steps)
+    times = [0, 5] if small else np.linspace(0, 5, 6)
+    solution.plot("density", times, output / "dipole_turn.png", streamlines=True, target=True)
+    results = {"cost": solution.cost.total, "cost without control": free.cost.total}
+    for name, result in (("heading", solution), ("heading without control", free)):
+        x, y, q = sample(result, "density", problem.horizon)
+        results[name] = float(np.degrees(np.arctan2(-x @ q, y @ q)))
+    return results
+
+
+if __name__ == "__main__":
+    run(main)

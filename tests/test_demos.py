@@ -1,0 +1,136 @@
+"""Each demo runs at its small size, writes its figures, and gives the numbers that it should."""
+
+import importlib
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+from matplotlib.image import imread
+
+DEMOS = Path(__file__).parents[1] / "demos"
+EXPECTED = tomllib.loads((Path(__file__).parent / "data" / "expected.toml").read_text())
+SCRIPTS = sorted(path for path in DEMOS.glob("*.py") if path.stem not in ("common", "paper"))
+
+
+def optimum(case):
+    return EXPECTED[case]["total"]
+
+
+@pytest.fixture
+def demo(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(DEMOS)
+
+    def run(name, figures=1):
+        output = tmp_path / "figures"
+        results = importlib.import_module(name).main(True, output)
+        pictures = list(output.glob(f"{name}*.png"))
+        assert len(pictures) == figures
+        assert all(imread(picture)[..., :3].std() > 0.05 for picture in pictures)
+        return results
+
+    return run
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_demo_is_listed_and_says_how_to_run_it(script):
+    assert f"({script.name})" in (DEMOS / "README.md").read_text()
+    assert re.search(rf"Run time: .*demos/{script.name}", script.read_text(), re.DOTALL)
+
+
+def test_steady_state(demo):
+    results = demo("steady_state")
+    assert results["change between walls"] < 1e-3
+    assert results["change on the circle"] > 0.1
+
+
+def test_tracer_control(demo):
+    results = demo("tracer_control")
+    for model, case in (("tracers", "tracer"), ("MFG-1", "passive")):
+        for cost in ("L2", "KL"):
+            expected = optimum(f"{case}-1d-{cost.lower()}")
+            assert results[f"{model} {cost} cost"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_flow_control_1d_on_two_ranks(mpirun, tmp_path):
+    result = mpirun(2, DEMOS / "flow_control_1d.py", "--small", "--output", tmp_path)
+    assert result.returncode == 0, result.stderr
+    costs = [float(cost) for cost in re.findall(r"cost: (\S+)", result.stdout)]
+    assert costs == pytest.approx([optimum("flow-1d-l2"), optimum("flow-1d-kl")], rel=1e-3)
+    assert [path.name for path in tmp_path.iterdir()] == ["flow_control_1d.png"]
+
+
+def test_cost_against_mu(demo):
+    results = demo("cost_against_mu")
+    for update in results.values():
+        assert 0 < update["best mu"] < 1
+        assert update["change there"] < 0
+    assert results["L2 iteration 1"]["change at 0"] > 0
+    assert results["KL iteration 1"]["change at 0"] > 0
+
+
+def test_iterations_1d(demo):
+    results = demo("iterations_1d")
+    for cost in ("L2", "KL"):
+        least = optimum(f"flow-1d-{cost.lower()}")
+        assert results[f"{cost} last cost, mu searched"] == pytest.approx(least, rel=3e-3)
+        assert results[f"{cost} last cost, mu 0.5"] > 1.01 * least
+
+
+def test_value_function(demo):
+    results = demo("value_function")
+    assert results["L2, sigma 1"][0] == pytest.approx(optimum("flow-1d-l2"), rel=1e-3)
+    assert results["KL, sigma 1"][0] == pytest.approx(optimum("flow-1d-kl"), rel=1e-3)
+
+
+def test_iterations_2d(demo):
+    results = demo("iterations_2d")
+    assert results["L2 last cost"] == pytest.approx(optimum("flow-2d-l2"), rel=0.01)
+    assert results["KL last cost"] == pytest.approx(results["KL least cost"], rel=0.01)
+
+
+def test_flow_control_2d(demo):
+    results = demo("flow_control_2d", figures=4)
+    assert results["L2 cost"] == pytest.approx(optimum("flow-2d-l2"), rel=0.01)
+    assert results["KL cost"] == pytest.approx(optimum("flow-2d-kl"), rel=0.01)
+
+
+def test_island_vortex(demo):
+    results = demo("island_vortex")
+    assert results["miss"] < 0.3
+    assert results["miss without control"] > 3
+    assert results["cost"] < results["cost without control"]
+
+
+def test_channel_tracers(demo):
+    results = demo("channel_tracers")
+    assert results["lower share"] > 0.75
+    assert results["lower share without control"] < 0.5
+    assert results["cost"] < results["cost without control"]
+
+
+def test_crowd_obstacles(demo):
+    results = demo("crowd_obstacles")
+    assert results["least cost with no congestion"] < results["cost"]
+    assert results["cost"] < results["cost of ignoring congestion"]
+    assert results["share within 2 of the goal"] > 0.8
+
+
+def test_dipole_turn(demo):
+    results = demo("dipole_turn")
+    assert results["heading"] == pytest.approx(90, abs=30)
+    assert results["heading without control"] == pytest.approx(0, abs=10)
+
+
+def test_vortex_merger(demo):
+    results = demo("vortex_merger", figures=4)
+    for merged, apart in (("forced", "not forced"), ("not prevented", "prevented")):
+        assert results[f"centre over peak, {merged}"] > 0.7
+        assert results[f"centre over peak, {apart}"] < 0.3
+
+
+def test_beta_drift(demo):
+    results = demo("beta_drift", figures=2)
+    assert results["drift east, free"] < -0.8
+    assert results["drift north, free"] > 0.2
+    assert abs(results["drift east, held"]) + abs(results["drift north, held"]) < 0.2
