@@ -3,7 +3,7 @@
     q = q₊ − q₋,   ∂q±/∂t + ∇·[(Tq + α±) q±] = DΔq±
     J = ∫∫ ½|α₊|² q₊ + ½|α₋|² q₋ + 2∫ |T(q − target)|² at the horizon
 
-Each sign is a population with its own control. The heading is that of the impulse ∫ (y, −x) q.
+Each sign is a population with its own control. The heading is square to the line of the cores.
 
 Run time: 30 s.   ./run python demos/dipole_turn.py
 """
@@ -39,7 +39,9 @@ def main(small: bool, output: Path) -> dict:
     results = {"cost": solution.cost.total, "cost without control": free.cost.total}
     for name, result in (("heading", solution), ("heading without control", free)):
         x, y, q = sample(result, "density", problem.horizon)
-        results[name] = float(np.degrees(np.arctan2(-x @ q, y @ q)))
+        cores = [np.average([x, y], axis=1, weights=np.maximum(s * q, 0) ** 2) for s in (1, -1)]
+        left = cores[0] - cores[1]
+        results[name] = float(np.degrees(np.arctan2(-left[0], left[1])))
     return results
 
 

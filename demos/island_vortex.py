@@ -4,7 +4,7 @@
     J = ∫∫ ½|α|² q + ∫ [2 |T(q − target)|² + (q − target)²] at the horizon
 
 The stream function is zero on the coast, and floats on each island so that the circulation round
-it is zero. The vortex's images in the walls move it, and the control makes use of that.
+it is zero. The vorticity passes on both sides, and what is too dear to fetch is left behind.
 
 Run time: 30 s.   ./run python demos/island_vortex.py
 """

@@ -118,7 +118,7 @@ def test_crowd_obstacles(demo):
 
 def test_dipole_turn(demo):
     results = demo("dipole_turn")
-    assert results["heading"] == pytest.approx(90, abs=30)
+    assert results["heading"] == pytest.approx(90, abs=10)
     assert results["heading without control"] == pytest.approx(0, abs=10)
 
 

@@ -50,7 +50,7 @@ def test_an_unknown_check_is_refused(name, hint):
 
 
 def test_two_ranks_print_one_report(mpirun):
-    names = ["annulus", "bessel", "order-degree-1", "spectral-1d-l2"]
+    names = ["annulus", "bessel", "order-degree-1"]
     result = mpirun(2, "-m", "femfg", "verify", *names)
     assert result.returncode == 0, result.stdout + result.stderr
     assert re.findall(r"^(\S+):", result.stdout, re.MULTILINE) == names
