@@ -6,7 +6,7 @@
 The density is the whole potential vorticity, βy included, so the control pays for moving the
 water round the vortex too. The vortex is located by the peak of the stream function.
 
-Run time: 30 s.   ./run python demos/beta_drift.py
+Run time: 15 s.   ./run python demos/beta_drift.py
 """
 
 from pathlib import Path

@@ -5,7 +5,7 @@
 q̃ is the best response to the iterate q, and the flux (u + α) q is mixed like the density.
 g(1) is zero, and g(0), the plain fixed-point step, can be far above it.
 
-Run time: 4 s.   ./run python demos/cost_against_mu.py
+Run time: 5 s.   ./run python demos/cost_against_mu.py
 """
 
 from pathlib import Path

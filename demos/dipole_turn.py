@@ -5,7 +5,7 @@
 
 Each sign is a population with its own control. The heading is square to the line of the cores.
 
-Run time: 30 s.   ./run python demos/dipole_turn.py
+Run time: 40 s.   ./run python demos/dipole_turn.py
 """
 
 from pathlib import Path

@@ -2,7 +2,7 @@
 
     ∂q/∂t + [(u + φ′) q]′ = Dq″,   ∂φ/∂t + ½φ′² + uφ′ + Dφ″ = F′(q) − T*(qφ′),   φ(T) = −G′(q)
 
-Run time: 4 s.   ./run python demos/flow_control_1d.py
+Run time: 5 s.   ./run python demos/flow_control_1d.py
 """
 
 from pathlib import Path

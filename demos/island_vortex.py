@@ -6,7 +6,7 @@
 The stream function is zero on the coast, and floats on each island so that the circulation round
 it is zero. The vorticity passes on both sides, and what is too dear to fetch is left behind.
 
-Run time: 30 s.   ./run python demos/island_vortex.py
+Run time: 15 s.   ./run python demos/island_vortex.py
 """
 
 from pathlib import Path

@@ -6,7 +6,7 @@ Errors are relative L2 distances from the converged solution, over space and tim
 is the uncontrolled flow. The entropy is smoothed more than by default, so that the iteration can
 take the KL cost as it is from the start. That lowers the cost a little, and the run says so.
 
-Run time: 1 min.   ./run python demos/iterations_2d.py
+Run time: 45 s.   ./run python demos/iterations_2d.py
 """
 
 from pathlib import Path

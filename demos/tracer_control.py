@@ -5,7 +5,7 @@
 The first two rows take the prices F′ and G′ from the tracers, which steers them onto the target.
 The last two take them from the flow's vorticity, as the paper's MFG-1 is printed.
 
-Run time: 5 s.   ./run python demos/tracer_control.py
+Run time: 7 s.   ./run python demos/tracer_control.py
 """
 
 from pathlib import Path

@@ -4,7 +4,7 @@
 
 The target has the same σ, and so the same mass. The maps show the optima for σ = 0.5.
 
-Run time: 30 s.   ./run python demos/value_function.py
+Run time: 20 s.   ./run python demos/value_function.py
 """
 
 from pathlib import Path

@@ -6,7 +6,7 @@ To force the merger, G = 0.15 ∫ r² q(T). To prevent it, F = 0.2 ∫ exp(−2r
 between the two. Neither cost says at what angle the pair must be. The vorticity at the centre,
 over its peak, is near 0 for a separate pair and 1 after a merger.
 
-Run time: 30 s.   ./run python demos/vortex_merger.py
+Run time: 25 s.   ./run python demos/vortex_merger.py
 """
 
 from pathlib import Path
