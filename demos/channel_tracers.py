@@ -5,7 +5,7 @@
 The current u is given, by the stream function ψ = (y − 2)(1 − e), e = exp(−2 (r² − 0.6²)). It is
 uniform far from the cylinder r = 0.6 and slides along it.
 
-Run time: 20 s.   ./run python demos/channel_tracers.py
+Run time: 10 s.   ./run python demos/channel_tracers.py
 """
 
 from pathlib import Path

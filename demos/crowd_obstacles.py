@@ -4,7 +4,7 @@
 
 The crowd splits over several routes. It is compared with one that does not mind congestion.
 
-Run time: 15 s.   ./run python demos/crowd_obstacles.py
+Run time: 10 s.   ./run python demos/crowd_obstacles.py
 """
 
 from pathlib import Path
