@@ -43,6 +43,8 @@ class Stage:
     """A factor on every cost term."""
     smoothing: float = 0.0
     """The entropy's ε over the peak density, where that is more than the setting."""
+    depth: float = 0.0
+    """If not zero, KL targets have a floor this many e-folds below ε."""
 
 
 class Frozen:
@@ -80,6 +82,10 @@ class Assessment:
 
     cost: Cost
     residual: float
+    mismatch: float
+    """The residual without the credit for stiff costs: how far the iteration still has to go."""
+    negative: float
+    """The largest share of the mass that is negative at any one time."""
     change: Frozen
     """The response's own flow and prices, less the frozen ones."""
     weights: Frozen

@@ -18,6 +18,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response
 from femfg.discretization.timegrid import middle
+from femfg.problem.costs import Term
 
 if TYPE_CHECKING:
     from femfg.discretization.game import Game
@@ -47,6 +48,7 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     # Weak prices are measured against themselves, or a zero control would pass for converged.
     scale = min(2 * d * action, max(size, (1e-6 * d) ** 2) * 100)
     square = _square(game, change, running, final) / scale
+    credited = _credited(game, response, change, running, final) / scale
     if game.logarithmic or game.exact:
         # A logarithm is as stiff in the tails as anywhere, so the mixing must see them.
         from femfg.iteration.damping import P
@@ -61,24 +63,41 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
         plain = grid.sum(time.widths @ (change.flow**2 @ volumes))
         if plain > 0:
             weights.flow[:] = np.outer(time.widths * (drift / plain), volumes)
-        square += drift
-    residual = math.sqrt(square) if square >= 0 else math.nan
+        square, credited = square + drift, credited + drift
+    mismatch, residual = np.sqrt([square, credited]).tolist()
     if game.exact_target is not None:
         miss = game.space.values(response.density[:, -1] - game.exact_target)
         worth = grid.integrate(miss * game.space.values(frozen.terminal)).sum()
         residual = max(residual, _EXACT_MARGIN * abs(worth) / (action * game.mass))
-    return Assessment(cost, residual, change, weights)
+    negative = -grid.sum(np.minimum(response.density, 0) @ shares).sum(axis=0).min()
+    return Assessment(cost, residual, max(residual, mismatch), float(negative), change, weights)
 
 
 def _log_ratio(game: Game, density: Array, target: Array) -> Array:
     """log(q / Q), smoothed near zero. Adding 2D times it to G′ is a step of Sinkhorn's method."""
-    width = 2e-3 * game.peak
+    from femfg.iteration.damping import P
+    width = P["ex"] * game.peak
     return np.asarray(np.arcsinh(density / width) - np.arcsinh(target / width))
 
 
 def _square(game: Game, data: Frozen, running: Array, final: Array) -> float:
     local = np.einsum("kni,kni,kni->", running, data.running, data.running)
     return float(game.grid.sum(local + (final * data.terminal**2).sum()))
+
+
+def _credited(game: Game, response: Response, change: Frozen, running: Array, final: Array) -> float:
+    """The same square, each point's share divided by 1 + the gain of its own convex costs."""
+
+    def gain(terms: tuple[Term, ...], q: Array, time: float) -> Array:
+        total = sum(t.weight * t.convexity(abs(q), game.pricing.epsilon) for t in terms)
+        return np.asarray(total * (game.stage.weight * time / (2 * game.diffusion)))
+
+    problem, density = game.problem, response.density
+    local = (final * change.terminal**2 / (1 + gain(problem.terminal, density[:, -1], 1))).sum()
+    for steps in game.batches():
+        credit = 1 + gain(problem.running, middle(density, steps), game.time.duration / 2)
+        local += (running[:, steps] * change.running[:, steps] ** 2 / credit).sum()
+    return float(game.grid.sum(local))
 
 
 def _match_constants(

@@ -47,7 +47,7 @@ class _Run:
             entry["mu"] = iterate.mu
         if self.game.logarithmic:
             entry["smoothing"] = max(iterate.stage.smoothing, self.game.settings.smoothing)
-        if dataclasses.replace(iterate.stage, smoothing=0.0) != Stage():
+        if dataclasses.replace(iterate.stage, smoothing=0.0, depth=0.0) != Stage():
             entry["stage"] = dataclasses.asdict(iterate.stage)
         if iterate.rejected:
             entry["rejected"] = True

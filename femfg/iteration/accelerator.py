@@ -34,7 +34,7 @@ class Accelerator:
         self.game, self.failure, self.sweeps = game, "", 0
         self.point: Point | None = None
         whole = game.space.dofs * game.time.steps * (len(game.initial) + game.velocity.coupled)
-        self._mixer = Mixer(len(game.blank().vector), history_depth(whole), game.grid.sum)
+        self._mixer = Mixer(len(game.blank().vector), min(P["depth"], history_depth(whole)), game.grid.sum)
         self._trust, self._plain = 1.0, 0
 
     @property
@@ -45,6 +45,10 @@ class Accelerator:
     @property
     def residual(self) -> float:
         return self.current.assessment.residual
+
+    @property
+    def mismatch(self) -> float:
+        return self.current.assessment.mismatch
 
     def begin(self, frozen: Frozen | None, plain: int, guess: Response | None = None) -> Sweeps[bool]:
         """Start afresh from some data, or from zero prices. ``plain`` damped steps come first."""
@@ -67,20 +71,26 @@ class Accelerator:
 
         If this is the ``final`` stage, the last iterate says that it has converged.
         """
-        costs, best, since = [self.current.assessment.cost.total], self.residual, self.sweeps
-        if not final and self.residual < tolerance:
+        costs, best, since = [self.current.assessment.cost.total], self.mismatch, self.sweeps
+        restarted = since
+        if not final and self.mismatch < tolerance:
             return True
         while self.sweeps - since <= patience and self._trust > _LEAST_TRUST:
             if not (yield from self._step(max(costs[-3:]))):
                 continue
             costs.append(self.current.assessment.cost.total)
             # The residual of a loosely solved sweep can be small by accident.
-            met = self.residual < tolerance and self.current.accuracy < tolerance / 2
+            met = self.mismatch < tolerance
+            if final:
+                met = self.residual < tolerance and self.current.accuracy < tolerance / 2
             yield self._report(converged=met and final)
             if met:
                 return True
-            if self.residual < 0.8 * best:
-                best, since = self.residual, self.sweeps
+            if self.mismatch < 0.8 * best:
+                best, since, restarted = self.mismatch, self.sweeps, self.sweeps
+            elif P["restart"] and self.sweeps - restarted >= P["restart"] and self.mismatch > 0.05:
+                self._mixer.forget()
+                restarted, self._plain = self.sweeps, 2
         return False
 
     def _step(self, ceiling: float) -> Sweeps[bool]:
@@ -94,7 +104,7 @@ class Accelerator:
                 if self._plain <= 2:
                     self._mixer.remember(_pair(old), _pair(trial))
                 self.point, self._plain = trial, max(0, self._plain - 1)
-                if self.residual < P["early"]: self._plain = 0
+                if self.mismatch < P["early"]: self._plain = 0
                 self._trust = min(1.0, self._trust * (1.0 if attempt else 1.3))
                 return True
             del trial, frozen
@@ -120,13 +130,15 @@ class Accelerator:
     def _acceptable(self, new: Assessment, ceiling: float) -> bool:
         """Anderson's steps may raise the residual and the cost for a while, but not by much."""
         game, old = self.game, self.current.assessment
+        if new.negative > max(0.01, 2 * old.negative):
+            return False
         if game.exact:
-            return new.residual < 4 * old.residual
-        if old.residual > 1 and new.cost.total < old.cost.total:
+            return new.mismatch < 4 * old.mismatch
+        if old.mismatch > 1 and new.cost.total < old.cost.total:
             return True
-        slack = 0.1 * (old.cost.control + game.mass * game.diffusion) * min(old.residual, 1) ** 2
-        settled = new.residual < max(old.residual / 2, 0.03)
-        return new.residual < 4 * old.residual and (settled or new.cost.total < ceiling + slack)
+        slack = 0.1 * (old.cost.control + game.mass * game.diffusion) * min(old.mismatch, 1) ** 2
+        settled = new.mismatch < max(old.mismatch / 2, 0.03)
+        return new.mismatch < 4 * old.mismatch and (settled or new.cost.total < ceiling + slack)
 
     def _try(self, frozen: Frozen | None, accuracy: float, guess: Response | None) -> Point | None:
         game = self.game

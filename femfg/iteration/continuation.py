@@ -11,7 +11,7 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import Frozen, Stage
 from femfg.iteration.accelerator import Accelerator, Sweeps
 from femfg.iteration.damping import P
-from femfg.iteration.iterate import first_smoothing, next_smoothing
+from femfg.iteration.iterate import first_stage, next_stage
 
 
 
@@ -25,7 +25,7 @@ class Continuation:
         """The lowest ease that has been solved."""
 
     def _set(self, ease: float) -> None:
-        stage = Stage(smoothing=first_smoothing(self._game))
+        stage = first_stage(self._game)
         self._game.stage = replace(stage, **{self._by: ease if self._by == "diffusion" else 1 / ease})
 
     def from_rest(self) -> Sweeps[bool]:
@@ -33,8 +33,8 @@ class Continuation:
         accelerator, ease = self._accelerator, 1.0
         self._set(ease)
         started = yield from accelerator.begin(None, P["nd"])
-        if started and accelerator.residual > 1.5 * P["nu"]:
-            ease, started = accelerator.residual / P["nu"], False
+        if started and accelerator.mismatch > 1.5 * P["nu"]:
+            ease, started = accelerator.mismatch / P["nu"], False
         for _ in range(5):
             self._set(ease)
             if started or (yield from accelerator.begin(None, P["nd"])):
@@ -50,13 +50,12 @@ class Continuation:
             frozen = accelerator.current.response.frozen
             self._solved = [*self._solved[-1:], (ease, frozen.like(frozen.vector.astype(np.float32)))]
             self.reached, solved = ease, ease
-            final = abs(accelerator.current.response.density[:, -1])
             del frozen
             while True:
                 ease = solved * ratio if solved * ratio > 1 + (1 - ratio) / 4 else 1.0
                 self._set(ease)
                 before = accelerator.sweeps
-                if (yield from accelerator.begin(self._predict(ease, final), P["nd2"])) and (
+                if (yield from accelerator.begin(self._predict(ease), P["nd2"])) and (
                     yield from accelerator.converge(P["stol"], P["pat"])
                 ):
                     break
@@ -68,21 +67,14 @@ class Continuation:
         self.reached = 1.0
         return True
 
-    def _predict(self, ease: float, final: np.ndarray) -> Frozen:
+    def _predict(self, ease: float) -> Frozen:
         """Extrapolate the last two stages' data, which are nearly linear in D and in the weights."""
-        game, (last, known) = self._game, self._solved[-1]
+        last, known = self._solved[-1]
         guess = known.like(known.vector.astype(float))
         if len(self._solved) == 2 and P["pred"]:
             before, older = self._solved[0]
             a, b, c = (e if self._by == "diffusion" else 1 / e for e in (before, last, ease))
             guess.vector += (known.vector - older.vector) * ((c - b) / (b - a))
-        if P["rew"] and self._by == "diffusion" and (game.exact or game.logarithmic):
-            # In the tails G′ is about 2D log Q, and hardly any residual would correct it there.
-            tail = 1 / (1 + final / (3e-3 * game.peak))
-            shares = final * game.space.lumped
-            sums = game.grid.sum(np.array([(shares * known.terminal).sum(1), shares.sum(1)]))
-            mean = (sums[0] / np.maximum(sums[1], 1e-300))[:, None]
-            guess.terminal += tail * (mean + (known.terminal - mean) * ease / last - guess.terminal)
         return guess
 
 
@@ -94,27 +86,28 @@ def finish(accelerator: Accelerator) -> Sweeps[bool]:
     """
     game, tolerance = accelerator.game, accelerator.game.settings.tolerance
     earlier: tuple[Stage, Frozen] | None = None
-    while game.stage.smoothing:
-        if not (yield from accelerator.converge(P["low"] * math.sqrt(game.stage.smoothing), P["pat"])):
+    while game.stage != Stage():
+        if not (yield from accelerator.converge(P["low"] * math.sqrt(max(game.stage.smoothing, 1e-5)), P["pat"])):
             break
         frozen = accelerator.current.response.frozen
         earlier = game.stage, frozen.like(frozen.vector.astype(np.float32))
         del frozen
-        game.stage = Stage(smoothing=next_smoothing(game))
+        game.stage = next_stage(game)
         accelerator.reprice()
     else:
         if (yield from accelerator.converge(tolerance, 2 * P["pat"], final=True)):
             return True
     if game.logarithmic:
-        smoothing = earlier[0].smoothing if earlier else 10 * game.pricing.epsilon / game.peak
+        stage = earlier[0] if earlier else Stage(smoothing=10 * game.pricing.epsilon / game.peak)
+        smoothing = stage.smoothing or game.settings.smoothing
         start = earlier[1] if earlier else accelerator.current.response.frozen
-        while smoothing <= 1.5 * first_smoothing(game):
-            game.stage, smoothing = Stage(smoothing=smoothing), 10 * smoothing
+        while smoothing <= 1.5e-3:
+            game.stage, smoothing = replace(stage, smoothing=smoothing), 10 * smoothing
             if (yield from accelerator.begin(start.like(start.vector.astype(float)), 1)) and (
                 yield from accelerator.converge(tolerance, 2 * P["pat"], final=True)
             ):
                 return True
-    elif accelerator.residual < P["stol"]:
+    elif accelerator.mismatch < P["stol"]:
         frozen = accelerator.current.response.frozen
         if (yield from accelerator.begin(frozen, 1)):
             return (yield from accelerator.converge(tolerance, 4 * P["pat"], final=True))

@@ -11,7 +11,7 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import Frozen
 from femfg.discretization.stiffness import running_gain, terminal_gain
 
-P = dict(cap=0.5, bF=4, bG=2, flow=1, wf=0.03, nu=10, nd=4, stol=0.5, rew=1, pat=25, pred=1, nd2=1, early=0, low=30)
+P = dict(cap=0.5, bF=4, bG=2, flow=1, wf=1e-3, nu=20, nd=4, stol=0.5, rew=0, pat=25, pred=1, nd2=1, early=1.5, low=30, L=8, kap=10, restart=0, depth=30, eps0=1e-3, ex=1e-4)
 
 
 @dataclass(frozen=True)

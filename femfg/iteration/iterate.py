@@ -30,12 +30,18 @@ class GaveUp(FemfgError):
         self.status = status
 
 
-def first_smoothing(game: Game) -> float:
-    """Early iterates dip below zero, so the entropy starts out smoothed this much."""
-    return 1e-3 if game.logarithmic and game.settings.smoothing < 1e-3 else 0.0
+def first_stage(game: Game) -> Stage:
+    """Early iterates dip below zero and are far from a narrow target, so logarithms start soft."""
+    from femfg.iteration.damping import P
+    if not game.logarithmic:
+        return Stage()
+    return Stage(smoothing=1e-3 if game.settings.smoothing < 1e-3 else 0.0, depth=P["L"])
 
 
-def next_smoothing(game: Game) -> float:
-    """Return a tenth of the stage's smoothing, or 0 for the problem's own."""
-    lower = game.stage.smoothing / 10
-    return lower if lower > 1.5 * game.settings.smoothing else 0.0
+def next_stage(game: Game) -> Stage:
+    """Return the stage with a tenth of the smoothing and a floor twice as deep. Collective."""
+    lower, depth = game.stage.smoothing / 10, 2 * game.stage.depth
+    smoothing = lower if lower > 1.5 * game.settings.smoothing else 0.0
+    if not smoothing and game.pricing.deepest < 1.3 * depth:
+        depth = 0.0
+    return Stage(smoothing=smoothing, depth=depth)

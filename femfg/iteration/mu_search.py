@@ -9,7 +9,7 @@ from dataclasses import replace
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.paths import Path
-from femfg.iteration.iterate import GaveUp, Iterate, first_smoothing, next_smoothing
+from femfg.iteration.iterate import GaveUp, Iterate, first_stage, next_stage
 
 _PATIENCE = 60
 """Sweeps without a lower residual or cost, after which the iteration has stalled."""
@@ -20,7 +20,7 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     """Yield after each sweep until it converges. With ``start``, the game's stage is kept."""
     tolerance, searched = game.settings.tolerance, game.settings.mu is None
     if start is None:
-        game.stage = Stage(smoothing=first_smoothing(game))
+        game.stage = first_stage(game)
     response = _first_guess(game, start)
     path = Path.of(game, response)
     residual, lowest, idle = 1.0, (math.inf, math.inf), 0
@@ -52,7 +52,7 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
             0 if better else idle + 1,
             (min(residual, lowest[0]), min(cost.total, lowest[1])),
         )
-        if (harder := _next_stage(game, residual, stuck=mu == 1)) != game.stage:
+        if (harder := _harder(game, residual, stuck=mu == 1)) != game.stage:
             game.stage, lowest = harder, (math.inf, math.inf)
         elif mu == 1 or idle > _PATIENCE:
             advice = 'Use the method "anderson"' if searched else "Drop solver.mu to search for it"
@@ -69,13 +69,13 @@ def _first_guess(game: Game, start: Response | None) -> Response:
     return game.free(1e-5)
 
 
-def _next_stage(game: Game, residual: float, stuck: bool) -> Stage:
+def _harder(game: Game, residual: float, stuck: bool) -> Stage:
     stage = game.stage
     if stage.weight < 1:
         return replace(stage, weight=min(1.0, 2 * stage.weight)) if residual < 0.3 else stage
-    if stage.smoothing and (stuck or residual < 10 * math.sqrt(stage.smoothing)):
-        return replace(stage, smoothing=next_smoothing(game))
-    return replace(stage, diffusion=1.0)
+    if stage != Stage() and (stuck or residual < 10 * math.sqrt(game.pricing.epsilon / game.peak)):
+        return next_stage(game)
+    return stage
 
 
 def _choose(game: Game, old: Path, new: Path, cost: float) -> float:

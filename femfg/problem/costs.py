@@ -74,6 +74,10 @@ class Term:
         """Return the term without its weight."""
         raise NotImplementedError
 
+    def convexity(self, q: Array, epsilon: float) -> Array | float:
+        """Return a lower bound of q F″(q) for q ≥ 0, without the weight. Zero is always safe."""
+        return q / (q + 2 * epsilon) if self.logarithmic else 0.0
+
 
 def as_term(value: Any) -> Term:
     if isinstance(value, Term):
@@ -124,6 +128,9 @@ class L2(Distance):
         gap = state.density - state.goal(self)
         return Integrand(gap**2 / 2, gap)
 
+    def convexity(self, q: Array, epsilon: float) -> Array:
+        return q
+
 
 @dataclass(frozen=True)
 class Tracking(Term):
@@ -138,6 +145,9 @@ class Tracking(Term):
     def integrand(self, state: State) -> Integrand:
         gap = state.density - state.sample(self.target)
         return Integrand(gap**2 / 2, gap)
+
+    def convexity(self, q: Array, epsilon: float) -> Array:
+        return q
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,6 +196,9 @@ class Congestion(Term):
         q = state.density
         price = q if self.exponent == 2 else np.sign(q) * abs(q) ** (self.exponent - 1)
         return Integrand(q * price / self.exponent, price)
+
+    def convexity(self, q: Array, epsilon: float) -> Array:
+        return (self.exponent - 1) * q ** (self.exponent - 1)
 
 
 @dataclass(frozen=True)
