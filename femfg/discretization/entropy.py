@@ -3,11 +3,11 @@
 With log_ε q = asinh(q/2ε) + log ε, the entropy is h(q) = q (1 + log_ε q) − √(q² + 4ε²), and
 h′ = 1 + log_ε q. The relative entropy is
 
-    h(q) − q log_ε Q + √(Q² + 4ε²) − Q + (log_ε Q − log Q) (q₊ − ε atan(q₊/ε)).
+    h(q) − q log_ε Q + √(Q² + 4ε²) − Q + (log_ε Q − log Q) g(q).
 
-Without the last term it is 0 with slope 1 at q = Q, as the true one is, however small Q may be;
-so it never asks for a negative q. The last term restores the true log Q wherever q is well above
-ε, so the target is not floored.
+With g(q) = q it is h(q) − q log Q and a constant: the target is not floored. But where Q ≪ ε that
+asks for a negative q, which a strong weight turns into cliffs in φ. The *guarded* form has
+g(q) = q₊ − ε atan(q₊/ε), which is flat at zero, and still tends to q.
 """
 
 from __future__ import annotations
@@ -27,24 +27,21 @@ def entropy(q: Array, epsilon: float) -> tuple[Array, Array]:
     return q * slope - np.sqrt(q * q + 4 * epsilon**2), slope
 
 
-def goal_terms(log_goal: Array, epsilon: float, depth: float) -> Array:
-    """Return the parts that do not depend on q: log_ε Q, log_ε Q − log Q, and the constant.
-
-    The second is cut off at ``depth``, which puts a floor of ε exp(−depth) under Q.
-    """
+def goal_terms(log_goal: Array, epsilon: float, log_floor: float) -> Array:
+    """Return log Q, log_ε Q − log Q and the constant, for Q with a floor added."""
+    log_goal = np.logaddexp(log_goal, log_floor)
     goal = np.exp(log_goal)
-    log = smooth_log(goal, epsilon)
-    return np.array([log, np.minimum(log - log_goal, depth), np.hypot(goal, 2 * epsilon) - goal])
+    deficit = smooth_log(goal, epsilon) - log_goal
+    return np.array([log_goal, deficit, np.hypot(goal, 2 * epsilon) - goal])
 
 
-def relative_entropy(q: Array, goal: Array, epsilon: float, onset: float) -> tuple[Array, Array]:
-    """Return the relative entropy and its derivative. ``goal`` is from `goal_terms`.
-
-    The true log Q takes over as q passes ``onset``, which is ε in the problem itself.
-    """
-    (value, slope), (log, deficit, constant) = entropy(q, epsilon), goal
-    ratio = np.maximum(q, 0) / onset
-    value += constant - q * log + deficit * onset * (ratio - np.arctan(ratio))
-    ratio *= ratio
-    slope += deficit * (ratio / (1 + ratio)) - log
+def relative_entropy(q: Array, goal: Array, epsilon: float, guarded: bool) -> tuple[Array, Array]:
+    """Return the relative entropy and its derivative. ``goal`` is from `goal_terms`."""
+    (value, slope), (log_goal, deficit, constant) = entropy(q, epsilon), goal
+    value += constant - q * log_goal
+    slope -= log_goal
+    if guarded:
+        ratio = np.maximum(q, 0) / epsilon
+        value -= deficit * (np.minimum(q, 0) + epsilon * np.arctan(ratio))
+        slope -= deficit / (1 + ratio * ratio)
     return value, slope

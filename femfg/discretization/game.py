@@ -17,7 +17,7 @@ from femfg.discretization.interface import Assessment, Cost, Frozen, Response, S
 from femfg.discretization.midpoint import MidpointStepper
 from femfg.discretization.pricing import Batch, FlowBatch, Pricing, net
 from femfg.discretization.space import Space
-from femfg.discretization.timegrid import GRADING, TimeGrid, middle
+from femfg.discretization.timegrid import ROUGH, SMOOTH, TimeGrid
 from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
 from femfg.problem import consistency
@@ -61,8 +61,7 @@ class Game:
         self.mass, self.peak = float(self.masses.sum()), grid.largest(sampled)
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
-        grading = self._grading() if settings.grading is None else settings.grading
-        self.time = TimeGrid(problem.start, problem.horizon, settings.steps, grading)
+        self.time = self._time_grid()
         self.pricing = Pricing(problem, space, self.velocity, self.peak, settings.smoothing)
         terms = [term for _, term in problem.terms() if term.weight]
         self.exact = any(isinstance(term, Exact) for term in terms)
@@ -75,15 +74,20 @@ class Game:
         self._batch = max(1, int(_BATCH_POINTS / max(grid.comm.allgather(len(grid.weights)))))
         self._stepper: tuple[float, Any] | None = None
 
-    def _grading(self) -> float:
-        """Return the usual grading, or the strongest if the data at either end are rough.
+    def _time_grid(self) -> TimeGrid:
+        problem, grading, damped = self.problem, self.settings.grading, self.settings.damped_steps
+        usual = ROUGH if None in (grading, damped) and self._rough() else SMOOTH
+        grading = usual[0] if grading is None else grading
+        damped = usual[1] if damped is None else damped
+        if self.settings.scheme == "imex":
+            damped = 0  # That scheme damps by itself.
+        return TimeGrid(problem.start, problem.horizon, self.settings.steps, grading, damped)
 
-        The midpoint rule does not damp a mode that decays within one step. Under the strongest
-        grading the first steps grow gradually from nearly nothing, so each mode meets its own.
-        """
+    def _rough(self) -> bool:
+        """Say whether the data at either end have parts that decay within a time step."""
         problem, space, ends = self.problem, self.space, [*self.initial]
         if any(isinstance(term, Exact) for term in problem.terminal):
-            return 1.0
+            return True
         for term in problem.terminal:
             own = [value for value in vars(term).values() if isinstance(value, Field)]
             for field in own or [problem.target] * isinstance(term, Distance):
@@ -96,8 +100,8 @@ class Game:
             size, steep, curved = self.grid.integrate(integrands)
             flat = steep * self.grid.mesh.measure ** (2 / self.grid.dim) < 1e-12 * size
             if not flat and problem.diffusion * problem.duration * curved > _ROUGH * steep:
-                return 1.0
-        return GRADING
+                return True
+        return False
 
     def _exact_target(self) -> Array:
         sampled = populations(self.problem.target, self.grid, self.problem.horizon)
@@ -161,7 +165,7 @@ class Game:
         """Return b = u + ∇φ of a best response."""
 
         def velocity(steps: slice) -> Array:
-            b, u = self.space.gradients(middle(value, steps)), self.flow(frozen, steps)
+            b, u = self.space.gradients(self.time.value(value, steps)), self.flow(frozen, steps)
             return b if u is None else np.add(b, u[:, None], out=b)
 
         return velocity
@@ -214,7 +218,9 @@ class Game:
         """Return the state of Tq at the midpoints."""
         if not self.velocity.coupled:
             return np.zeros((self.time.steps, 0))
-        values = (self.space.values(net(middle(density, steps))) for steps in self.batches())
+        values = (
+            self.space.values(net(self.time.density(density, steps))) for steps in self.batches()
+        )
         return np.concatenate([self.velocity.state(batch) for batch in values])
 
     def still(self) -> Frozen:
@@ -237,7 +243,9 @@ class Game:
         with np.errstate(all="ignore"):
             for steps in self.batches():
                 state = flow[steps] if flow is not None and self.velocity.coupled else None
-                batch = Batch(pricing, middle(density, steps), self.time.middles[steps], state)
+                batch = Batch(
+                    pricing, self.time.density(density, steps), self.time.middles[steps], state
+                )
                 alpha, u = carrier(steps), batch.velocity
                 alpha = alpha if u is None else alpha - u[:, None]
                 flux = alpha * batch.populations
@@ -293,7 +301,7 @@ class Game:
         prices, values = self._flow_prices, self.space.values
         if out is not None:
             out.vector[:] = prices.vector
-        running = (prices.running * middle(density)).sum(axis=0) @ self.space.lumped
+        running = (prices.running * self.time.density(density)).sum(axis=0) @ self.space.lumped
         final = (values(prices.terminal) * values(density[:, -1])) @ self.grid.weights
         return float(running @ self.time.widths), float(final.sum())
 

@@ -11,7 +11,6 @@ from femfg.arrays import Array
 from femfg.discretization.game import Carrier, Game
 from femfg.discretization.interface import Stage
 from femfg.discretization.pricing import Batch
-from femfg.discretization.timegrid import middle
 
 _WIDTH_LIMIT = {1: 0.3, 2: 0.6, 3: 0.9, 4: 1.1}
 """The node spacing over the density's width, up to which each degree is accurate."""
@@ -35,7 +34,9 @@ class Health:
     findings: list[Finding]
 
 
-def examine(game: Game, density: Array, carrier: Carrier, scale: float, final: bool = True) -> Health:
+def examine(
+    game: Game, density: Array, carrier: Carrier, scale: float, final: bool = True
+) -> Health:
     """Measure a density that ``carrier`` moves. ``scale`` is that of its cost. Collective.
 
     The smoothing is judged only for a ``final`` answer.
@@ -63,7 +64,7 @@ def _least(game: Game) -> float:
 def _in_space(game: Game, density: Array, carrier: Carrier) -> dict[str, float]:
     space, weights, sums = game.space, game.grid.weights, np.zeros(5)
     for steps in game.batches():
-        coefficients = middle(density, steps)
+        coefficients = game.time.density(density, steps)
         q, slopes = space.values(coefficients), space.gradients(coefficients)
         integrands = [
             np.maximum(-q, 0),
@@ -96,7 +97,7 @@ def _in_time(game: Game, density: Array) -> float:
     for first in range(len(times) - 3):
         near = times[first : first + 4]
         shares = [1 / math.prod(t - other for other in near if other != t) for t in near]
-        third = np.tensordot(shares, middle(density, slice(first, first + 4)), (0, 1))
+        third = np.tensordot(shares, game.time.density(density, slice(first, first + 4)), (0, 1))
         total += (near[2] - near[1]) ** 3 / 2 * (abs(third) @ game.space.lumped).sum()
     return float(game.grid.sum(total)) / game.mass
 
@@ -112,12 +113,15 @@ def smoothing_bias(game: Game, density: Array) -> float:
     def cost() -> float:
         total = pricing(terminal, Batch(pricing, density[:, -1:], time.times[-1:]), False).values[0]
         for steps in game.batches() if running else ():
-            batch = Batch(pricing, middle(density, steps), time.middles[steps])
+            batch = Batch(pricing, game.time.density(density, steps), time.middles[steps])
             total += pricing(running, batch, False).values @ time.widths[steps]
         return float(game.grid.sum(total))
 
     smoothed, kept = cost(), (pricing.stage, pricing.smoothing)
-    pricing.stage, pricing.smoothing = Stage(), pricing.epsilon / game.peak / 2
+    pricing.stage, pricing.smoothing = (
+        Stage(guarded=kept[0].guarded),
+        pricing.epsilon / game.peak / 2,
+    )
     try:
         return 2 * (smoothed - cost())
     finally:
@@ -185,8 +189,8 @@ def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
     )
     lower = settings.smoothing / max(10.0, 3 * excess("smoothing_bias", SMOOTHING, 1))
     advice = f"Lower discretization.smoothing to about {lower:.0e}"
-    if game.stage.smoothing:
-        advice = f"The tails are too noisy for a smoothing under {game.stage.smoothing:g}. {finer(2)}"
+    if game.stage.soft:
+        advice = f"The tails are too noisy for a smoothing under {game.pricing.epsilon / game.peak:.0e}. {finer(2)}"
     text = "The entropy's smoothing moves the cost by {:.2g} of its scale"
     check("smoothing_bias", SMOOTHING, 100, text, advice)
     return findings

@@ -44,7 +44,17 @@ class Stage:
     smoothing: float = 0.0
     """The entropy's ε over the peak density, where that is more than the setting."""
     depth: float = 0.0
-    """If not zero, KL targets have a floor this many e-folds below ε."""
+    """If not zero, KL targets have a floor this many e-folds below the peak density."""
+    guarded: bool = False
+    """Which of the two smoothings of `entropy` the KL costs have. Both tend to the same limit."""
+
+    @property
+    def soft(self) -> bool:
+        return bool(self.smoothing or self.depth)
+
+    @property
+    def easier(self) -> bool:
+        return self.soft or self.diffusion != 1 or self.weight != 1
 
 
 class Frozen:

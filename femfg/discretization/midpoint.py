@@ -28,8 +28,8 @@ class MidpointStepper:
 
     def __init__(self, space: Space, time: TimeGrid, diffusion: float) -> None:
         self._space, self._time, self._diffusion = space, time, diffusion
-        self._halves = (time.widths / 2).tolist()
-        wanted = time.widths / 2 * diffusion
+        self._halves = (time.widths * time.implicit).tolist()
+        wanted = time.widths * time.implicit * diffusion
         shifts = _shared_shifts(wanted, space.stiffest)
         solvers = {shift: space.solver(shift) for shift in sorted(set(shifts.tolist()))}
         self._solvers: list[LinearSolver] = [solvers[shift] for shift in shifts.tolist()]
@@ -80,7 +80,7 @@ class MidpointStepper:
                     solved = self._newton(update, phi, weights, accuracy / steps)
                 middle[index] = self._require(solved, "backward", step)
             starts.record(step, middle)
-            value[:, step] = 2 * middle - later
+            value[:, step] = later + (middle - later) / self._time.implicit[step]
         return value
 
     def _hamilton(
@@ -148,7 +148,7 @@ class MidpointStepper:
             solved = solve(update, starts.next(step), weights, accuracy / steps, _CAP)
             middle = self._require(solved, "forward", step)
             starts.record(step, middle)
-            density[:, step + 1] = 2 * middle - earlier
+            density[:, step + 1] = earlier + (middle - earlier) / self._time.implicit[step]
         return density
 
     def _transport(
@@ -183,11 +183,11 @@ class _Starts:
         first = levels[:, end] if guess is None else levels[:, end] - guess[:, end]
         self._known = [(float(time.times[end]), first)]
         self._base: Array | float = 0.0
-        self._fresh = True
+        self._fresh, self._blend = True, time.value if end else time.density
 
     def next(self, step: int) -> Array:
         if self._guess is not None:
-            self._base = (self._guess[:, step] + self._guess[:, step + 1]) * 0.5
+            self._base = self._blend(self._guess, slice(step, step + 1))[:, 0]
         t, start = self._middles[step], self._base
         for when, departure in self._known:
             others = (other for other, _ in self._known if other != when)
@@ -196,11 +196,8 @@ class _Starts:
 
     def record(self, step: int, middle: Array) -> None:
         # The end value may be rough, so it is not extrapolated from.
-        kept = [] if self._fresh else self._known[1 - ORDER :]
+        kept = [] if self._fresh else self._known[-2:]
         self._known, self._fresh = [*kept, (self._middles[step], middle - self._base)], False
-
-
-ORDER = 3
 
 
 def _shared_shifts(wanted: Array, stiffest: float) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Carrier, Game
 from femfg.discretization.interface import Cost, Frozen, Response
-from femfg.discretization.timegrid import middle
 
 
 @dataclass
@@ -34,7 +33,7 @@ class Path:
         return self.game.price(self.density, lambda s: self.velocity[:, :, s], out, self.flow)
 
     def _mass(self, steps: slice) -> Array:
-        return np.maximum(self.game.space.values(middle(self.density, steps)), 0)
+        return np.maximum(self.game.space.values(self.game.time.density(self.density, steps)), 0)
 
     def mixed(self, other: Path, mu: float) -> Path:
         """Return μ × this + (1 − μ) × other, in the density and in the flux q b.

@@ -78,14 +78,16 @@ class Pricing:
 
     @property
     def deepest(self) -> float:
-        """The most e-folds by which a KL target that has been priced lies below ε. Collective."""
-        logs = (v for (key, _), v in self._samples.items() if isinstance(key, tuple) and key[0] == "log")
+        """The most e-folds by which a KL target that has been priced lies below the peak. Collective."""
+        logs = (
+            v for (key, _), v in self._samples.items() if isinstance(key, tuple) and key[0] == "log"
+        )
         lowest = min((log.min(initial=np.inf) for log in logs), default=np.inf)
-        return float(np.log(self.epsilon) + self.space.grid.largest(-np.array(lowest)))
+        return float(np.log(self.peak) + self.space.grid.largest(-np.array(lowest)))
 
     def goal_terms(self, log_goal: Array, term: KL, steady: bool) -> Array:
         """Return `entropy.goal_terms`. Those of a steady goal are kept until ε changes."""
-        key = (self.epsilon, self.stage.depth or np.inf)
+        key = (self.epsilon, np.log(self.peak) - (self.stage.depth or np.inf))
         if not steady or self._goals.get(id(term), (None,))[0] != key:
             self._goals[id(term)] = (key, entropy.goal_terms(log_goal, *key))
         return self._goals[id(term)][1]
@@ -205,11 +207,9 @@ class Batch:
         return entropy.entropy(self.populations, self._pricing.epsilon)
 
     def relative_entropy(self, term: KL) -> tuple[Array, Array]:
-        from femfg.iteration.damping import P
-        epsilon = self._pricing.epsilon
-        onset = epsilon * (P["kap"] if self._pricing.stage.smoothing else 1)
+        epsilon, guarded = self._pricing.epsilon, self._pricing.stage.guarded
         goal = self._pricing.goal_terms(self.log_goal(term), term, self._steady(term))
-        return entropy.relative_entropy(self.density, goal, epsilon, onset)
+        return entropy.relative_entropy(self.density, goal, epsilon, guarded)
 
 
 class FlowBatch(Batch):

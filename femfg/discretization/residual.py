@@ -10,14 +10,12 @@ cost, and the residual itself that of the control.
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response
-from femfg.discretization.timegrid import middle
 from femfg.problem.costs import Term
 
 if TYPE_CHECKING:
@@ -37,7 +35,7 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
         change.terminal[:] = 2 * d * _log_ratio(game, response.density[:, -1], game.exact_target)
         final = (final + abs(game.exact_target)) / 2
     shares = game.space.lumped / game.mass
-    running = abs(middle(response.density))
+    running = abs(game.time.density(response.density))
     running *= shares
     final *= shares
     _match_constants(game, response, change, running, final)
@@ -51,8 +49,7 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     credited = _credited(game, response, change, running, final) / scale
     if game.logarithmic or game.exact:
         # A logarithm is as stiff in the tails as anywhere, so the mixing must see them.
-        from femfg.iteration.damping import P
-        tail = P["wf"] * game.grid.largest(abs(response.density[:, -1])) * shares
+        tail = 1e-3 * game.grid.largest(abs(response.density[:, -1])) * shares
         final += tail
         running += np.outer(time.duration * time.widths, tail)
     np.divide(running, 2 * d * action, out=weights.running, casting="same_kind")
@@ -75,8 +72,7 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
 
 def _log_ratio(game: Game, density: Array, target: Array) -> Array:
     """log(q / Q), smoothed near zero. Adding 2D times it to G′ is a step of Sinkhorn's method."""
-    from femfg.iteration.damping import P
-    width = P["ex"] * game.peak
+    width = 1e-4 * game.peak
     return np.asarray(np.arcsinh(density / width) - np.arcsinh(target / width))
 
 
@@ -85,7 +81,9 @@ def _square(game: Game, data: Frozen, running: Array, final: Array) -> float:
     return float(game.grid.sum(local + (final * data.terminal**2).sum()))
 
 
-def _credited(game: Game, response: Response, change: Frozen, running: Array, final: Array) -> float:
+def _credited(
+    game: Game, response: Response, change: Frozen, running: Array, final: Array
+) -> float:
     """The same square, each point's share divided by 1 + the gain of its own convex costs."""
 
     def gain(terms: tuple[Term, ...], q: Array, time: float) -> Array:
@@ -95,7 +93,9 @@ def _credited(game: Game, response: Response, change: Frozen, running: Array, fi
     problem, density = game.problem, response.density
     local = (final * change.terminal**2 / (1 + gain(problem.terminal, density[:, -1], 1))).sum()
     for steps in game.batches():
-        credit = 1 + gain(problem.running, middle(density, steps), game.time.duration / 2)
+        credit = 1 + gain(
+            problem.running, game.time.density(density, steps), game.time.duration / 2
+        )
         local += (running[:, steps] * change.running[:, steps] ** 2 / credit).sum()
     return float(game.grid.sum(local))
 
@@ -123,7 +123,7 @@ def _drift(game: Game, response: Response, change: Frozen) -> float:
     """Return ∫∫ |q| |δu|²."""
     total = 0.0
     for steps in game.batches():
-        q = abs(game.space.values(middle(response.density, steps))).sum(axis=0)
+        q = abs(game.space.values(game.time.density(response.density, steps))).sum(axis=0)
         square = (game.velocity.induced(change.flow[steps]) ** 2).sum(axis=0)
         total += game.time.widths[steps] @ ((q * square) @ game.grid.weights)
     return float(game.grid.sum(total))

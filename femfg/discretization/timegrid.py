@@ -8,20 +8,41 @@ import numpy as np
 
 from femfg.arrays import Array
 
-GRADING = 0.8
-"""The solution moves fastest near both ends, and this grading suits smooth data."""
+SMOOTH, ROUGH = (0.8, 0), (0.95, 2)
+"""The grading and the damped steps for smooth and for rough data. Both are of order 2."""
 
 
 class TimeGrid:
-    """t = start + (end − start)(s − grading sin(2πs)/2π), for uniform s from 0 to 1."""
+    """t = start + (end − start)(s − grading sin(2πs)/2π), for uniform s from 0 to 1.
 
-    def __init__(self, start: float, end: float, steps: int, grading: float) -> None:
+    The midpoint rule does not damp a mode that decays within one step, so ``damped`` steps at
+    each end may be implicit Euler instead. A step with θ = ``implicit`` works with
+    q̄ = θ qⁿ⁺¹ + (1 − θ) qⁿ and φ̄ = θ φⁿ + (1 − θ) φⁿ⁺¹, which keeps φ the exact adjoint.
+    """
+
+    def __init__(self, start: float, end: float, steps: int, grading: float, damped: int) -> None:
         s = np.linspace(0, 1, steps + 1)
         elapsed = (end - start) * (s - grading * np.sin(2 * np.pi * s) / (2 * np.pi))
         self.steps, self.grading, self.duration = steps, grading, end - start
         self.times, self.widths = start + elapsed, np.diff(elapsed)
         self.times[-1] = end
         self.middles = middle(self.times[:, None])[:, 0]
+        from_end = np.minimum(np.arange(steps), np.arange(steps)[::-1])
+        self.damped, self.implicit = damped, np.where(from_end < damped, 1.0, 0.5)
+
+    def density(self, levels: Array, steps: slice = slice(None)) -> Array:
+        """Return q̄, from values whose last two axes are time levels and nodes."""
+        return self._blend(levels[..., :-1, :], levels[..., 1:, :], steps)
+
+    def value(self, levels: Array, steps: slice = slice(None)) -> Array:
+        """Return φ̄."""
+        return self._blend(levels[..., 1:, :], levels[..., :-1, :], steps)
+
+    def _blend(self, known: Array, new: Array, steps: slice) -> Array:
+        blend = new[..., steps, :] - known[..., steps, :]
+        blend *= self.implicit[steps, None]
+        blend += known[..., steps, :]
+        return blend
 
     def batches(self, size: int) -> Iterator[slice]:
         """Yield the steps in runs of ``size``."""

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from femfg.discretization.interface import Stage
 from femfg.discretization.spectral.space import mode_counts
 from femfg.errors import InputError
 from femfg.problem.domain import Box
@@ -38,7 +39,9 @@ def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
     """Solve again with half the cell size, and with half the time step, and extrapolate."""
     problem, cost = solution.problem, solution.cost
     assert problem is not None
-    settings = solution._settings.replace(grading=solution.summary["grading"])
+    settings = solution._settings.replace(
+        **{key: solution.summary[key] for key in ("grading", "damped_steps")}
+    )
 
     def excess(what: str, other: tuple[Problem, Settings], order: float) -> float:
         logger.info("estimating the error in %s", what)
@@ -118,7 +121,7 @@ def _refined(solution: Solution, accuracy: float) -> tuple[Problem, Settings]:
     if (over := error["time"] / (0.4 * allowed)) > 1:
         settings = settings.replace(steps=math.ceil(settings.steps * min(1.1 * over**0.5, 8)))
     if (over := error["smoothing"] / (0.15 * allowed)) > 1:
-        if solution.summary["stage"]["smoothing"]:
+        if Stage(**solution.summary["stage"]).soft:
             # The run kept a larger smoothing than it was asked for, as its tails were noisy.
             return _finer_in_space(problem, settings, 2)
         settings = settings.replace(smoothing=settings.smoothing / (2 * over))

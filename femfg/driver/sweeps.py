@@ -47,7 +47,7 @@ class _Run:
             entry["mu"] = iterate.mu
         if self.game.logarithmic:
             entry["smoothing"] = max(iterate.stage.smoothing, self.game.settings.smoothing)
-        if dataclasses.replace(iterate.stage, smoothing=0.0, depth=0.0) != Stage():
+        if (iterate.stage.diffusion, iterate.stage.weight) != (1, 1):
             entry["stage"] = dataclasses.asdict(iterate.stage)
         if iterate.rejected:
             entry["rejected"] = True
@@ -62,10 +62,14 @@ class _Run:
         carrier = game.carrier(response.value, response.frozen)
         health = examine(game, response.density, carrier, last.cost.scale, last.converged)
         severe = [finding.message for finding in health.findings if finding.severe]
-        spoilt = game.settings.backend == "spectral" and status in ("stalled", "diverged")
-        if (severe and status == "converged") or (spoilt and health.findings):
-            status, reason = "under-resolved", " ".join(severe or [health.findings[0].message])
-        if last.stage != Stage() and not running and not last.converged:
+        ringing = [
+            finding.message for finding in health.findings if finding.name == "spectral_tail"
+        ]
+        if severe and status == "converged":
+            status, reason = "under-resolved", " ".join(severe)
+        elif ringing and status in ("stalled", "diverged", "max-sweeps"):
+            status, reason = "under-resolved", f"It did not converge. {ringing[0]}"
+        if last.stage.easier and not running and not last.converged:
             reason += f" The last iterate solves an easier problem: {_describe(last.stage)}."
         summary = summarise(
             game,
@@ -86,7 +90,7 @@ class _Run:
 
 
 def _describe(stage: Stage) -> str:
-    changed = {k: v for k, v in vars(stage).items() if v != getattr(Stage(), k)}
+    changed = {k: v for k, v in vars(stage).items() if v != getattr(Stage(), k) and v is not True}
     times = ("diffusion", "weight")
     return ", ".join(f"{k} {'times ' if k in times else ''}{v:.3g}" for k, v in changed.items())
 
@@ -108,8 +112,13 @@ def run_sweeps(
     run = _Run(game, start.summary if resuming and start is not None else {})
     with threadpool_limits(1):
         guess = None if start is None else restore(game, start._record)
-        if start is not None and resuming:
-            game.stage = Stage(**start.summary["stage"])
+        if start is not None:
+            stage = Stage(**start.summary.get("stage", {}))
+            if not game.logarithmic or not (resuming or start.converged):
+                stage = dataclasses.replace(stage, smoothing=0.0, depth=0.0)
+            game.stage = (
+                stage if resuming else dataclasses.replace(stage, diffusion=1.0, weight=1.0)
+            )
         iterates = _iterates(game, guess)
         del guess
         try:
@@ -120,7 +129,6 @@ def run_sweeps(
         del iterates  # This frees the iteration's memory before the result takes its own.
         if run.last is None:
             run.note(_standing_still(game))
-            reason += " Raise discretization.steps, or refine the mesh."
         return run.solution(status, reason)
 
 

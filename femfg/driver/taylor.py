@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game
-from femfg.discretization.timegrid import middle
 from femfg.driver.memory import require_memory
 from femfg.errors import FemfgError
 from femfg.problem import checks
@@ -81,8 +80,8 @@ def check_gradient(
             None,
             about=alpha,
         )
-        gradient = game.space.values(middle(density)) * (
-            alpha - game.space.gradients(middle(value))
+        gradient = game.space.values(game.time.density(density)) * (
+            alpha - game.space.gradients(game.time.value(value))
         )
         slope = game.grid.integrate(gradient * direction).sum(axis=(0, 1)) @ game.time.widths
         sizes = 0.02 * 0.5 ** np.arange(11)

@@ -5,18 +5,26 @@ from __future__ import annotations
 from collections.abc import Generator
 from typing import NamedTuple
 
+import numpy as np
+
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Assessment, Frozen, Response, Stage, SweepFailed
-from femfg.iteration.damping import P, Damping
+from femfg.discretization.stiffness import running_gain
+from femfg.iteration.damping import damp
 from femfg.iteration.iterate import Iterate
 from femfg.iteration.mixing import Mixer, history_depth
 
 type Sweeps[T] = Generator[Iterate, None, T]
 """Yields once for each sweep, and returns a T."""
 
-_INNER = 0.03
+ROUGHLY = 0.5
+"""The mismatch at which a stage is solved well enough to start the next one from."""
+_NEAR = 1.5
+"""The mismatch under which the sweep is linear enough for Anderson's method."""
+_INNER = 0.1
 """The time steps are solved to this fraction of the residual."""
+_PATIENCE = 25
 _LEAST_TRUST = 1e-3
 
 
@@ -32,15 +40,15 @@ class Accelerator:
 
     def __init__(self, game: Game) -> None:
         self.game, self.failure, self.sweeps = game, "", 0
-        self.point: Point | None = None
+        self._point: Point | None = None
         whole = game.space.dofs * game.time.steps * (len(game.initial) + game.velocity.coupled)
-        self._mixer = Mixer(len(game.blank().vector), min(P["depth"], history_depth(whole)), game.grid.sum)
+        self._mixer = Mixer(len(game.blank().vector), history_depth(whole), game.grid.sum)
         self._trust, self._plain = 1.0, 0
 
     @property
     def current(self) -> Point:
-        assert self.point is not None
-        return self.point
+        assert self._point is not None
+        return self._point
 
     @property
     def residual(self) -> float:
@@ -50,86 +58,112 @@ class Accelerator:
     def mismatch(self) -> float:
         return self.current.assessment.mismatch
 
-    def begin(self, frozen: Frozen | None, plain: int, guess: Response | None = None) -> Sweeps[bool]:
-        """Start afresh from some data, or from zero prices. ``plain`` damped steps come first."""
+    @property
+    def noise(self) -> float:
+        """How far the density dips below zero, over its peak, once rough data have decayed."""
+        later = self.current.response.density[:, self.game.time.steps // 4 :]
+        return self.game.grid.largest(-np.min(later, initial=0)) / self.game.peak
+
+    def snapshot(self) -> Frozen:
+        """Return a compact copy of the current data, to begin from later."""
+        frozen = self.current.response.frozen
+        return frozen.like(frozen.vector.astype(np.float32))
+
+    def forget(self, plain: int = 1) -> None:
+        """Drop the history, and take some plain damped steps next."""
         self._mixer.forget()
         self._trust, self._plain = 1.0, plain
-        guess = guess or (self.point.response if self.point else None)
-        trial = self._try(frozen, _INNER if frozen is not None else 0.01, guess)
-        self.point = trial or self.point
-        if self.point is not None:
-            yield self._report(rejected=trial is None)
-        return trial is not None
+
+    def begin(self, frozen: Frozen | None, guess: Response | None = None) -> Sweeps[bool]:
+        """Start afresh from some data, or from zero prices. Return whether the sweep worked."""
+        self.forget(4 if frozen is None else 1)
+        if frozen is not None:
+            frozen = frozen.like(np.asarray(frozen.vector, dtype=float))
+        trial = self._try(frozen, 0.01, guess or (self._point.response if self._point else None))
+        self._point = trial or self._point
+        del frozen, guess
+        started, trial = trial is not None, None
+        if self._point is not None:
+            yield self._report(rejected=not started)
+        return started
 
     def reprice(self) -> None:
         """Assess the current response again, after a change of stage that leaves D alone."""
-        response, _, _, accuracy = self.current
-        self.point = Point(response, self.game.assess(response), self.game.stage, accuracy)
+        response, accuracy = self.current.response, self.current.accuracy
+        self._point = Point(response, self.game.assess(response), self.game.stage, accuracy)
 
-    def converge(self, tolerance: float, patience: int, final: bool = False) -> Sweeps[bool]:
-        """Step until the residual is under ``tolerance``, or has not fallen for ``patience`` sweeps.
+    def converge(
+        self, tolerance: float = ROUGHLY, final: bool = False, wary: bool = False
+    ) -> Sweeps[bool]:
+        """Step until the mismatch is under ``tolerance``. Return False once it has stalled.
 
-        If this is the ``final`` stage, the last iterate says that it has converged.
+        If this stage is ``final`` the residual counts instead, and the last iterate says that it
+        has converged. If ``wary``, slow progress amid noise above ε counts as a stall.
         """
-        costs, best, since = [self.current.assessment.cost.total], self.mismatch, self.sweeps
-        restarted = since
         if not final and self.mismatch < tolerance:
             return True
-        while self.sweeps - since <= patience and self._trust > _LEAST_TRUST:
+        game, costs = self.game, [self.current.assessment.cost.total]
+        gain = running_gain(game, self.current.response.density)
+        patience = _PATIENCE * (1 + final) + 4 * gain**0.5
+        progress = halving = (self.mismatch, self.sweeps)
+        while self.sweeps - progress[1] <= patience and self._trust > _LEAST_TRUST:
             if not (yield from self._step(max(costs[-3:]))):
                 continue
             costs.append(self.current.assessment.cost.total)
+            met = (self.residual if final else self.mismatch) < tolerance
             # The residual of a loosely solved sweep can be small by accident.
-            met = self.mismatch < tolerance
-            if final:
-                met = self.residual < tolerance and self.current.accuracy < tolerance / 2
+            met = met and (not final or self.current.accuracy < tolerance)
             yield self._report(converged=met and final)
             if met:
                 return True
-            if self.mismatch < 0.8 * best:
-                best, since, restarted = self.mismatch, self.sweeps, self.sweeps
-            elif P["restart"] and self.sweeps - restarted >= P["restart"] and self.mismatch > 0.05:
-                self._mixer.forget()
-                restarted, self._plain = self.sweeps, 2
+            if self.mismatch < 0.9 * progress[0]:
+                progress = (self.mismatch, self.sweeps)
+            if self.mismatch < 0.5 * halving[0]:
+                halving = (self.mismatch, self.sweeps)
+            slow = self.sweeps - halving[1] > 8 + 2 * gain**0.5
+            if wary and slow and self.noise > 2 * game.pricing.epsilon / game.peak:
+                return False
         return False
 
     def _step(self, ceiling: float) -> Sweeps[bool]:
         """Move to a better point, or lower the trust. Yield for each trial thrown away."""
         old, bold = self.current, self._plain == 0
-        step = self._propose(bold)
-        for attempt in range(2 if bold and len(self._mixer) else 1):
-            frozen = old.response.frozen.like(old.response.frozen.vector + step)
-            trial = self._try(frozen, _INNER * min(self.residual, 1), old.response)
+        mixed = bold and len(self._mixer) > 0
+        start, vector = old.response.frozen, self._propose(bold)
+        for attempt in range(2 if mixed else 1):
+            if attempt:
+                vector -= start.vector
+                vector *= 0.3
+            vector += start.vector
+            trial = self._try(start.like(vector), _INNER * min(self.residual, 1), old.response)
             if trial is not None and self._acceptable(trial.assessment, ceiling):
                 if self._plain <= 2:
                     self._mixer.remember(_pair(old), _pair(trial))
-                self.point, self._plain = trial, max(0, self._plain - 1)
-                if self.mismatch < P["early"]: self._plain = 0
+                self._point = trial
+                self._plain = 0 if self.mismatch < _NEAR else max(0, self._plain - 1)
                 self._trust = min(1.0, self._trust * (1.0 if attempt else 1.3))
                 return True
-            del trial, frozen
+            del trial
             yield self._report(rejected=True)
-            step *= 0.3
-        self._trust *= 0.5 if bold and len(self._mixer) else 0.3
+        self._trust *= 0.5 if mixed else 0.3
         self._plain = max(self._plain, 2)
         self._mixer.forget()
         return False
 
     def _propose(self, bold: bool) -> Array:
         response, assessment = self.current[:2]
-        change = assessment.change
+        step, left = None, assessment.change.like(assessment.change.vector.copy())
         if bold:
-            step, left = self._mixer.mix(change.vector, assessment.weights.vector)
-        else:
-            step, left = None, change.vector.copy()
-        Damping.of(self.game, response.density, change, bold).apply(change.like(left), self._trust)
+            step = self._mixer.mix(left.vector, assessment.weights.vector)
+        damp(self.game, response.density, left, bold, self._trust)
         if step is not None:
-            left += step
-        return left
+            left.vector += step
+        return left.vector
 
     def _acceptable(self, new: Assessment, ceiling: float) -> bool:
-        """Anderson's steps may raise the residual and the cost for a while, but not by much."""
+        """Anderson's steps may raise the mismatch and the cost for a while, but not by much."""
         game, old = self.game, self.current.assessment
+        # A negative density can make any cost look good.
         if new.negative > max(0.01, 2 * old.negative):
             return False
         if game.exact:
@@ -137,14 +171,18 @@ class Accelerator:
         if old.mismatch > 1 and new.cost.total < old.cost.total:
             return True
         slack = 0.1 * (old.cost.control + game.mass * game.diffusion) * min(old.mismatch, 1) ** 2
-        settled = new.mismatch < max(old.mismatch / 2, 0.03)
-        return new.mismatch < 4 * old.mismatch and (settled or new.cost.total < ceiling + slack)
+        if new.mismatch < max(old.mismatch / 2, 1e-9):
+            return True
+        close = new.mismatch < 0.03 or new.cost.total < ceiling + slack
+        return close and new.mismatch < 4 * old.mismatch
 
     def _try(self, frozen: Frozen | None, accuracy: float, guess: Response | None) -> Point | None:
         game = self.game
         self.sweeps += 1
         try:
-            response = game.free(accuracy) if frozen is None else game.sweep(frozen, accuracy, guess)
+            response = (
+                game.free(accuracy) if frozen is None else game.sweep(frozen, accuracy, guess)
+            )
             return Point(response, game.assess(response), game.stage, accuracy)
         except SweepFailed as failure:
             self.failure = str(failure)
@@ -152,7 +190,8 @@ class Accelerator:
 
     def _report(self, rejected: bool = False, converged: bool = False) -> Iterate:
         response, assessment, stage, _ = self.current
-        return Iterate(response, assessment.cost, assessment.residual, stage, None, rejected, converged)
+        cost, residual = assessment.cost, assessment.residual
+        return Iterate(response, cost, residual, stage, rejected=rejected, converged=converged)
 
 
 def _pair(point: Point) -> tuple[Array, Array]:

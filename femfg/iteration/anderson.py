@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
-from femfg.iteration.accelerator import Accelerator, Sweeps
-from femfg.iteration.continuation import Continuation, finish
-from femfg.iteration.damping import P
+from femfg.iteration.accelerator import ROUGHLY, Accelerator, Sweeps
+from femfg.iteration.continuation import Continuation
 from femfg.iteration.iterate import GaveUp, Iterate
+from femfg.iteration.softening import SOFTEST, first_stages, sharper
 
-_RESOLUTION = "The mesh or the time step is probably too coarse: raise the cells and the steps"
+_ADVICE = "The mesh or the time step is probably too coarse: raise the cells and the steps"
 
 
 def anderson(game: Game, start: Response | None = None) -> Iterator[Iterate]:
@@ -26,40 +28,75 @@ def anderson(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     if start is not None:
         warm = _from_start(accelerator, start)
         del start
-        if (yield from warm) and (yield from finish(accelerator)):
+        if (yield from warm) and (yield from _finish(accelerator)):
             return
-    closest = Continuation(accelerator, "diffusion")
-    for continuation in (closest, Continuation(accelerator, "weight")):
-        if (yield from continuation.from_rest()):
-            if (yield from finish(accelerator)):
-                return
-            raise GaveUp(
-                "stalled", f"the residual no longer falls at {accelerator.residual:.2g}. {_RESOLUTION}"
-            )
+    stages, lowest = first_stages(game), math.inf
+    for stage, by in [*((stage, "diffusion") for stage in stages), (stages[0], "weight")]:
+        if by == "weight" and lowest == 1:
+            break
+        continuation = Continuation(accelerator, stage, by)
+        if (yield from continuation.from_rest()) and (yield from _finish(accelerator)):
+            return
+        if by == "diffusion" or continuation.reached == 1:
+            lowest = min(lowest, continuation.reached)
     cause = f" ({accelerator.failure})" if accelerator.failure else ""
-    if closest.reached < float("inf"):
-        lowest = closest.reached * game.problem.diffusion
+    if lowest == 1:
+        raise GaveUp("stalled", f"the residual stays at {accelerator.residual:.2g}. {_ADVICE}")
+    if lowest < math.inf:
+        least = lowest * game.problem.diffusion
         raise GaveUp(
-            "stalled", f"it converges at diffusion {lowest:.3g} but not below{cause}. {_RESOLUTION}"
+            "stalled", f"it is solved at diffusion {least:.3g}, not below{cause}. {_ADVICE}"
         )
-    raise GaveUp("diverged", f"not even an easier problem converges{cause}. {_RESOLUTION}")
+    raise GaveUp("diverged", f"not even an easier problem converges{cause}. {_ADVICE}")
 
 
 def _single_sweep(game: Game) -> Iterate:
     """Algorithm 1: neither the flow nor the prices depend on the density."""
+    game.stage = Stage()
     try:
         response = game.sweep(game.still(), game.settings.tolerance / 10)
         assessment = game.assess(response)
     except SweepFailed as failure:
-        raise GaveUp("diverged", f"{failure}. {_RESOLUTION}") from None
+        raise GaveUp("diverged", f"{failure}. {_ADVICE}") from None
     return Iterate(response, assessment.cost, assessment.residual, Stage(), converged=True)
 
 
 def _from_start(accelerator: Accelerator, start: Response) -> Sweeps[bool]:
-    stage = accelerator.game.stage
-    started = yield from accelerator.begin(start.frozen, 1, start)
+    stage, first = accelerator.game.stage, accelerator.begin(start.frozen, start)
     del start
-    if not started or not (yield from accelerator.converge(P["stol"], P["pat"])):
+    if not (yield from first) or not (yield from accelerator.converge()):
         return False
     by, ease = ("weight", 1 / stage.weight) if stage.weight < 1 else ("diffusion", stage.diffusion)
-    return (yield from Continuation(accelerator, by).descend(ease))
+    return (yield from Continuation(accelerator, stage, by).descend(ease))
+
+
+def _finish(accelerator: Accelerator) -> Sweeps[bool]:
+    """Sharpen the logarithms, and meet the tolerance.
+
+    Where the tails are not resolved, their noise keeps a small ε from converging. The run then
+    ends at an ε above the noise, and the health check reports what that costs.
+    """
+    game, tolerance = accelerator.game, accelerator.game.settings.tolerance
+    while game.stage.soft:
+        enough = 30 * math.sqrt(max(game.stage.smoothing, 1e-5))
+        if not (yield from accelerator.converge(enough, wary=True)):
+            break
+        game.stage = sharper(game)
+        accelerator.reprice()
+    else:
+        if (yield from accelerator.converge(tolerance, final=True, wary=game.logarithmic)):
+            return True
+        if not game.logarithmic:
+            # A fresh history often ends a stall close to the answer.
+            accelerator.forget()
+            near = accelerator.mismatch < ROUGHLY
+            return near and (yield from accelerator.converge(tolerance, final=True))
+    while (smoothing := game.pricing.epsilon / game.peak) < SOFTEST / 2:
+        noise = 10 ** math.floor(math.log10(max(accelerator.noise, 1e-300)))
+        smoothing = min(max(10 * smoothing, noise), SOFTEST)
+        game.stage = replace(game.stage, smoothing=smoothing)
+        accelerator.reprice()
+        accelerator.forget()
+        if (yield from accelerator.converge(tolerance, final=True, wary=smoothing < SOFTEST / 2)):
+            return True
+    return False

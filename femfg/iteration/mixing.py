@@ -41,15 +41,14 @@ class Mixer:
             np.subtract(after, before, out=rows[slot], casting="same_kind")
         self._count += 1
 
-    def mix(self, residual: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the step to the mixture of least weighted residual, and that residual."""
-        used, step, left = len(self), np.zeros(len(residual)), residual.copy()
-        if not used:
-            return step, left
+    def mix(self, residual: Array, weights: Array) -> Array | None:
+        """Return the step to the mixture of least weighted residual, and leave that in place."""
+        if not (used := len(self)):
+            return None
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(residual), _CHUNK)]
         gram, buffer = np.zeros((used + 1, used + 1)), np.empty((used + 1, _CHUNK))
         for chunk in chunks:
-            rows = buffer[:, : len(left[chunk])]
+            rows = buffer[:, : len(residual[chunk])]
             rows[:used], rows[used] = self._changes[:used, chunk], residual[chunk]
             rows *= np.sqrt(weights[chunk], dtype=float)
             gram += rows @ rows.T
@@ -57,7 +56,8 @@ class Mixer:
         norms = np.sqrt(np.maximum(gram.diagonal()[:-1], 1e-300))
         scaled = gram[:-1, :-1] / norms / norms[:, None] + _RIDGE * np.eye(used)
         shares = np.linalg.solve(scaled, gram[-1, :-1] / norms) / norms
+        step = np.empty(len(residual))
         for chunk in chunks:
             step[chunk] = -shares @ self._steps[:used, chunk]
-            left[chunk] -= shares @ self._changes[:used, chunk]
-        return step, left
+            residual[chunk] -= shares @ self._changes[:used, chunk]
+        return step

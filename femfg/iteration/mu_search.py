@@ -9,7 +9,8 @@ from dataclasses import replace
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.paths import Path
-from femfg.iteration.iterate import GaveUp, Iterate, first_stage, next_stage
+from femfg.iteration.iterate import GaveUp, Iterate
+from femfg.iteration.softening import first_stages, sharper
 
 _PATIENCE = 60
 """Sweeps without a lower residual or cost, after which the iteration has stalled."""
@@ -20,7 +21,7 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     """Yield after each sweep until it converges. With ``start``, the game's stage is kept."""
     tolerance, searched = game.settings.tolerance, game.settings.mu is None
     if start is None:
-        game.stage = first_stage(game)
+        game.stage = first_stages(game)[0]
     response = _first_guess(game, start)
     path = Path.of(game, response)
     residual, lowest, idle = 1.0, (math.inf, math.inf), 0
@@ -44,7 +45,7 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
             cost = path.price()
         if not math.isfinite(residual + cost.total):
             raise GaveUp("diverged", "the cost is no longer finite")
-        done = residual < tolerance and game.stage == Stage()
+        done = residual < tolerance and not game.stage.easier
         current = Response(path.density, response.value, frozen)
         yield Iterate(current, cost, residual, game.stage, mu, converged=done)
         better = residual < 0.99 * lowest[0] or cost.total < lowest[1] - 1e-3 * cost.scale
@@ -73,9 +74,9 @@ def _harder(game: Game, residual: float, stuck: bool) -> Stage:
     stage = game.stage
     if stage.weight < 1:
         return replace(stage, weight=min(1.0, 2 * stage.weight)) if residual < 0.3 else stage
-    if stage != Stage() and (stuck or residual < 10 * math.sqrt(game.pricing.epsilon / game.peak)):
-        return next_stage(game)
-    return stage
+    if stage.soft and (stuck or residual < 10 * math.sqrt(game.pricing.epsilon / game.peak)):
+        return sharper(game)
+    return replace(stage, diffusion=1.0)
 
 
 def _choose(game: Game, old: Path, new: Path, cost: float) -> float:

@@ -40,6 +40,7 @@ class Settings:
     degree: int = _setting("discretization", 3, checks.count(1, 4))
     steps: int = _setting("discretization", 100, checks.count())
     grading: float | None = _setting("discretization", None, checks.fraction)
+    damped_steps: int | None = _setting("discretization", None, checks.count(0))
     backend: str = _setting("discretization", "fem", checks.choice(["fem", "spectral"]))
     modes: Any = _setting(  # noqa: RUF009
         "discretization", None, checks.each(checks.count(4))

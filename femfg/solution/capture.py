@@ -10,7 +10,6 @@ from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
 from femfg.discretization.pricing import Batch, net
-from femfg.discretization.timegrid import middle
 from femfg.errors import InputError
 from femfg.solution.record import Record, Series
 
@@ -104,8 +103,10 @@ def hamiltonian(game: Game, response: Response) -> Array:
     """Return H = ∫ (½|∇φ|² + u·∇φ) q − D∇φ·∇q dx − F(q) at the midpoints. Collective."""
     space, parts = game.space, []
     for steps in game.batches():
-        batch = Batch(game.pricing, middle(response.density, steps), game.time.middles[steps])
-        slope, u = space.gradients(middle(response.value, steps)), batch.velocity
+        batch = Batch(
+            game.pricing, game.time.density(response.density, steps), game.time.middles[steps]
+        )
+        slope, u = space.gradients(game.time.value(response.value, steps)), batch.velocity
         speed = slope / 2 if u is None else slope / 2 + u[:, None]
         flux = speed * batch.populations - game.diffusion * space.gradients(batch.coefficients)
         if game.problem.on == "flow":

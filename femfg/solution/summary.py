@@ -35,6 +35,8 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
         "dofs": game.space.dofs,
         "steps": game.time.steps,
         "grading": game.time.grading,
+        "damped_steps": game.time.damped,
+        "diffusion": game.problem.diffusion,
         "ranks": game.comm.size,
     }
     if len(game.masses) > 1:

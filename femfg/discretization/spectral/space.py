@@ -66,8 +66,9 @@ class FourierSpace:
         self._cycles = np.array(np.meshgrid(*cycles, indexing="ij"))
         k = 2 * np.pi * self._cycles / steps.reshape(-1, *[1] * domain.dim)
         self._square = (k**2).sum(axis=0)
-        # The derivative of the sawtooth mode vanishes at the nodes.
-        self._derivative = 1j * np.where(np.isclose(abs(self._cycles), 0.5), 0, k)
+        # A derivative cut off sharply at the highest mode reaches across the whole torus, and
+        # carries ringing into a density's tails. Hou and Li's filter keeps it local.
+        self._derivative = 1j * k * np.exp(-36 * abs(2 * self._cycles) ** 36).prod(axis=0)
 
     def _to_modes(self, values: Array) -> Array:
         shaped = values.reshape(*values.shape[:-1], *self.modes)
