@@ -13,6 +13,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization import residual
+from femfg.discretization.densities import place
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
 from femfg.discretization.midpoint import MidpointStepper
 from femfg.discretization.pricing import Batch, FlowBatch, Pricing, net
@@ -25,7 +26,6 @@ from femfg.problem.costs import Distance, Exact
 from femfg.problem.fields import Field
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
-from femfg.problem.signed import populations
 
 _BATCH_POINTS = 30_000
 """Steps are priced together up to this many points, which stay in the cache."""
@@ -56,9 +56,11 @@ class Game:
         consistency.check_on(problem, grid)
         self.velocity = Velocity(problem, space)
         self.project = self.velocity.calculus.project
-        sampled = populations(problem.initial, grid, problem.start)
-        self.initial, self.masses = self.project(sampled), grid.integrate(sampled)
-        self.mass, self.peak = float(self.masses.sum()), grid.largest(sampled)
+        self.mass_solve = self.velocity.calculus.solver(0.0)
+        self.initial, self.masses, self.peak, self._doubt = place(
+            problem.initial, problem.start, space, self.mass_solve
+        )
+        self.mass = float(self.masses.sum())
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
         self.time = self._time_grid()
@@ -95,7 +97,7 @@ class Game:
                     ends.append(self.project(field.sample(self.grid, problem.horizon)))
         for data in ends:
             slope = space.gradients(data)
-            bend = space.values(self.velocity.calculus.solver(0.0)(space.load(vector=slope)))
+            bend = space.values(self.mass_solve(space.load(vector=slope)))
             integrands = np.array([space.values(data) ** 2, (slope**2).sum(axis=0), bend**2])
             size, steep, curved = self.grid.integrate(integrands)
             flat = steep * self.grid.mesh.measure ** (2 / self.grid.dim) < 1e-12 * size
@@ -104,16 +106,16 @@ class Game:
         return False
 
     def _exact_target(self) -> Array:
-        sampled = populations(self.problem.target, self.grid, self.problem.horizon)
-        masses = self.grid.integrate(sampled)
-        if abs(masses - self.masses).max() > 1e-4 * self.mass:
+        problem = self.problem
+        target, masses, _, doubt = place(problem.target, problem.horizon, self.space, self.mass_solve)
+        if abs(masses - self.masses).max() > 1e-4 * self.mass + doubt + self._doubt:
             found, wanted = (", ".join(f"{m:.8g}" for m in both) for both in (masses, self.masses))
             raise InputError(
                 f"target: an exact target must have the initial mass {wanted}, but it has {found}. "
                 "Give both the same mass"
             )
         scale = np.divide(self.masses, masses, out=np.ones(len(masses)), where=masses > 0)
-        return self.project(sampled * scale[:, None])
+        return np.asarray(target * scale[:, None])
 
     @property
     def stage(self) -> Stage:
@@ -278,7 +280,7 @@ class Game:
         batch = Batch(self.pricing, final[:, None], self.time.times[-1:])
         priced = self.pricing(self.problem.terminal, batch, out is not None)
         if out is not None and priced.loads is not None:
-            out.terminal[:] = self.velocity.calculus.solver(0.0)(priced.loads[:, 0])
+            out.terminal[:] = self.mass_solve(priced.loads[:, 0])
         return float(priced.values[0])
 
     @cached_property
@@ -293,7 +295,7 @@ class Game:
             running = loads(self.problem.running, self.time.middles[steps])
             prices.running[:, steps] = self.space.assemble(running) / self.lumped
         final = loads(self.problem.terminal, self.time.times[-1:])[:, 0]
-        prices.terminal[:] = self.velocity.calculus.solver(0.0)(final)
+        prices.terminal[:] = self.mass_solve(final)
         return prices
 
     def _pay(self, density: Array, out: Frozen | None) -> tuple[float, float]:

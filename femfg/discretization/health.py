@@ -12,9 +12,9 @@ from femfg.discretization.game import Carrier, Game
 from femfg.discretization.interface import Stage
 from femfg.discretization.pricing import Batch
 
-_WIDTH_LIMIT = {1: 0.3, 2: 0.6, 3: 0.9, 4: 1.1}
+_WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
-NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.1, 1e-3, 3e-4
+NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
     def excess(name: str, limit: float, order: float) -> float:
         return float(1.3 * (abs(measures.get(name, 0.0)) / limit) ** (1 / order))
 
-    width = 1.3 if spectral else _WIDTH_LIMIT[settings.degree]
+    width = 0.8 if spectral else _WIDTH_LIMIT[settings.degree]
     steps = math.ceil(settings.steps * min(max(excess("time_error", TIME_ERROR, 2), 1.5), 16))
     rough_time = measures["time_error"] > TIME_ERROR
     check(
@@ -190,7 +190,8 @@ def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
     lower = settings.smoothing / max(10.0, 3 * excess("smoothing_bias", SMOOTHING, 1))
     advice = f"Lower discretization.smoothing to about {lower:.0e}"
     if game.stage.soft:
-        advice = f"The tails are too noisy for a smoothing under {game.pricing.epsilon / game.peak:.0e}. {finer(2)}"
+        kept = game.pricing.epsilon / game.peak
+        advice = f"The tails are too noisy for a smoothing under {kept:.0e}. {finer(2)}"
     text = "The entropy's smoothing moves the cost by {:.2g} of its scale"
     check("smoothing_bias", SMOOTHING, 100, text, advice)
     return findings

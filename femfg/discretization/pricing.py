@@ -78,7 +78,7 @@ class Pricing:
 
     @property
     def deepest(self) -> float:
-        """The most e-folds by which a KL target that has been priced lies below the peak. Collective."""
+        """The most e-folds by which a KL target priced so far lies below the peak. Collective."""
         logs = (
             v for (key, _), v in self._samples.items() if isinstance(key, tuple) and key[0] == "log"
         )

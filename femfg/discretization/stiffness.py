@@ -38,10 +38,11 @@ def running_gain(game: Game, density: Array) -> float:
         if term.linear or game.problem.on == "flow":
             continue
         curvature = _curvature(game, (term,), q, game.time.middles[steps])
-        own = game.grid.sum((curvature * shares).sum()) * game.time.duration
+        own = float(game.grid.sum((curvature * shares).sum())) * game.time.duration
         own /= math.pi * game.diffusion
         if isinstance(term, Energy):
-            typical = term.weight * game.stage.weight * game.grid.sum((abs(q) * shares).sum())
+            typical = float(game.grid.sum((abs(q) * shares).sum()))
+            typical *= term.weight * game.stage.weight
             own = min(own, typical * (2 * game.time.duration / math.pi) ** 2 / 2)
         gain += own
     return float(gain)

@@ -73,7 +73,7 @@ class Continuation:
         return True
 
     def _predict(self, ease: float) -> Frozen:
-        """Extrapolate the last two stages' data, which are nearly linear in D and in the weights."""
+        """Extrapolate the last two stages' data, which are nearly linear in D and the weights."""
         (before, older), (last, known) = self._solved[0], self._solved[-1]
         if before == last:
             return known

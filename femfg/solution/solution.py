@@ -130,7 +130,7 @@ class Solution:
         save(self, folder, overwrite=overwrite)
 
     def run_particles(self, count: int, *, seed: int = 0, **options: Any) -> Any:
-        """Drive ``count`` particles with the control, and keep them as ``particles``. Collective."""
+        """Drive ``count`` particles with the control; keep them as ``particles``. Collective."""
         from femfg.particles.ensemble import run_ensemble
 
         return run_ensemble(self, count, seed=seed, **options)

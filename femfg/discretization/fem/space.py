@@ -107,6 +107,13 @@ class FemSpace:
             total[index] = self._buffer.array
         return total
 
+    def load_on(self, grid: Grid, scalar: Array) -> Array:
+        """Return the load of values on another grid over the same cells."""
+        table = self.basis.element.tabulate(0, grid.reference)[0, :, :, 0]
+        local = (scalar * grid.weights).reshape(len(scalar), -1, len(table)) @ table
+        dofs = self.functions.dofmap.list.ravel()
+        return np.array([np.bincount(dofs, row.ravel(), self.size) for row in local])
+
     def export(self, coefficients: Array) -> Array:
         return coefficients[..., : len(self.owned)]
 

@@ -1,0 +1,57 @@
+"""Putting a given density on a space, with the right mass even where it jumps."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.space import LinearSolver, Space
+from femfg.problem.fields import Field
+from femfg.problem.grid import Grid, gauss_rule
+from femfg.problem.signed import populations
+
+_SMOOTH = 1e-2
+"""The relative L2 error of a projection, up to which the space's own rule integrates it well."""
+_MOST_POINTS = 3e6
+
+
+class Placed(NamedTuple):
+    coefficients: Array
+    """The L2 projection of each population."""
+    masses: Array
+    peak: float
+    doubt: float
+    """About how far the masses may be off."""
+
+
+def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Placed:
+    """Project a density. A rough one is integrated on subdivided cells. Collective."""
+    grid = space.grid
+    values = populations(field, grid, t)
+    coefficients, masses = mass_solve(space.load(values)), grid.integrate(values)
+    miss, size = grid.integrate(np.array([space.values(coefficients) - values, values]) ** 2).sum(1)
+    parts = min(128, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.dim)))
+    if grid.cells is None or parts < 2 or miss <= _SMOOTH**2 * size:
+        return Placed(coefficients, masses, grid.largest(values), 0.0)
+    rule = _subdivided(grid.mesh.cell_type, 2 * space.basis.degree + 1, parts)
+    fine = Grid.on_cells(grid.mesh, grid.comm, grid.cells, rule)
+    values = populations(field, fine, t)
+    closer = fine.integrate(values)
+    load = space.load_on(fine, values)  # type: ignore[attr-defined]
+    doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size) * closer.sum() / parts
+    return Placed(mass_solve(load), closer, grid.largest(values), float(doubt))
+
+
+def _subdivided(cell_type: str, degree: int, parts: int) -> tuple[Array, Array]:
+    """Return a rule on the reference cell that is cut into ``parts`` along each edge."""
+    points, weights = gauss_rule(cell_type, degree)
+    corners = np.array(list(itertools.product(range(parts), repeat=points.shape[1])))
+    copies = corners[:, None] + points
+    if cell_type == "triangle":
+        rank = corners.sum(axis=1)
+        flipped = corners[rank < parts - 1, None] + 1 - points
+        copies = np.concatenate([copies[rank < parts], flipped])
+    return copies.reshape(-1, points.shape[1]) / parts, np.tile(weights, len(copies)) / len(copies)
