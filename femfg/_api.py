@@ -7,6 +7,7 @@ from femfg.driver.taylor import check_gradient
 from femfg.errors import FemfgError, InputError, NotConverged, StorageError
 from femfg.particles.result import Ensemble
 from femfg.particles.sampling import sample
+from femfg.plotting.picture import Picture
 from femfg.problem.costs import (
     KL,
     L2,
@@ -54,6 +55,7 @@ __all__ = [
     "Mesh",
     "NotConverged",
     "Parts",
+    "Picture",
     "PointData",
     "Potential",
     "Problem",

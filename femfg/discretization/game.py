@@ -107,7 +107,9 @@ class Game:
 
     def _exact_target(self) -> Array:
         problem = self.problem
-        target, masses, _, doubt = place(problem.target, problem.horizon, self.space, self.mass_solve)
+        target, masses, _, doubt = place(
+            problem.target, problem.horizon, self.space, self.mass_solve
+        )
         if abs(masses - self.masses).max() > 1e-4 * self.mass + doubt + self._doubt:
             found, wanted = (", ".join(f"{m:.8g}" for m in both) for both in (masses, self.masses))
             raise InputError(
@@ -214,7 +216,7 @@ class Game:
         value = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
         density = self.transport(self.carrier(value, frozen), accuracy, add_own=True)
         frozen.flow[:] = self.flow_states(density)
-        return Response(density, value, frozen)
+        return Response(density, value, frozen, own_flow=True)
 
     def flow_states(self, density: Array) -> Array:
         """Return the state of Tq at the midpoints."""
@@ -310,7 +312,9 @@ class Game:
     def assess(self, response: Response) -> Assessment:
         """Price a best response, and measure how far its data are from the frozen ones."""
         own = self.blank()
-        cost = self.price(response.density, self.carrier(response.value, response.frozen), own)
+        carrier = self.carrier(response.value, response.frozen)
+        flow = response.frozen.flow if response.own_flow else None
+        cost = self.price(response.density, carrier, own, flow)
         with np.errstate(all="ignore"):
             assessment = residual.assess(self, response, own, cost)
         if not math.isfinite(assessment.residual + cost.total):

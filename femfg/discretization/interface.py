@@ -84,6 +84,8 @@ class Response:
     density: Array
     value: Array
     frozen: Frozen
+    own_flow: bool = False
+    """Whether the frozen flow is known to be that of ``density``."""
 
 
 @dataclass

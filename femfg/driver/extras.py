@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import logging
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +14,7 @@ from mpi4py import MPI
 
 from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
+from femfg.driver.coarse import coarse_start
 from femfg.driver.memory import require_memory
 from femfg.driver.simulation import simulate
 from femfg.driver.sweeps import Observer, run_sweeps
@@ -86,8 +89,20 @@ def carry_out(
         problem: Problem, settings: Settings, start: Solution | None, observer: Observer
     ) -> Solution:
         require_memory(problem, settings, comm)
+        began = time.perf_counter()
         game = Game(problem, settings, comm)
-        return run_sweeps(game, start, resuming=resuming and not answers, observer=observer)
+        coarse = None
+        if start is None:
+            # The run proper stores its first sweep before it answers an interruption.
+            with contextlib.suppress(Interrupted):
+                start = coarse = coarse_start(game, lambda *_: watcher.poll())
+        resumed = resuming and coarse is None and not answers
+        preparing = comm.bcast(time.perf_counter() - began)
+        solution = run_sweeps(game, start, resuming=resumed, observer=observer)
+        if coarse is not None:
+            solution.summary["coarse_sweeps"] = coarse.sweeps
+        solution.summary["seconds"] += preparing
+        return solution
 
     def advance(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
         if answers:

@@ -51,6 +51,7 @@ class Settings:
     method: str = _setting("solver", "anderson", checks.choice(["anderson", "mu-search"]))
     tolerance: float = _setting("solver", 1e-3, _below_one)
     max_sweeps: int = _setting("solver", 1000, checks.count())
+    coarse_start: bool = _setting("solver", True, checks.flag)
     mu: float | None = _setting("solver", None, _mu)
     mu_grid: int | None = _setting("solver", None, checks.count(2, 10_000))
     first_guess: str = _setting("solver", "free", checks.choice(["free", "mfg-1"]))
