@@ -191,7 +191,7 @@ def scaling() -> Iterator[Row]:
         (child(1, "flow-2d-l2", "domain.cells=34", *cold) for _ in range(3)),
         key=lambda run: run["per_sweep"],
     )
-    large, shared = (child(ranks, "flow-2d-l2", "domain.cells=108", *cold) for ranks in (1, 2))
+    large, shared = (child(ranks, "flow-2d-l2", "domain.cells=106", *cold) for ranks in (1, 2))
     sizes = f"{small['dofs']:,} to {large['dofs']:,} unknowns"
     ratio = large["per_sweep"] / shared["per_sweep"]
     measured = f"{large['per_sweep']:.2f} s against {shared['per_sweep']:.2f} s a sweep"

@@ -24,6 +24,7 @@ def numbers(problem, **settings):
 def tiny():
     return {
         "torus": numbers(small(fg.Torus([(0, 4), (0, 3)], (4, 3)), terminal=fg.KL(weight=0.5))),
+        "triangles": numbers(small(fg.Torus([(0, 4), (0, 3)], 3, cell="triangle")), steps=4),
         "two cells": numbers(
             small(fg.Box([(0, 1), (0, 1)], 1, cell="triangle")), degree=4, steps=4
         ),

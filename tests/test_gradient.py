@@ -77,6 +77,10 @@ def test_two_islands():
     assert_second_order(small(fg.Mesh(MESHES / "islands.msh"), circulation={"west": 1.5}))
 
 
+def test_damped_steps():
+    assert_second_order(small(BOX), damped_steps=2)
+
+
 def test_prices_on_the_flow():
     flow = fg.GivenFlow(vorticity=ONE)
     assert_second_order(small(BOX, flow=flow, on="flow", terminal=fg.KL()))

@@ -9,7 +9,6 @@ from problems import MESHES, game, small
 import femfg as fg
 from femfg.discretization.fem import forms
 from femfg.discretization.fem.compile import compile_form
-from femfg.discretization.timegrid import middle
 
 DOMAINS = {
     "circle": (lambda: fg.Torus([(0, 3)], 7), 4),
@@ -20,9 +19,10 @@ DOMAINS = {
 
 
 @pytest.mark.parametrize("name", DOMAINS)
-def test_a_sweep_solves_the_ufl_forms(name):
+@pytest.mark.parametrize("step", [0, 2], ids=["implicit Euler", "midpoint"])
+def test_a_sweep_solves_the_ufl_forms(name, step):
     make, degree = DOMAINS[name]
-    played = game(small(make()), degree=degree, steps=6)
+    played = game(small(make()), degree=degree, steps=6, damped_steps=1)
     space = played.space
     frozen = played.still()
     price = played.project(np.cos(played.grid.points[0]))
@@ -34,12 +34,13 @@ def test_a_sweep_solves_the_ufl_forms(name):
         result.x.array[:] = coefficients
         return result
 
-    step, v = 2, ufl.TestFunction(space.functions)
+    time, v = played.time, ufl.TestFunction(space.functions)
     h, d = (
         dolfinx.fem.Constant(space.dolfinx_mesh, value)
-        for value in (played.time.widths[step] / 2, played.diffusion)
+        for value in (time.widths[step] * (0.5 if step else 1), played.diffusion)
     )
-    phi, q = (function(middle(levels)[0, step]) for levels in (response.value, response.density))
+    phi = function(time.value(response.value)[0, step])
+    q = function(time.density(response.density)[0, step])
     u = forms.velocity(function(frozen.flow[step]))
     later, earlier = function(response.value[0, step + 1]), function(response.density[0, step])
     for form in (
@@ -62,7 +63,7 @@ def test_periodic_spaces_have_no_seam(cell, degree):
 
 
 def test_no_matrix_is_factored_in_the_time_loop(monkeypatch):
-    played = game(small(), steps=30)
+    played = game(small(), steps=30, linear_solver="direct")
     response = played.free(1e-3)
     monkeypatch.setattr(played.space, "_factorise", None)
     again = played.sweep(played.still(), 1e-6, response)
@@ -74,3 +75,14 @@ def test_newton_solves_the_same_backward_step(monkeypatch):
     plain = played.sweep(played.still(), 1e-9)
     monkeypatch.setattr("femfg.discretization.midpoint._PLAIN_CAP", 0)
     np.testing.assert_allclose(played.sweep(played.still(), 1e-9).value, plain.value, atol=1e-8)
+
+
+@pytest.mark.parametrize("periodic", [(), "x", "y", ("x", "y")])
+def test_tensor_solves_are_petscs(periodic):
+    problem = small(fg.Box([(1, 4), (-2, 3)], (3, 5), periodic=periodic))
+    fast, petsc = (game(problem, linear_solver=kind).space for kind in ("auto", "direct"))
+    load = np.random.default_rng(1).normal(size=(2, fast.size))
+    np.testing.assert_allclose(fast.solver(0.3)(load), petsc.solver(0.3)(load), atol=1e-11)
+    for radius in (None, 0.8):
+        streams = (space.stream_solver(radius)(load, None) for space in (fast, petsc))
+        np.testing.assert_allclose(*streams, atol=1e-11)

@@ -21,6 +21,7 @@ from femfg.particles import initial, kernel
 from femfg.particles.cells import Cells
 from femfg.particles.density import Smoother
 from femfg.particles.swarm import Forces, Swarm
+from femfg.problem.domain import Mesh
 from femfg.problem.fields import as_field
 from femfg.problem.settings import Settings
 
@@ -48,7 +49,7 @@ DOMAINS = {
 
 
 def cells_of(mesh, degree=3):
-    return Cells(FemSpace(mesh, Settings(degree=degree), COMM).basis)
+    return Cells(FemSpace(Mesh(mesh), Settings(degree=degree), COMM).basis)
 
 
 def swarm_of(cells, field, count, seed=3):

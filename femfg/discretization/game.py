@@ -43,7 +43,7 @@ def make_space(problem: Problem, settings: Settings, comm: MPI.Comm) -> Space:
         return FourierSpace(problem.domain, settings, comm)
     from femfg.discretization.fem.space import FemSpace
 
-    return FemSpace(problem.domain.data, settings, comm)
+    return FemSpace(problem.domain, settings, comm)
 
 
 class Game:
@@ -243,7 +243,7 @@ class Game:
         The control is α = b − u(q). ``flow`` is the state of Tq, if it is known.
         """
         pricing, widths, sums = self.pricing, self.time.widths, np.zeros(3)
-        own = self.problem.on == "density"
+        own, minus = self.problem.on == "density", -np.ones(len(density))
         with np.errstate(all="ignore"):
             for steps in self.batches():
                 state = flow[steps] if flow is not None and self.velocity.coupled else None
@@ -253,10 +253,11 @@ class Game:
                 alpha, u = carrier(steps), batch.velocity
                 alpha = alpha if u is None else alpha - u[:, None]
                 flux = alpha * batch.populations
-                sums[0] += ((flux * alpha) @ self.grid.weights).sum(axis=(0, 1)) @ widths[steps] / 2
+                work = np.einsum("dktp,dktp,p->t", flux, alpha, self.grid.weights)
+                sums[0] += work @ widths[steps] / 2
                 if own:
                     coupled = out is not None and self.velocity.coupled
-                    pull = -flux.sum(axis=1) if coupled else None
+                    pull = np.einsum("dktp,k->dtp", flux, minus) if coupled else None
                     priced = pricing(self.problem.running, batch, out is not None, pull)
                     sums[1] += priced.values @ widths[steps]
                     if out is not None and priced.loads is not None:

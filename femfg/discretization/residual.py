@@ -1,11 +1,12 @@
 """The distance of a best response from the fixed point, free of units and of resolution.
 
-With S = D + control cost / mass, an energy per mass times a time,
+With S = D + control cost / mass, and δ for a response's own data less the frozen ones,
 
-    residual² = [T ∫∫ q δP² + ∫ q δG′²] / (2 D S mass) + ∫∫ q |δu|² / (S mass).
+    mismatch² = [T ∫∫ q δP² + ∫ q δG′²] / (2 D S mass) + ∫∫ q |δu|² / (S mass).
 
-A price error δ moves q by a factor of about δ / 2D, so residual² bounds the relative error of the
-cost, and the residual itself that of the control.
+A price error δ moves log q by at most δ / 2D. Where a convex cost pushes back with a gain g, the
+optimum is only 1 / (1 + g) of that away, and the *residual* divides each point's share by 1 + g.
+So residual² bounds the relative error of the cost, and the residual that of the control.
 """
 
 from __future__ import annotations
@@ -35,7 +36,8 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
         change.terminal[:] = 2 * d * _log_ratio(game, response.density[:, -1], game.exact_target)
         final = (final + abs(game.exact_target)) / 2
     shares = game.space.lumped / game.mass
-    running = abs(game.time.density(response.density))
+    running = game.time.density(response.density)
+    np.abs(running, out=running)
     running *= shares
     final *= shares
     _match_constants(game, response, change, running, final)
@@ -57,9 +59,9 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     if game.velocity.coupled:
         drift = _drift(game, response, change) / (action * game.mass)
         volumes = game.space.lumped if game.velocity.has_stream else np.tile(grid.weights, grid.dim)
-        plain = grid.sum(time.widths @ (change.flow**2 @ volumes))
+        plain = grid.sum(time.widths @ np.einsum("ni,ni,i->n", change.flow, change.flow, volumes))
         if plain > 0:
-            weights.flow[:] = np.outer(time.widths * (drift / plain), volumes)
+            np.multiply.outer(time.widths * (drift / plain), volumes, out=weights.flow)
         square, credited = square + drift, credited + drift
     mismatch, residual = np.sqrt([square, credited]).tolist()
     if game.exact_target is not None:
@@ -124,6 +126,6 @@ def _drift(game: Game, response: Response, change: Frozen) -> float:
     total = 0.0
     for steps in game.batches():
         q = abs(game.space.values(game.time.density(response.density, steps))).sum(axis=0)
-        square = (game.velocity.induced(change.flow[steps]) ** 2).sum(axis=0)
-        total += game.time.widths[steps] @ ((q * square) @ game.grid.weights)
+        u = game.velocity.induced(change.flow[steps])
+        total += game.time.widths[steps] @ np.einsum("dtp,dtp,tp->t", u, u, q * game.grid.weights)
     return float(game.grid.sum(total))

@@ -75,8 +75,10 @@ class Space(Protocol):
 
 
 def curl(gradient: Array) -> Array:
-    """Return the velocity of a stream function's gradient: (ψ_y, −ψ_x), or ψ′ in 1D."""
-    return gradient if len(gradient) == 1 else np.array([gradient[1], -gradient[0]])
+    """Turn ∇ψ, in place, into the velocity: (ψ_y, −ψ_x), or ψ′ in 1D."""
+    if len(gradient) == 2:
+        np.negative(gradient[0], out=gradient[0])
+    return gradient[::-1]
 
 
 def curl_transpose(vector: Array) -> Array:

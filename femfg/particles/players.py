@@ -10,7 +10,6 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Carrier, Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
-from femfg.discretization.timegrid import middle
 from femfg.errors import InputError
 from femfg.iteration.anderson import anderson
 from femfg.iteration.iterate import GaveUp
@@ -103,7 +102,7 @@ class PlayersGame(Game):
         """Walk a response's paths again. Return their control cost, and the variance of J."""
         value, frozen = response.value, response.frozen
         carrier, solve = self.carrier(value, frozen), self.velocity.calculus.solver(0.0)
-        controls = lambda steps: self.space.gradients(middle(value, steps))  # noqa: E731
+        controls = lambda steps: self.space.gradients(self.time.value(value, steps))  # noqa: E731
         for swarm in self.swarms:
             swarm.restart()
         journal.note(0)

@@ -115,7 +115,7 @@ class Energy(Distance):
 
     def integrand(self, state: State) -> Integrand:
         gap = state.velocity_gap(self)
-        return Integrand((gap**2).sum(axis=0) / 2, by_velocity=gap)
+        return Integrand(np.einsum("d...,d...->...", gap, gap) / 2, by_velocity=gap)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -109,26 +109,27 @@ class Box(Domain):
             faults.add("cell", f"a box in {dim}D has no {self.cell} cells; leave the key out")
         if dim == 1 and "y" in self.periodic:
             faults.add("periodic", "a box in 1D has no y axis")
-        for axis, cells in zip(AXES, self._counts, strict=False):
+        for axis, cells in zip(AXES, self.counts, strict=False):
             if axis in self.periodic and cells < 3:
                 faults.add("cells", f"the period in {axis} needs 3 cells or more, not {cells}")
         faults.raise_any()
 
     @property
-    def _counts(self) -> tuple[int, ...]:
+    def counts(self) -> tuple[int, ...]:
+        """The cells along each axis, after refinement."""
         return tuple(cells * 2**self.refine for cells in self.cells)
 
     @property
     def cell_count(self) -> int:
-        return math.prod(self._counts) * (2 if self.cell == "triangle" else 1)
+        return math.prod(self.counts) * (2 if self.cell == "triangle" else 1)
 
     @cached_property
     def probe(self) -> MeshData:
-        return self._mesh(tuple(min(cells, _PROBE_CELLS) for cells in self._counts))
+        return self._mesh(tuple(min(cells, _PROBE_CELLS) for cells in self.counts))
 
     @cached_property
     def data(self) -> MeshData:
-        return self._mesh(self._counts)
+        return self._mesh(self.counts)
 
     def _mesh(self, counts: tuple[int, ...]) -> MeshData:
         periodic = tuple(AXES.index(axis) for axis in self.periodic)

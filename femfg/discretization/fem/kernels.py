@@ -34,7 +34,7 @@ class Kernels:
         self._points, self._nodes = table.shape[1:]
 
     def _gather(self, coefficients: Array) -> Array:
-        return coefficients.take(self._dofmap, axis=-1).reshape(-1, self._nodes)
+        return coefficients.take(self._dofmap, axis=-1, mode="clip").reshape(-1, self._nodes)
 
     def values(self, coefficients: Array) -> Array:
         shape = (*coefficients.shape[:-1], self._count)

@@ -14,7 +14,7 @@ import ufl
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.discretization.fem import forms, krylov
+from femfg.discretization.fem import forms, krylov, tensor
 from femfg.discretization.fem.compile import compile_form
 from femfg.discretization.fem.direct import DirectSolver, elimination_order
 from femfg.discretization.fem.kernels import Kernels
@@ -23,6 +23,7 @@ from femfg.discretization.fem.stream import StreamFunction
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
 from femfg.mesh import MeshData
+from femfg.problem.domain import Box, Domain
 from femfg.problem.grid import Grid, gauss_rule
 from femfg.problem.settings import Settings
 
@@ -38,8 +39,8 @@ class FemSpace:
     It follows `femfg.discretization.space.Space`.
     """
 
-    def __init__(self, mesh: MeshData, settings: Settings, comm: MPI.Comm) -> None:
-        self._settings, degree = settings, settings.degree
+    def __init__(self, domain: Domain, settings: Settings, comm: MPI.Comm) -> None:
+        self._settings, degree, mesh = settings, settings.degree, domain.data
         self.dolfinx_mesh, cells = distribute(mesh, comm)
         element = lagrange_element(mesh.cell_type, degree)
         self.functions = dolfinx.fem.functionspace(
@@ -69,6 +70,12 @@ class FemSpace:
         self.stiffest = 4 * self.grid.largest(self.stiffness.diagonal() / diagonal)
         self._shared = np.flatnonzero(self.assemble(np.ones(self.size)) > 1)
         self._interface = np.unique(np.concatenate(comm.allgather(self._numbers[self._shared])))
+        self._tensor = None
+        automatic = settings.linear_solver == "auto" and not settings.petsc_options
+        if automatic and tensor.suits(domain, degree, comm.size):
+            assert isinstance(domain, Box)
+            self._tensor = tensor.TensorSolvers(domain, degree, self.nodes, comm)
+            self.stiffest = np.inf
 
     def _number(self, mesh: MeshData, cells: Array, dofmap: Array) -> tuple[LagrangeBasis, Array]:
         """Number the nodes as the cells of the input mesh first meet them."""
@@ -118,9 +125,13 @@ class FemSpace:
         return coefficients[..., : len(self.owned)]
 
     def solver(self, shift: float) -> LinearSolver:
+        if self._tensor is not None:
+            return self._tensor.solver(shift)
         return self._factorise(self.mass + shift * self.stiffness, keep_mass=True)
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
+        if self._tensor is not None:
+            return self._tensor.stream_solver(radius)
         walls = self.grid.mesh.walls
         marks = [self._on_wall(wall.facets) for wall in walls] or [self._numbers == 0]
         island = np.array([wall.island for wall in walls] or [True])
