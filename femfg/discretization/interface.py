@@ -101,4 +101,4 @@ class Assessment:
     change: Frozen
     """The response's own flow and prices, less the frozen ones."""
     weights: Frozen
-    """The weights of a norm of ``change``, summed over the ranks."""
+    """Factors on ``change``, whose squares then add up over the ranks to a norm of it."""

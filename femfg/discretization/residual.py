@@ -54,14 +54,15 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
         tail = 1e-3 * game.grid.largest(abs(response.density[:, -1])) * shares
         final += tail
         running += np.outer(time.duration * time.widths, tail)
-    np.divide(running, 2 * d * action, out=weights.running, casting="same_kind")
-    weights.terminal[:] = final / (2 * d * action)
+    running /= 2 * d * action
+    np.sqrt(running, out=weights.running)
+    weights.terminal[:] = np.sqrt(final / (2 * d * action))
     if game.velocity.coupled:
         drift = _drift(game, response, change) / (action * game.mass)
         volumes = game.space.lumped if game.velocity.has_stream else np.tile(grid.weights, grid.dim)
         plain = grid.sum(time.widths @ np.einsum("ni,ni,i->n", change.flow, change.flow, volumes))
         if plain > 0:
-            np.multiply.outer(time.widths * (drift / plain), volumes, out=weights.flow)
+            np.multiply.outer(np.sqrt(time.widths * drift / plain), volumes**0.5, out=weights.flow)
         square, credited = square + drift, credited + drift
     mismatch, residual = np.sqrt([square, credited]).tolist()
     if game.exact_target is not None:
@@ -74,7 +75,8 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
 
 def _log_ratio(game: Game, density: Array, target: Array) -> Array:
     """log(q / Q), smoothed near zero. Adding 2D times it to G′ is a step of Sinkhorn's method."""
-    width = 1e-4 * game.peak
+    # Below its own undershoot, a rough target is only noise.
+    width = max(1e-4 * game.peak, 2 * game.grid.largest(-target))
     return np.asarray(np.arcsinh(density / width) - np.arcsinh(target / width))
 
 

@@ -130,12 +130,13 @@ class Accelerator:
         old, bold = self.current, self._plain == 0
         mixed = bold and len(self._mixer) > 0
         start, vector = old.response.frozen, self._propose(bold)
+        accuracy = _INNER * min(max(self.residual, self.game.settings.tolerance), 1)
         for attempt in range(2 if mixed else 1):
             if attempt:
                 vector -= start.vector
                 vector *= 0.3
             vector += start.vector
-            trial = self._try(start.like(vector), _INNER * min(self.residual, 1), old.response)
+            trial = self._try(start.like(vector), accuracy, old.response)
             if trial is not None and self._acceptable(trial.assessment, ceiling):
                 if self._plain <= 2:
                     self._mixer.remember(_pair(old), _pair(trial))
@@ -171,7 +172,7 @@ class Accelerator:
         if old.mismatch > 1 and new.cost.total < old.cost.total:
             return True
         slack = 0.1 * (old.cost.control + game.mass * game.diffusion) * min(old.mismatch, 1) ** 2
-        if new.mismatch < max(old.mismatch / 2, 1e-9):
+        if new.mismatch < max(old.mismatch / 2, game.settings.tolerance):
             return True
         close = new.mismatch < 0.03 or new.cost.total < ceiling + slack
         return close and new.mismatch < 4 * old.mismatch

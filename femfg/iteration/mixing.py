@@ -50,7 +50,7 @@ class Mixer:
         for chunk in chunks:
             rows = buffer[:, : len(residual[chunk])]
             rows[:used], rows[used] = self._changes[:used, chunk], residual[chunk]
-            rows *= np.sqrt(weights[chunk], dtype=float)
+            rows *= weights[chunk]
             gram += rows @ rows.T
         gram = self._total(gram)
         norms = np.sqrt(np.maximum(gram.diagonal()[:-1], 1e-300))
