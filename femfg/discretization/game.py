@@ -17,20 +17,17 @@ from femfg.discretization.densities import place
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
 from femfg.discretization.midpoint import MidpointStepper
 from femfg.discretization.pricing import Batch, FlowBatch, Pricing, net
+from femfg.discretization.roughness import choose_time_grid
 from femfg.discretization.space import Space
-from femfg.discretization.timegrid import ROUGH, SMOOTH, TimeGrid
 from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
 from femfg.problem import consistency
-from femfg.problem.costs import Distance, Exact
-from femfg.problem.fields import Field
+from femfg.problem.costs import Exact
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 _BATCH_POINTS = 30_000
 """Steps are priced together up to this many points, which stay in the cache."""
-_ROUGH = 200
-"""Data are rough if their gradient decays this many times faster than the horizon passes."""
 
 type Carrier = Callable[[slice], Array]
 """Gives the total velocity b on some steps, with shape (dim, populations, steps, points)."""
@@ -63,7 +60,7 @@ class Game:
         self.mass = float(self.masses.sum())
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
-        self.time = self._time_grid()
+        self.time = choose_time_grid(problem, settings, space, self.initial, self.mass_solve)
         self.pricing = Pricing(problem, space, self.velocity, self.peak, settings.smoothing)
         terms = [term for _, term in problem.terms() if term.weight]
         self.exact = any(isinstance(term, Exact) for term in terms)
@@ -75,35 +72,6 @@ class Game:
         )
         self._batch = max(1, int(_BATCH_POINTS / max(grid.comm.allgather(len(grid.weights)))))
         self._stepper: tuple[float, Any] | None = None
-
-    def _time_grid(self) -> TimeGrid:
-        problem, grading, damped = self.problem, self.settings.grading, self.settings.damped_steps
-        usual = ROUGH if None in (grading, damped) and self._rough() else SMOOTH
-        grading = usual[0] if grading is None else grading
-        damped = usual[1] if damped is None else damped
-        if self.settings.scheme == "imex":
-            damped = 0  # That scheme damps by itself.
-        return TimeGrid(problem.start, problem.horizon, self.settings.steps, grading, damped)
-
-    def _rough(self) -> bool:
-        """Say whether the data at either end have parts that decay within a time step."""
-        problem, space, ends = self.problem, self.space, [*self.initial]
-        if any(isinstance(term, Exact) for term in problem.terminal):
-            return True
-        for term in problem.terminal:
-            own = [value for value in vars(term).values() if isinstance(value, Field)]
-            for field in own or [problem.target] * isinstance(term, Distance):
-                if field is not None:
-                    ends.append(self.project(field.sample(self.grid, problem.horizon)))
-        for data in ends:
-            slope = space.gradients(data)
-            bend = space.values(self.mass_solve(space.load(vector=slope)))
-            integrands = np.array([space.values(data) ** 2, (slope**2).sum(axis=0), bend**2])
-            size, steep, curved = self.grid.integrate(integrands)
-            flat = steep * self.grid.mesh.measure ** (2 / self.grid.dim) < 1e-12 * size
-            if not flat and problem.diffusion * problem.duration * curved > _ROUGH * steep:
-                return True
-        return False
 
     def _exact_target(self) -> Array:
         problem = self.problem

@@ -68,7 +68,7 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     if game.exact_target is not None:
         miss = game.space.values(response.density[:, -1] - game.exact_target)
         worth = grid.integrate(miss * game.space.values(frozen.terminal)).sum()
-        residual = max(residual, _EXACT_MARGIN * abs(worth) / (action * game.mass))
+        residual = max(residual, _EXACT_MARGIN * abs(float(worth)) / (action * game.mass))
     negative = -grid.sum(np.minimum(response.density, 0) @ shares).sum(axis=0).min()
     return Assessment(cost, residual, max(residual, mismatch), float(negative), change, weights)
 

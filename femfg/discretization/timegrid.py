@@ -8,9 +8,6 @@ import numpy as np
 
 from femfg.arrays import Array
 
-SMOOTH, ROUGH = (0.8, 0), (0.95, 2)
-"""The grading and the damped steps for smooth and for rough data. Both are of order 2."""
-
 
 class TimeGrid:
     """t = start + (end − start)(s − grading sin(2πs)/2π), for uniform s from 0 to 1.

@@ -105,7 +105,7 @@ class Accelerator:
         game, costs = self.game, [self.current.assessment.cost.total]
         gain = running_gain(game, self.current.response.density)
         patience = _PATIENCE * (1 + final) + 4 * gain**0.5
-        progress = halving = (self.mismatch, self.sweeps)
+        progress = halving = (max(self.mismatch, self.current.accuracy), self.sweeps)
         while self.sweeps - progress[1] <= patience and self._trust > _LEAST_TRUST:
             if not (yield from self._step(max(costs[-3:]))):
                 continue
@@ -172,7 +172,8 @@ class Accelerator:
         if old.mismatch > 1 and new.cost.total < old.cost.total:
             return True
         slack = 0.1 * (old.cost.control + game.mass * game.diffusion) * min(old.mismatch, 1) ** 2
-        if new.mismatch < max(old.mismatch / 2, game.settings.tolerance):
+        # A mismatch below the accuracy of its own sweep is no standard to hold the next to.
+        if new.mismatch < max(old.mismatch / 2, self.current.accuracy):
             return True
         close = new.mismatch < 0.03 or new.cost.total < ceiling + slack
         return close and new.mismatch < 4 * old.mismatch

@@ -24,8 +24,7 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.problem.shapes import Gaussian
 
-_DEFAULTS = {"smoothing": 1e-4, "max_sweeps": 300}
-"""A sharp target needs very short last steps, and no sample notices the far tails."""
+_DEFAULTS = {"max_sweeps": 300}
 
 
 @dataclass(frozen=True)
