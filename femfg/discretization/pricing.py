@@ -78,10 +78,9 @@ class Pricing:
 
     @property
     def deepest(self) -> float:
-        """The most e-folds by which a KL target priced so far lies below the peak. Collective."""
-        logs = (
-            v for (key, _), v in self._samples.items() if isinstance(key, tuple) and key[0] == "log"
-        )
+        """The most e-folds by which a KL target lies below the peak, at the end. Collective."""
+        end = Batch(self, np.empty(0), np.array([self.problem.horizon]))
+        logs = [end.log_goal(term) for _, term in self.problem.terms() if isinstance(term, KL)]
         lowest = min((log.min(initial=np.inf) for log in logs), default=np.inf)
         return float(np.log(self.peak) + self.space.grid.largest(-np.array(lowest)))
 

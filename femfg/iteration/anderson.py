@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from femfg.discretization.game import Game
+from femfg.discretization.health import smoothing_bias
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.iteration.accelerator import ROUGHLY, Accelerator, Sweeps
 from femfg.iteration.continuation import Continuation
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.softening import SOFTEST, first_stages, sharper
 
+_BEARABLE = 0.01
 _ADVICE = "The mesh or the time step is probably too coarse: raise the cells and the steps"
 
 
@@ -28,14 +30,15 @@ def anderson(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     if start is not None:
         warm = _from_start(accelerator, start)
         del start
-        if (yield from warm) and (yield from _finish(accelerator)):
+        if (yield from warm) and (yield from _finish(accelerator, choosy=True)):
             return
     stages, lowest = first_stages(game), math.inf
     for stage, by in [*((stage, "diffusion") for stage in stages), (stages[0], "weight")]:
         if by == "weight" and lowest == 1:
             break
         continuation = Continuation(accelerator, stage, by)
-        if (yield from continuation.from_rest()) and (yield from _finish(accelerator)):
+        choosy = stage is not stages[-1]
+        if (yield from continuation.from_rest()) and (yield from _finish(accelerator, choosy)):
             return
         if by == "diffusion" or continuation.reached == 1:
             lowest = min(lowest, continuation.reached)
@@ -70,21 +73,24 @@ def _from_start(accelerator: Accelerator, start: Response) -> Sweeps[bool]:
     return (yield from Continuation(accelerator, stage, by).descend(ease))
 
 
-def _finish(accelerator: Accelerator) -> Sweeps[bool]:
+def _finish(accelerator: Accelerator, choosy: bool = False) -> Sweeps[bool]:
     """Sharpen the logarithms, and meet the tolerance.
 
     Where the tails are not resolved, their noise keeps a small ε from converging. The run then
-    ends at an ε above the noise, and the health check reports what that costs.
+    ends at an ε above the noise, and the health check reports what that costs. If ``choosy``,
+    there is another way to try, and a costly ε counts as a failure.
     """
     game, tolerance = accelerator.game, accelerator.game.settings.tolerance
+    # The guarded smoothing bears some noise, and gains less from a larger ε.
+    wary = game.logarithmic and not game.stage.guarded
     while game.stage.soft:
         enough = 30 * math.sqrt(max(game.stage.smoothing, 1e-5))
-        if not (yield from accelerator.converge(enough, wary=True)):
+        if not (yield from accelerator.converge(enough, wary=wary)):
             break
         game.stage = sharper(game)
         accelerator.reprice()
     else:
-        if (yield from accelerator.converge(tolerance, final=True, wary=game.logarithmic)):
+        if (yield from accelerator.converge(tolerance, final=True, wary=wary)):
             return True
         if not game.logarithmic:
             # A fresh history often ends a stall close to the answer.
@@ -97,6 +103,9 @@ def _finish(accelerator: Accelerator) -> Sweeps[bool]:
         game.stage = replace(game.stage, smoothing=smoothing)
         accelerator.reprice()
         accelerator.forget()
+        bias = smoothing_bias(game, accelerator.current.response.density) if choosy else 0.0
+        if abs(bias) > _BEARABLE * accelerator.current.assessment.cost.scale:
+            return False
         if (yield from accelerator.converge(tolerance, final=True, wary=smoothing < SOFTEST / 2)):
             return True
     return False

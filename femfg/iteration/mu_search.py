@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -15,6 +16,8 @@ from femfg.iteration.softening import first_stages, sharper
 _PATIENCE = 60
 """Sweeps without a lower residual or cost, after which the iteration has stalled."""
 _WEAKEST = 1e-5
+_BLIND = 1e-5
+"""Under this residual the cost's fall is lost in rounding, and μ follows the last searches."""
 
 
 def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
@@ -25,6 +28,7 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     response = _first_guess(game, start)
     path = Path.of(game, response)
     residual, lowest, idle = 1.0, (math.inf, math.inf), 0
+    steps: list[float] = []
     while True:
         frozen = game.blank()
         cost = path.price(frozen)
@@ -39,7 +43,10 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
             continue
         best = Path.of(game, response)
         residual = path.distance(best, cost)
-        mu = _choose(game, path, best, cost.total)
+        if searched and residual < _BLIND and len(steps) >= 2 and game.settings.mu_grid is None:
+            mu = 1 - 0.8 * statistics.harmonic_mean(steps[-4:])
+        elif (mu := _choose(game, path, best, cost.total)) < 1:
+            steps.append(1 - mu)
         if mu < 1:
             path = path.mixed(best, mu)
             cost = path.price()

@@ -49,7 +49,7 @@ class Parts(SignedField):
 class Signed(SignedField):
     """A signed field, split as q± = (√(q² + δ²) ± q) / 2 with δ = ``overlap`` × (∫q⁴ / ∫q²)^½.
 
-    Both populations gain up to δ/2, which the control then has to pay for moving.
+    Both populations gain up to δ/2, from which the control can draw vorticity of either sign.
     """
 
     key = "signed"
