@@ -7,13 +7,15 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.timegrid import TimeGrid
-from femfg.problem.costs import Distance, Exact
+from femfg.problem.consistency import finite_log_goal
+from femfg.problem.costs import KL, Distance, Exact
 from femfg.problem.fields import Field
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 _SMOOTH, _ROUGH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
 """The grading and the damped steps for smooth data, rough data and an exact target."""
+_DEEP = 40
 _FAST = 200
 """Data are rough if their gradient decays this many times faster than the horizon passes."""
 
@@ -30,6 +32,12 @@ def choose_time_grid(
                 ends.append(mass_solve(space.load(field.sample(space.grid, problem.horizon))))
     fastest = max(_decay_rate(data, space, mass_solve) for data in ends)
     grading, damped = _ROUGH if fastest * problem.diffusion * problem.duration > _FAST else _SMOOTH
+    for term in problem.terminal:
+        if isinstance(term, KL) and problem.on == "density":
+            log, grid = finite_log_goal(problem, term, space.grid, problem.horizon), space.grid
+            # The price is ragged where so narrow a target leaves no density.
+            if grid.largest(log) + grid.largest(-log) > _DEEP:
+                grading, damped = _ROUGH
     if any(isinstance(term, Exact) for term in problem.terminal):
         grading, damped = _EXACT
     grading = grading if settings.grading is None else settings.grading

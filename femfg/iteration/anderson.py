@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from femfg.discretization.game import Game
 from femfg.discretization.health import smoothing_bias
-from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.discretization.interface import Frozen, Response, Stage, SweepFailed
 from femfg.iteration.accelerator import ROUGHLY, Accelerator, Sweeps
 from femfg.iteration.continuation import Continuation
 from femfg.iteration.iterate import GaveUp, Iterate
@@ -83,10 +83,14 @@ def _finish(accelerator: Accelerator, choosy: bool = False) -> Sweeps[bool]:
     game, tolerance = accelerator.game, accelerator.game.settings.tolerance
     # The guarded smoothing bears some noise, and gains less from a larger ε.
     wary = game.logarithmic and not game.stage.guarded
+    start: Frozen | None = None
     while game.stage.soft:
         enough = 30 * math.sqrt(max(game.stage.smoothing, 1e-5))
         if not (yield from accelerator.converge(enough, wary=wary)):
             break
+        if start is None or game.stage.smoothing > SOFTEST / 20:
+            # Noise outlives its cause, so a fallback starts from before it.
+            start = accelerator.snapshot()
         game.stage = sharper(game)
         accelerator.reprice()
     else:
@@ -97,15 +101,14 @@ def _finish(accelerator: Accelerator, choosy: bool = False) -> Sweeps[bool]:
             accelerator.forget()
             near = accelerator.mismatch < ROUGHLY
             return near and (yield from accelerator.converge(tolerance, final=True))
+    start = start or accelerator.snapshot()
     while (smoothing := game.pricing.epsilon / game.peak) < SOFTEST / 2:
-        noise = 10 ** math.floor(math.log10(max(accelerator.noise, 1e-300)))
-        smoothing = min(max(10 * smoothing, noise), SOFTEST)
-        game.stage = replace(game.stage, smoothing=smoothing)
-        accelerator.reprice()
-        accelerator.forget()
+        game.stage = replace(game.stage, smoothing=min(10 * smoothing, SOFTEST))
+        if not (yield from accelerator.begin(start)):
+            continue
         bias = smoothing_bias(game, accelerator.current.response.density) if choosy else 0.0
         if abs(bias) > _BEARABLE * accelerator.current.assessment.cost.scale:
             return False
-        if (yield from accelerator.converge(tolerance, final=True, wary=smoothing < SOFTEST / 2)):
+        if (yield from accelerator.converge(tolerance, final=True, wary=20 * smoothing < SOFTEST)):
             return True
     return False

@@ -17,7 +17,7 @@ def first_stages(game: Game) -> list[Stage]:
     """Return the ways to begin, the more promising first.
 
     A weak KL cost leaves mass where Q is tiny, so the true log Q is needed from the start. A
-    strong one, or a narrow target, empties the tails, so they begin on a floor well above ε.
+    strong one empties the tails or presses them onto Q, so they begin on a floor well above ε.
     """
     if not game.logarithmic:
         return [Stage()]
@@ -36,7 +36,8 @@ def first_stages(game: Game) -> list[Stage]:
     # Prices are weighed against the action of crossing the domain.
     crossing = game.grid.mesh.measure ** (2 / game.grid.dim) / game.time.duration
     pressing = terminal + 0.1 * running * game.time.duration > _STRONG * crossing
-    return [strong, weak] if pressing or game.pricing.deepest > 1.1 * weak.depth else [weak, strong]
+    steep = game.pricing.deepest > 1.1 * weak.depth and terminal > 4 * game.problem.diffusion
+    return [strong, weak] if pressing or steep else [weak, strong]
 
 
 def sharper(game: Game) -> Stage:
