@@ -19,9 +19,7 @@ RUNS = [
 ]
 
 if __name__ == "__main__":
-    print(
-        "| Solver | Unknowns | Ranks | µs per unknown, step and sweep | Seconds in all | GB | Estimate |"
-    )
+    print("| Solver | Unknowns | Ranks | µs an unknown, step and sweep | Seconds | GB | Estimate |")
     print("|---|---|---|---|---|---|---|")
     for solver, cells in RUNS:
         settings = [

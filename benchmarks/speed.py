@@ -1,6 +1,6 @@
 """femfg beside the paper's method, plain DOLFINx, its spectral backend and mfgsolver.
 
-Run time: 12 minutes, on an otherwise idle machine with two cores or more.
+Run time: 6 minutes, on an otherwise idle machine with two cores or more.
 
     ./run python benchmarks/speed.py [--mfgsolver PYTHON] [NAME ...]
 

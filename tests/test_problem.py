@@ -125,3 +125,10 @@ def test_any_value_is_taken_or_refused_by_key(key, value):
         assert all(line.split(".")[0] in KEYS for line in error.problems)
     else:
         assert problem.diffusion > 0 and problem.duration > 0
+
+
+def test_a_speck_is_judged_on_the_real_mesh():
+    speck = "abs(x - 0.5011) < 2e-4"
+    assert game(small(fg.Box([(0, 1)], 4000), initial=speck)).mass == pytest.approx(4e-4, rel=1e-2)
+    with pytest.raises(fg.InputError, match="initial: is zero at every quadrature point"):
+        game(small(fg.Box([(0, 1)], 4), initial=speck))

@@ -20,7 +20,7 @@ from femfg.errors import InputError
 from femfg.problem.tables import in_case_terms
 from femfg.solution.solution import Solution
 
-_STEPS = [f"femfg.driver.{name}" for name in ("accuracy", "extras", "resuming")]
+_STEPS = [f"femfg.driver.{name}" for name in ("accuracy", "coarse", "extras", "resuming")]
 """The loggers that say what a run is doing."""
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
+from femfg.mesh.reference import quadrature
 from femfg.problem.fields import Field
-from femfg.problem.grid import Grid, gauss_rule
+from femfg.problem.grid import Grid
 from femfg.problem.signed import populations
 
 _SMOOTH = 1e-2
@@ -47,7 +48,7 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Pla
 
 def _subdivided(cell_type: str, degree: int, parts: int) -> tuple[Array, Array]:
     """Return a rule on the reference cell that is cut into ``parts`` along each edge."""
-    points, weights = gauss_rule(cell_type, degree)
+    points, weights = quadrature(cell_type, degree)
     corners = np.array(list(itertools.product(range(parts), repeat=points.shape[1])))
     copies = corners[:, None] + points
     if cell_type == "triangle":

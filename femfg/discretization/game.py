@@ -58,6 +58,8 @@ class Game:
             problem.initial, problem.start, space, self.mass_solve
         )
         self.mass = float(self.masses.sum())
+        if not self.mass > 0:
+            raise InputError("initial: is zero at every quadrature point, so nothing can move")
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
         self.time = choose_time_grid(problem, settings, space, self.initial, self.mass_solve)

@@ -10,9 +10,10 @@ from mpi4py import MPI
 import psutil
 
 from femfg.discretization.fem.forms import quadrature_degree
+from femfg.discretization.fem.tensor import suits
 from femfg.errors import InputError
 from femfg.iteration.mixing import history_depth
-from femfg.problem.grid import gauss_rule
+from femfg.mesh.reference import quadrature
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
@@ -29,7 +30,7 @@ def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
         nodes = float(math.prod(mode_counts(domain, settings)))
         return nodes, nodes
     cell = domain.probe.cell_type
-    rule = gauss_rule(cell, quadrature_degree(cell, settings.degree))
+    rule = quadrature(cell, quadrature_degree(cell, settings.degree))
     per_cell = settings.degree**domain.dim / (2 if cell == "triangle" else 1)
     return domain.cell_count * per_cell, float(domain.cell_count * len(rule[1]))
 
@@ -50,6 +51,8 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
     if settings.backend == "spectral":
         return _PROCESS + spread + 2**dim * (3 * count + 3) * trajectory / ranks
     factors = 8 * 12 * nodes * (settings.degree + 1 if dim == 1 else 4 * math.log2(nodes + 2))
+    if settings.linear_solver == "auto" and suits(problem.domain, settings.degree, ranks):
+        factors = 0
     # Every rank holds the input mesh and its numbering; the steps' bookkeeping is in Python.
     return _PROCESS + (spread + factors) / ranks + 100 * nodes + 1000 * settings.steps
 

@@ -25,6 +25,8 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     tolerance, searched = game.settings.tolerance, game.settings.mu is None
     if start is None:
         game.stage = first_stages(game)[0]
+    # Mixing keeps a path feasible only under one diffusion.
+    game.stage = replace(game.stage, diffusion=1.0)
     response = _first_guess(game, start)
     path = Path.of(game, response)
     residual, lowest, idle = 1.0, (math.inf, math.inf), 0
@@ -83,7 +85,7 @@ def _harder(game: Game, residual: float, stuck: bool) -> Stage:
         return replace(stage, weight=min(1.0, 2 * stage.weight)) if residual < 0.3 else stage
     if stage.soft and (stuck or residual < 10 * math.sqrt(game.pricing.epsilon / game.peak)):
         return sharper(game)
-    return replace(stage, diffusion=1.0)
+    return stage
 
 
 def _choose(game: Game, old: Path, new: Path, cost: float) -> float:

@@ -11,9 +11,10 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh import MeshData
+from femfg.mesh.reference import quadrature
 from femfg.problem.domain import Box
 from femfg.problem.fields import Field
-from femfg.problem.grid import Grid, gauss_rule
+from femfg.problem.grid import Grid
 
 _TAIL = 1e-6
 """The share of the target's mass that may lie beyond each side."""
@@ -32,7 +33,7 @@ class Survey(NamedTuple):
 def _sampled(target: Field, mesh: MeshData, degree: int) -> tuple[Grid, Array]:
     """Every rank samples it all, so that all draw the same conclusions."""
     grid = Grid.on_cells(
-        mesh, MPI.COMM_SELF, np.arange(len(mesh.cells)), gauss_rule(mesh.cell_type, degree)
+        mesh, MPI.COMM_SELF, np.arange(len(mesh.cells)), quadrature(mesh.cell_type, degree)
     )
     values = target.sample(grid, 1.0)
     if place := grid.where(values < -1e-9 * abs(values).max()):

@@ -12,7 +12,7 @@ from femfg.mesh import MeshData
 from femfg.problem.checks import Faults
 from femfg.problem.costs import KL, Distance, Exact, Functional
 from femfg.problem.data import find_name
-from femfg.problem.fields import Field
+from femfg.problem.fields import Constant, Field
 from femfg.problem.flows import GivenFlow, Inversion
 from femfg.problem.grid import Grid
 from femfg.problem.signed import SignedField, populations
@@ -69,8 +69,8 @@ def _check_densities(
             values = populations(field, grid, t)
             if key == "initial" or not signed or isinstance(field, SignedField):
                 _require_non_negative(grid, values)
-            if key == "initial" and grid.largest(values) <= 0:
-                raise InputError("is zero at every quadrature point, so there is nothing to move")
+            if key == "initial" and isinstance(field, Constant) and not field.value:
+                raise InputError("is zero, so there is nothing to move")
             if isinstance(field, SignedField) and not signed and "initial" in sound:
                 raise InputError("is signed, so the initial density must be signed too")
 

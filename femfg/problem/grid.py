@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
+from femfg.mesh.reference import determinant
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +66,3 @@ class Grid:
         if not found:
             return None
         return ", ".join(f"{n} = {value:.6g}" for n, value in zip("xy", found[0], strict=False))
-
-
-def gauss_rule(cell_type: str, degree: int) -> tuple[Array, Array]:
-    """Return the points and weights of a rule on the reference cell, exact to ``degree``."""
-    points, weights = basix.make_quadrature(basix.CellType[cell_type], degree)
-    return np.asarray(points), np.asarray(weights)
-
-
-def determinant(jacobian: Array) -> Array:
-    if jacobian.shape[-1] == 1:
-        return jacobian[..., 0, 0]
-    return jacobian[..., 0, 0] * jacobian[..., 1, 1] - jacobian[..., 0, 1] * jacobian[..., 1, 0]

@@ -13,12 +13,13 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.errors import InputError
+from femfg.mesh.reference import quadrature
 from femfg.problem import checks, consistency
 from femfg.problem.costs import Term, as_term
 from femfg.problem.domain import Domain
 from femfg.problem.fields import as_field
 from femfg.problem.flows import as_flow
-from femfg.problem.grid import Grid, gauss_rule
+from femfg.problem.grid import Grid
 from femfg.problem.signed import SignedField
 
 
@@ -100,7 +101,7 @@ class Problem:
         mesh = self.domain.probe
         cells = np.arange(len(mesh.cells))
         degree = 9 if len(cells) < 1000 else 3
-        return Grid.on_cells(mesh, MPI.COMM_SELF, cells, gauss_rule(mesh.cell_type, degree))
+        return Grid.on_cells(mesh, MPI.COMM_SELF, cells, quadrature(mesh.cell_type, degree))
 
     @property
     def duration(self) -> float:

@@ -23,8 +23,9 @@ from femfg.discretization.fem.stream import StreamFunction
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
 from femfg.mesh import MeshData
+from femfg.mesh.reference import quadrature
 from femfg.problem.domain import Box, Domain
-from femfg.problem.grid import Grid, gauss_rule
+from femfg.problem.grid import Grid
 from femfg.problem.settings import Settings
 
 DIRECT_NODES_PER_RANK = 1_000_000
@@ -48,7 +49,7 @@ class FemSpace:
         )
         self.rule_degree = forms.quadrature_degree(mesh.cell_type, degree)
         self.dx = ufl.dx(self.dolfinx_mesh, metadata={"quadrature_degree": self.rule_degree})
-        self.grid = Grid.on_cells(mesh, comm, cells, gauss_rule(mesh.cell_type, self.rule_degree))
+        self.grid = Grid.on_cells(mesh, comm, cells, quadrature(mesh.cell_type, self.rule_degree))
         self._index_map, dofmap = self.functions.dofmap.index_map, self.functions.dofmap.list
         self.size = int(self._index_map.size_local + self._index_map.num_ghosts)
         self.dofs = int(self._index_map.size_global)

@@ -11,8 +11,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.lagrange import lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
+from femfg.mesh.reference import quadrature
 from femfg.problem.domain import Box, Domain
-from femfg.problem.grid import gauss_rule
 
 _MOST_NODES = 1500
 """Along both axes together. The work per unknown grows with it, and passes that of Cholesky."""
@@ -91,7 +91,7 @@ class TensorSolvers:
 
 def _matrices(length: float, cells: int, degree: int, periodic: bool) -> tuple[Array, Array]:
     """Return the mass and stiffness matrices of one axis, with its nodes in order."""
-    element, (points, weights) = lagrange_element("interval", degree), gauss_rule("interval", 9)
+    element, (points, weights) = lagrange_element("interval", degree), quadrature("interval", 9)
     values, slopes = element.tabulate(1, points)[:, :, np.argsort(element.points[:, 0]), 0]
     size, width = cells * degree + (not periodic), length / cells
     dofs = (degree * np.arange(cells)[:, None] + np.arange(degree + 1)) % size
