@@ -34,9 +34,9 @@ def test_unstructured_meshes_meet_the_same_values(name, mesh):
     assert_meets(solve_case(name, domain={"mesh": MESHES / mesh}), name)
 
 
-@pytest.mark.parametrize("name", FLOW_CASES[:3])
+@pytest.mark.parametrize("name", FLOW_CASES)
 def test_the_spectral_backend_meets_them_too(name):
-    modes = 128 if "1d" in name else 48
+    modes = 128 if "1d" in name else 64
     assert_meets(solve_case(name, discretization={"backend": "spectral", "modes": modes}), name)
 
 
@@ -49,7 +49,7 @@ def test_too_few_modes_are_reported_as_under_resolved():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [(name, {}) for name in FLOW_CASES[:3]] + [("flow-1d-kl", {"first_guess": "mfg-1"})],
+    [(name, {}) for name in FLOW_CASES] + [("flow-1d-kl", {"first_guess": "mfg-1"})],
 )
 def test_mu_search_descends_to_the_same_cost(name, options):
     solution = solve_case(name, solver={"method": "mu-search"} | options)
@@ -58,6 +58,12 @@ def test_mu_search_descends_to_the_same_cost(name, options):
         assert 0 <= after["mu"] <= 1
         if before.get("smoothing") == after.get("smoothing"):
             assert after["cost"] <= before["cost"]
+
+
+def test_mu_search_goes_on_where_the_cost_is_flat_to_rounding():
+    options = {"steps": 10, "tolerance": 1e-9}
+    searched, mixed = (fg.solve(small(), method=m, **options) for m in ("mu-search", "anderson"))
+    np.testing.assert_allclose(searched.cost, mixed.cost, rtol=1e-7)
 
 
 def test_the_papers_grid_picks_its_own_values():

@@ -51,7 +51,11 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     credited = _credited(game, response, change, running, final) / scale
     if game.logarithmic or game.exact:
         # A logarithm is as stiff in the tails as anywhere, so the mixing must see them.
-        tail = 1e-3 * game.grid.largest(abs(response.density[:, -1])) * shares
+        tail = (
+            (1e-3 if game.logarithmic else 1e-5)
+            * game.grid.largest(abs(response.density[:, -1]))
+            * shares
+        )
         final += tail
         running += np.outer(time.duration * time.widths, tail)
     running /= 2 * d * action
@@ -75,8 +79,9 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
 
 def _log_ratio(game: Game, density: Array, target: Array) -> Array:
     """log(q / Q), smoothed near zero. Adding 2D times it to G′ is a step of Sinkhorn's method."""
-    # Below its own undershoot, a rough target is only noise.
-    width = max(1e-4 * game.peak, 2 * game.grid.largest(-target))
+    # Below their own undershoots, both are only noise.
+    noise = min(10 * game.grid.largest(-density), 1e-4 * game.peak)
+    width = max(1e-6 * game.peak, noise, 2 * game.grid.largest(-target))
     return np.asarray(np.arcsinh(density / width) - np.arcsinh(target / width))
 
 
