@@ -43,7 +43,7 @@ def test_the_commands_of_the_first_solve_work(folder):
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))
 def test_links_lead_somewhere_and_toml_parses(page):
     assert all(tomllib.loads(block) for block in blocks(page, "toml"))
-    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([A-Za-z0-9./_-]*)(?:#([\w-]+))?\)", page.read_text()):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         if anchor:
