@@ -35,8 +35,9 @@ def choose_time_grid(
     for term in problem.terminal:
         if isinstance(term, KL) and problem.on == "density":
             log, grid = finite_log_goal(problem, term, space.grid, problem.horizon), space.grid
-            # The price is ragged where so narrow a target leaves no density.
-            if grid.largest(log) + grid.largest(-log) > _DEEP:
+            # The price is ragged in the tails that a narrow or a strong target empties.
+            narrow = grid.largest(log) + grid.largest(-log) > _DEEP
+            if narrow or term.weight > 4 * problem.diffusion:
                 grading, damped = _ROUGH
     if any(isinstance(term, Exact) for term in problem.terminal):
         grading, damped = _EXACT

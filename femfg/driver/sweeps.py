@@ -152,6 +152,7 @@ def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -
     return "max-sweeps", (
         f"The residual is {run.history[-1]['residual']:.2g} after {settings.max_sweeps} sweeps, "
         f"and the tolerance is {settings.tolerance:g}. Raise solver.max_sweeps."
+        + (" More steps and cells may also speed it up." if settings.max_sweeps >= 200 else "")
     )
 
 
