@@ -57,3 +57,16 @@ def small(domain=None, **changes):
 
 def game(problem, **settings):
     return Game(problem, Settings(**settings), MPI.COMM_WORLD)
+
+
+def solve_waves():
+    """A quick 2D solution whose initial density and target are formulas, to draw."""
+    problem = fg.Problem(
+        fg.Torus([(0, 4), (-1, 2)], cells=(4, 3)),
+        diffusion=0.7,
+        horizon=0.6,
+        initial="2 + sin(pi*x/2) * cos(2*pi*y/3)",
+        target="2 + cos(pi*x/2)",
+        terminal=fg.L2(),
+    )
+    return fg.solve(problem, degree=3, steps=8)

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from problems import solve_waves
 
 import femfg as fg
 from femfg.plotting.opengl import window_kind
@@ -41,15 +42,7 @@ def renderer(request, monkeypatch, quick_renderer):
 
 @pytest.fixture(scope="module")
 def plane():
-    problem = fg.Problem(
-        fg.Torus([(0, 4), (-1, 2)], cells=(4, 3)),
-        diffusion=0.7,
-        horizon=0.6,
-        initial="2 + sin(pi*x/2) * cos(2*pi*y/3)",
-        target="2 + cos(pi*x/2)",
-        terminal=fg.L2(),
-    )
-    return fg.solve(problem, degree=3, steps=8)
+    return solve_waves()
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ import subprocess
 import numpy as np
 import pytest
 from PIL import Image
+from problems import solve_waves
 
-import femfg as fg
 from femfg.cli import main
 from femfg.plotting.opengl import window_kind
 
@@ -47,15 +47,7 @@ load(sys.argv[1]).show()
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    problem = fg.Problem(
-        fg.Torus([(0, 4), (-1, 2)], cells=(4, 3)),
-        diffusion=0.7,
-        horizon=0.6,
-        initial="2 + sin(pi*x/2) * cos(2*pi*y/3)",
-        target="2 + cos(pi*x/2)",
-        terminal=fg.L2(),
-    )
-    solution, folder = fg.solve(problem, degree=3, steps=8), tmp_path_factory.mktemp("plot") / "run"
+    solution, folder = solve_waves(), tmp_path_factory.mktemp("plot") / "run"
     solution.save(folder)
     return folder, solution
 

@@ -95,8 +95,6 @@ class Game:
 
     @stage.setter
     def stage(self, stage: Stage) -> None:
-        if stage != self.stage:
-            self.__dict__.pop("_flow_prices", None)
         self.pricing.stage = stage
 
     @property
@@ -197,9 +195,13 @@ class Game:
         )
         return np.concatenate([self.velocity.state(batch) for batch in values])
 
+    def still_density(self) -> Array:
+        """Return the initial density at every time level."""
+        return np.repeat(self.initial[:, None], self.time.steps + 1, axis=1)
+
     def still(self) -> Frozen:
         """Return the flow and the prices of the initial density, held still with no control."""
-        density = np.repeat(self.initial[:, None], self.time.steps + 1, axis=1)
+        density = self.still_density()
         frozen = self.blank()
         frozen.flow[:] = self.flow_states(density)
         self.price(density, self.carrier(0 * density, frozen), frozen, frozen.flow)
@@ -245,8 +247,7 @@ class Game:
         if self.exact:
             raise InputError("t: at the horizon an exact target has no finite value function")
         if self.problem.on == "flow":
-            still = self.initial[:, None].repeat(self.time.steps + 1, axis=1)
-            return float(self.grid.sum(self._pay(still, None)[1]))
+            return float(self.grid.sum(self._pay(self.still_density(), None)[1]))
         return float(self.grid.sum(self._price_end(self.initial, None)))
 
     def _price_end(self, final: Array, out: Frozen | None) -> float:
@@ -258,7 +259,7 @@ class Game:
 
     @cached_property
     def _flow_prices(self) -> Frozen:
-        """The prices of the paper's MFG-1, which come from the given vorticity."""
+        """The prices of the paper's MFG-1, from the given vorticity. It has one stage only."""
 
         def loads(terms: Any, times: Array) -> Array:
             return np.asarray(self.pricing(terms, FlowBatch(self.pricing, times), True).loads)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from femfg.arrays import Array
 from femfg.mesh import Locator, MeshData
+from femfg.mesh.reference import shape_functions
 
 
 def lagrange_element(cell_type: str, degree: int) -> Any:
@@ -55,15 +56,9 @@ class LagrangeBasis:
     def gradient_matrices(self, cells: Array, reference: Array) -> list[sparse.csr_array]:
         """Return the maps to each component of the gradient at the same points."""
         mesh = self.mesh
-        shape = basix.create_element(
-            basix.ElementFamily.P,
-            basix.CellType[mesh.cell_type],
-            mesh.order,
-            basix.LagrangeVariant.equispaced,
-        )
         nodes = mesh.points[mesh.cells[cells]]
-        slopes = np.asarray(shape.tabulate(1, reference))[1:, :, :, 0]
-        inverse = invert(np.einsum("pni,jpn->pij", nodes - nodes[:, :1], slopes))
+        slopes = shape_functions(mesh.cell_type, mesh.order, reference)[1]
+        inverse = invert(np.einsum("pni,pnj->pij", nodes - nodes[:, :1], slopes))
         table = np.einsum("pji,jpn->ipn", inverse, self.element.tabulate(1, reference)[1:, :, :, 0])
         return [self._matrix(cells, component) for component in table]
 

@@ -158,7 +158,7 @@ def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -
 
 def _standing_still(game: Game) -> Iterate:
     """Return the initial density at all times, to report on when not one sweep succeeded."""
-    density = game.initial[:, None].repeat(game.time.steps + 1, axis=1)
+    density = game.still_density()
     response = Response(density, 0 * density, game.blank())
     cost = game.price(density, game.carrier(response.value, response.frozen))
     if not math.isfinite(cost.total):

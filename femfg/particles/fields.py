@@ -67,7 +67,7 @@ class Fields:
                 "code, so its costs are unknown. Run the particles before saving it"
             )
         game = Game(solution.problem, solution._settings, record.comm)
-        space, prices, solve = game.space, game.blank(), game.velocity.calculus.solver(0.0)
+        space, prices, solve = game.space, game.blank(), game.mass_solve
         located = record.basis.locator.locate(space.nodes, nearest=True)
         to_nodes = record.basis.value_matrix(*located)
         density = np.stack([(to_nodes @ record.at("density", t).T).T for t in solution.times], 1)

@@ -101,7 +101,7 @@ class PlayersGame(Game):
     def replay(self, response: Response, journal: Journal) -> tuple[float, float]:
         """Walk a response's paths again. Return their control cost, and the variance of J."""
         value, frozen = response.value, response.frozen
-        carrier, solve = self.carrier(value, frozen), self.velocity.calculus.solver(0.0)
+        carrier, solve = self.carrier(value, frozen), self.mass_solve
         controls = lambda steps: self.space.gradients(self.time.value(value, steps))  # noqa: E731
         for swarm in self.swarms:
             swarm.restart()

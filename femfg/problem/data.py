@@ -7,11 +7,11 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
-import basix
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
+from femfg.mesh.reference import shape_functions
 from femfg.problem import checks
 from femfg.problem.fields import Field, as_field
 from femfg.problem.grid import Grid
@@ -82,14 +82,8 @@ class PointData(Field):
                 f"component: {self.point_data!r} has {width} components, but a field is scalar; "
                 f"pick one from 0 to {width - 1}"
             )
-        element = basix.create_element(
-            basix.ElementFamily.P,
-            basix.CellType[mesh.cell_type],
-            mesh.order,
-            basix.LagrangeVariant.equispaced,
-        )
         assert grid.reference is not None
-        table = np.asarray(element.tabulate(0, grid.reference))[0, :, :, 0]
+        table = shape_functions(mesh.cell_type, mesh.order, grid.reference)[0]
         return np.asarray(nodal[mesh.cells[grid.cells], self.component or 0] @ table.T).ravel()
 
 

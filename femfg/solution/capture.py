@@ -16,7 +16,7 @@ from femfg.solution.record import Record, Series
 
 def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
     """Record a best response. With ``lazy``, derived series are computed when asked for."""
-    space, frozen, mass_solve = game.space, response.frozen, game.velocity.calculus.solver(0.0)
+    space, frozen, mass_solve = game.space, response.frozen, game.mass_solve
     derived = {
         "price": (game.time.middles, lambda n: mass_solve(frozen.running[:, n] * space.lumped))
     }
@@ -62,7 +62,7 @@ def _record(
 
 def _derived(game: Game, density: Array, control: Callable[[int], Array]) -> _Derived:
     space, velocity, times, problem = game.space, game.velocity, game.time.times, game.problem
-    mass_solve, flow = velocity.calculus.solver(0.0), problem.flow
+    mass_solve, flow = game.mass_solve, problem.flow
 
     def own(n: int) -> Array:
         return velocity.state(space.values(net(density[:, n]))[None])
