@@ -9,11 +9,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
+import weak_forms as forms
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from femfg.arrays import Array
-from femfg.discretization.fem import forms
 from femfg.discretization.fem.compile import compile_form
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response

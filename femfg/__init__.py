@@ -7,7 +7,7 @@ from importlib.util import find_spec as _find_spec
 # The DOLFINx wheel finds libmpi only after mpi4py has loaded it.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-__version__ = "0.1.0"
+from femfg.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from femfg._api import *  # noqa: F403

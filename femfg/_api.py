@@ -1,12 +1,12 @@
 """The public names, which the package loads on the first use of any."""
 
 from femfg.driver.resuming import resume
+from femfg.driver.sampling.sample import sample
 from femfg.driver.simulation import simulate
+from femfg.driver.solution import Solution, load
 from femfg.driver.solving import solve, value_function
 from femfg.driver.taylor import check_gradient
 from femfg.errors import FemfgError, InputError, NotConverged, StorageError
-from femfg.particles.result import Ensemble
-from femfg.particles.sampling import sample
 from femfg.plotting.picture import Picture
 from femfg.problem.costs import (
     KL,
@@ -19,8 +19,10 @@ from femfg.problem.costs import (
     Potential,
     Tracking,
 )
-from femfg.problem.data import GridData, PointData, Region
 from femfg.problem.domain import Box, Mesh, Torus
+from femfg.problem.fields.data import GridData, PointData, Region
+from femfg.problem.fields.shapes import Gaussian, Sech2
+from femfg.problem.fields.signed import Parts, Signed
 from femfg.problem.flows import (
     Calculus,
     GivenFlow,
@@ -29,11 +31,8 @@ from femfg.problem.flows import (
     VelocityOperator,
 )
 from femfg.problem.problem import Problem
-from femfg.problem.shapes import Gaussian, Sech2
-from femfg.problem.signed import Parts, Signed
-from femfg.solution.history import History
-from femfg.solution.solution import Solution
-from femfg.solution.storage import load
+from femfg.result.ensemble import Ensemble
+from femfg.storage.history import History
 
 __all__ = [
     "KL",

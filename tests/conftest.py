@@ -90,10 +90,10 @@ def workplace(tmp_path, monkeypatch):
     """Work in a folder that holds tiny.toml, and skip the slow drawing of overviews."""
     from runs import CASE
 
-    from femfg.solution import folder
+    from femfg.driver import views
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(folder, "_write_overview", lambda _, to: (to / "overview.png").touch())
+    monkeypatch.setattr(views, "_overview", lambda _, to: (to / "overview.png").touch())
     (tmp_path / "tiny.toml").write_text(CASE)
     return tmp_path
 

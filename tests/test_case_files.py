@@ -15,7 +15,7 @@ from femfg.case.overrides import apply_overrides, parse_override
 from femfg.case.reading import read_case
 from femfg.problem.checks import Faults
 from femfg.problem.tables import to_tables
-from femfg.solution.folder_case import is_resolved, write_case
+from femfg.storage.folder_case import is_resolved, write_case
 
 DISC = Path(__file__).parent.parent / "meshes/disc.msh"
 

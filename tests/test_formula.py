@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from femfg.errors import InputError
-from femfg.problem.formula import Formula
+from femfg.problem.formulas.formula import Formula
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,10 +4,10 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+import weak_forms as forms
 from problems import MESHES, game, small
 
 import femfg as fg
-from femfg.discretization.fem import forms
 from femfg.discretization.fem.compile import compile_form
 
 DOMAINS = {
@@ -73,7 +73,7 @@ def test_no_matrix_is_factored_in_the_time_loop(monkeypatch):
 def test_newton_solves_the_same_backward_step(monkeypatch):
     played = game(small(), steps=8)
     plain = played.sweep(played.still(), 1e-9)
-    monkeypatch.setattr("femfg.discretization.midpoint._PLAIN_CAP", 0)
+    monkeypatch.setattr("femfg.discretization.stepping.midpoint._PLAIN_CAP", 0)
     np.testing.assert_allclose(played.sweep(played.still(), 1e-9).value, plain.value, atol=1e-8)
 
 

@@ -10,12 +10,12 @@ from vtkmodules.vtkCommonCore import reference
 import femfg as fg
 from femfg.discretization.lagrange import lagrange_element
 from femfg.errors import StorageError
-from femfg.plotting.paraview import write_series
+from femfg.plotting.export.paraview import write_series
 
 SOLVE = """
 import sys, numpy as np, femfg as fg
 from pathlib import Path
-from femfg.plotting.paraview import write_series
+from femfg.plotting.export.paraview import write_series
 problem = fg.Problem(
     fg.Torus([(0, 4), (-1, 2)], cells=(4, 3)), diffusion=0.7, horizon=0.6, terminal=fg.L2(),
     initial="2 + sin(pi*x/2) * cos(2*pi*y/3)", target="2 + cos(pi*x/2)",
@@ -23,7 +23,7 @@ problem = fg.Problem(
 solution = fg.solve(problem, degree=3, steps=5, tolerance=1e-8, strict=False)
 folder = Path(sys.argv[1])
 write_series(solution, folder)
-record = solution._record
+record = solution.record
 stored = {n: [record.level(n, i)[0] for i in range(6)] for n in ("density", "value", "stream")}
 if record.comm.rank == 0:
     basis = record.basis

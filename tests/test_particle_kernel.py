@@ -22,7 +22,7 @@ from femfg.particles.cells import Cells
 from femfg.particles.density import Smoother
 from femfg.particles.swarm import Forces, Swarm
 from femfg.problem.domain import Mesh
-from femfg.problem.fields import as_field
+from femfg.problem.fields.plain import as_field
 from femfg.problem.settings import Settings
 
 MESHES, COMM = Path(__file__).parents[1] / "meshes", MPI.COMM_SELF

@@ -9,8 +9,9 @@ import pytest
 from scipy import stats
 
 import femfg as fg
-from femfg.particles.run import add_particles
-from femfg.particles.settings import ParticleSettings, require_particle_memory
+from femfg.driver.memory import require_particle_memory
+from femfg.particles.ensemble import add_particles
+from femfg.particles.settings import ParticleSettings
 from femfg.problem.settings import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -138,7 +139,7 @@ def test_players_converge_to_the_cost_of_the_pde():
 
 def test_players_that_do_not_converge_say_so():
     solution = fg.solve(circle(), steps=16)
-    solution._settings = solution._settings.replace(max_sweeps=2)
+    solution.settings = solution.settings.replace(max_sweeps=2)
     with pytest.raises(fg.NotConverged, match="players"):
         solution.run_particles(200, players=True)
     assert solution.converged
@@ -170,7 +171,7 @@ def test_particles_are_stored_and_can_be_run_again(quadratic, tmp_path):
 
 def test_a_solution_without_its_problem_starts_from_its_own_density(quadratic):
     summary = quadratic.summary | {"diffusion": 0.05}
-    bare = fg.Solution(None, quadratic._settings, quadratic._record, summary)
+    bare = fg.Solution(None, quadratic.settings, quadratic.record, summary)
     ensemble = bare.run_particles(50_000)
     assert abs(ensemble.cost - LINEAR_QUADRATIC) < 4 * ensemble.standard_error
     with pytest.raises(fg.InputError, match="players"):
@@ -203,7 +204,7 @@ def test_bad_settings_are_refused(quadratic, options, message):
 def test_impossible_particles_are_refused_before_the_solve(quadratic, changes, particles, message):
     particles = ParticleSettings(**particles)
     with pytest.raises(fg.InputError, match=message):
-        require_particle_memory(circle(**changes), Settings(), particles, quadratic._record.comm)
+        require_particle_memory(circle(**changes), Settings(), particles, quadratic.record.comm)
 
 
 RANKS = """

@@ -16,8 +16,8 @@ from problems import solve_waves
 
 import femfg as fg
 from femfg.plotting.opengl import window_kind
-from femfg.plotting.overlays import particles_at
-from femfg.plotting.overview import write_overview
+from femfg.plotting.picture import write_overview
+from femfg.plotting.scenes.overlays import particles_at
 from femfg.plotting.sheet import Sheet, label_axis
 
 MESHES = Path(__file__).parent.parent / "meshes"

@@ -13,7 +13,7 @@ from femfg.plotting.opengl import window_kind
 
 PARALLEL = """
 import sys, femfg as fg
-from femfg.solution.storage import load
+from femfg.driver.solution import load
 solution = load(sys.argv[1])
 picture = solution.plot(t=[0, 0.3], path="two.png", arrows=True, dpi=60)
 seen = [type(picture).__name__, len(picture.figure.axes), solution.to_pyvista(0).area]
@@ -29,7 +29,7 @@ sys.stdout.write(f"{seen}\\n")
 
 WINDOW = """
 import sys, pyvista
-from femfg.solution.storage import load
+from femfg.driver.solution import load
 real_show = pyvista.Plotter.show
 def slide(plotter):
     real_show(plotter, interactive_update=True)

@@ -12,8 +12,7 @@ import pytest
 from runs import CASE, contents, summary_of, tiny
 
 import femfg as fg
-from femfg.driver import extras, signals, watcher
-from femfg.solution import folder
+from femfg.driver import extras, signals, views, watcher
 
 pytestmark = pytest.mark.usefixtures("workplace")
 RUN = Path("run")
@@ -101,7 +100,7 @@ def test_a_live_run_is_locked():
 
 def test_a_failure_to_draw_costs_one_warning_and_resume_makes_it_good(monkeypatch, caplog):
     with monkeypatch.context() as patch:
-        patch.setattr(folder, "_write_overview", lambda *_: 1 / 0)
+        patch.setattr(views, "_overview", lambda *_: 1 / 0)
         solution = solve()
     assert caplog.messages == ["overview.png could not be written: division by zero"]
     assert set(os.listdir(RUN)) == FINISHED - {"overview.png"}

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from runs import POINTS, tiny
 
 import femfg as fg
-from femfg.solution import storage, storage_archive
+from femfg.storage import archive as storage_archive
+from femfg.storage import files as storage
 
 ROOT = Path(__file__).parent.parent
 

@@ -8,7 +8,7 @@ import pytest
 import femfg as fg
 from femfg.cli import verify
 from femfg.discretization import pricing, space, velocity
-from femfg.solution import probe
+from femfg.result import probe
 from femfg.verification.suite import CHECKS, run_check, select
 
 # The command runs this one. Here the 1D cases stand for it, as it takes as long as all the rest.

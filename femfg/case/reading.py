@@ -21,7 +21,7 @@ from femfg.problem import checks
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.problem.tables import CASE_FORMAT, KEYS, PATH_KEYS, table_entries
-from femfg.solution.storage_case import build
+from femfg.storage.problems import build
 
 logger = logging.getLogger(__name__)
 _MAX_DEPTH = 30

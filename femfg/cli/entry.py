@@ -12,9 +12,9 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from femfg import __version__
 from femfg.cli.console import complain, console
 from femfg.errors import FemfgError, InputError, NotConverged
+from femfg.version import __version__
 
 COMMANDS = {
     "solve": "find the control of least cost, and write a run folder",

@@ -13,7 +13,7 @@ from femfg.errors import InputError
 if TYPE_CHECKING:
     from femfg.case.reading import Case
     from femfg.driver.extras import Extras
-    from femfg.solution.folder import RunFolder
+    from femfg.storage.folder import RunFolder
 
 
 def add_case(parser: argparse.ArgumentParser) -> None:
@@ -82,7 +82,7 @@ def read_job(arguments: argparse.Namespace) -> tuple[Case, Extras]:
 
 def output_folder(arguments: argparse.Namespace, name: str) -> AbstractContextManager[RunFolder]:
     """Open the folder that was asked for, or else a new one. Collective."""
-    from femfg.solution.folder import open_folder
+    from femfg.storage.folder import open_folder
 
     unnamed = arguments.output is None
     path = name if unnamed else arguments.output

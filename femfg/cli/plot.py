@@ -63,9 +63,9 @@ def _in_flags(line: str) -> str:
 
 
 def _draw(arguments: argparse.Namespace) -> None:
+    from femfg.driver.solution import load
     from femfg.plotting.files import FILMS
     from femfg.plotting.options import CHARTS, read_field
-    from femfg.solution.storage import load
 
     options, pace = _given(arguments, _OPTIONS), _given(arguments, ("frames", "fps"))
     times, output = _times(arguments.time), arguments.output
@@ -87,8 +87,7 @@ def _draw(arguments: argparse.Namespace) -> None:
         solution.film(output, field, **pace, **options)
     else:
         solution.plot(field, times, output, **options)
-    if solution._record.comm.rank == 0:
-        print(output)
+    print(output)
 
 
 def _given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:

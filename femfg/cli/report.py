@@ -15,10 +15,10 @@ from mpi4py import MPI
 
 from femfg.case.reading import Case
 from femfg.driver.signals import deferred
+from femfg.driver.solution import Solution
 from femfg.driver.watcher import Progress
 from femfg.errors import InputError
 from femfg.problem.tables import in_case_terms
-from femfg.solution.solution import Solution
 
 _STEPS = [f"femfg.driver.{name}" for name in ("accuracy", "coarse", "extras", "resuming")]
 """The loggers that say what a run is doing."""

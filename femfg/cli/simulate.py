@@ -18,6 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
     from femfg.cli.console import complain
     from femfg.driver.simulation import simulate
     from femfg.driver.solving import verdict
+    from femfg.driver.views import views
 
     case = read_case(arguments.case, arguments.overrides)
     if case.particles is not None:
@@ -28,5 +29,5 @@ def run(arguments: argparse.Namespace) -> int:
             if not arguments.quiet:
                 print(report.opening(case, folder.path))
             solution = simulate(case.problem, strict=False, **vars(case.settings))
-            folder.finish(solution)
+            folder.finish(solution, views(solution))
         return report.conclude(verdict(solution, strict=False), folder.path)

@@ -22,23 +22,19 @@ def run(arguments: argparse.Namespace) -> int:
 
     from femfg.verification.suite import CHECKS, run_check, select
 
-    def say(text: str) -> None:
-        if MPI.COMM_WORLD.rank == 0:
-            print(text, flush=True)
-
     names = select(arguments.checks)
     if arguments.list:
-        say("\n".join(f"{name:18}{CHECKS[name].title}" for name in names))
+        print("\n".join(f"{name:18}{CHECKS[name].title}" for name in names))
         return 0
     began, failed = time.perf_counter(), []
     for name in names:
-        say(f"{name}: {CHECKS[name].title}")
+        print(f"{name}: {CHECKS[name].title}")
         report = run_check(name)
-        say(f"{report}\n")
+        print(f"{report}\n")
         if not MPI.COMM_WORLD.bcast(report.passed):
             failed.append(name)
     passed = f"{len(names) - len(failed)} of {len(names)} checks passed"
-    say(f"{passed} in {time.perf_counter() - began:.0f} s.")
+    print(f"{passed} in {time.perf_counter() - began:.0f} s.")
     if failed:
-        say(f"FAILED: {', '.join(failed)}")
+        print(f"FAILED: {', '.join(failed)}")
     return 1 if failed else 0

@@ -10,9 +10,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
 from femfg.mesh.reference import quadrature
-from femfg.problem.fields import Field
+from femfg.problem.fields.plain import Field
 from femfg.problem.grid import Grid
-from femfg.problem.signed import populations
 
 _SMOOTH = 1e-2
 """The relative L2 error of a projection, up to which the space's own rule integrates it well."""
@@ -31,7 +30,7 @@ class Placed(NamedTuple):
 def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Placed:
     """Project a density. A rough one is integrated on subdivided cells. Collective."""
     grid = space.grid
-    values = populations(field, grid, t)
+    values = field.parts(grid, t)
     coefficients, masses = mass_solve(space.load(values)), grid.integrate(values)
     miss, size = grid.integrate(np.array([space.values(coefficients) - values, values]) ** 2).sum(1)
     parts = min(128, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.dim)))
@@ -39,7 +38,7 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Pla
         return Placed(coefficients, masses, grid.largest(values), 0.0)
     rule = _subdivided(grid.mesh.cell_type, 2 * space.basis.degree + 1, parts)
     fine = Grid.on_cells(grid.mesh, grid.comm, grid.cells, rule)
-    values = populations(field, fine, t)
+    values = field.parts(fine, t)
     closer = fine.integrate(values)
     load = space.load_on(fine, values)  # type: ignore[attr-defined]
     doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size) * closer.sum() / parts

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,14 +14,17 @@ from femfg.arrays import Array
 from femfg.discretization import residual
 from femfg.discretization.densities import place
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
-from femfg.discretization.midpoint import MidpointStepper
-from femfg.discretization.pricing import Batch, FlowBatch, Pricing, net
-from femfg.discretization.roughness import choose_time_grid
+from femfg.discretization.pricing import Batch, FlowBatch, Pricing
 from femfg.discretization.space import Space
+from femfg.discretization.spectral.space import FourierSpace
+from femfg.discretization.stepping.imex import ImexStepper
+from femfg.discretization.stepping.midpoint import MidpointStepper
+from femfg.discretization.stepping.roughness import choose_time_grid
 from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
 from femfg.problem import consistency
-from femfg.problem.costs import Exact
+from femfg.problem.controls import Motion
+from femfg.problem.costs import Exact, Term
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
@@ -35,8 +37,6 @@ type Carrier = Callable[[slice], Array]
 
 def make_space(problem: Problem, settings: Settings, comm: MPI.Comm) -> Space:
     if settings.backend == "spectral":
-        from femfg.discretization.spectral.space import FourierSpace
-
         return FourierSpace(problem.domain, settings, comm)
     from femfg.discretization.fem.space import FemSpace
 
@@ -51,7 +51,7 @@ class Game:
         self.space = space = make_space(problem, settings, comm)
         self.grid = grid = space.grid
         consistency.check_on(problem, grid)
-        self.velocity = Velocity(problem, space)
+        self.control, self.velocity = problem.control, Velocity(problem, space)
         self.project = self.velocity.calculus.project
         self.mass_solve = self.velocity.calculus.solver(0.0)
         self.initial, self.masses, self.peak, self._doubt = place(
@@ -72,14 +72,17 @@ class Game:
         self.decoupled = not self.velocity.coupled and (
             not on_density or all(term.linear for term in terms)
         )
-        self._batch = max(1, int(_BATCH_POINTS / max(grid.comm.allgather(len(grid.weights)))))
-        self._stepper: tuple[float, Any] | None = None
+        batch, steps = (
+            max(1, _BATCH_POINTS // max(grid.comm.allgather(len(grid.weights)))),
+            settings.steps,
+        )
+        self.batches = [slice(n, min(n + batch, steps)) for n in range(0, steps, batch)]
+        self._stepper: tuple[float, MidpointStepper | ImexStepper] | None = None
 
     def _exact_target(self) -> Array:
-        problem = self.problem
-        target, masses, _, doubt = place(
-            problem.target, problem.horizon, self.space, self.mass_solve
-        )
+        field, horizon = self.problem.target, self.problem.horizon
+        assert field is not None
+        target, masses, _, doubt = place(field, horizon, self.space, self.mass_solve)
         if abs(masses - self.masses).max() > 1e-4 * self.mass + doubt + self._doubt:
             found, wanted = (", ".join(f"{m:.8g}" for m in both) for both in (masses, self.masses))
             raise InputError(
@@ -102,13 +105,9 @@ class Game:
         return self.problem.diffusion * self.stage.diffusion
 
     @property
-    def stepper(self) -> Any:
+    def stepper(self) -> MidpointStepper | ImexStepper:
         if self._stepper is None or self._stepper[0] != self.diffusion:
-            kind: Any = MidpointStepper
-            if self.settings.scheme == "imex":
-                from femfg.discretization.spectral.imex import ImexStepper
-
-                kind = ImexStepper
+            kind = ImexStepper if self.settings.scheme == "imex" else MidpointStepper
             self._stepper = None
             self._stepper = (self.diffusion, kind(self.space, self.time, self.diffusion))
         return self._stepper[1]
@@ -120,39 +119,38 @@ class Game:
             return 30 * self.pricing.epsilon
         return (1e-3 if self.exact else 0.03) * self.peak
 
-    def batches(self) -> list[slice]:
-        return list(self.time.batches(self._batch))
-
     def blank(self) -> Frozen:
         """Return zero prices and no induced flow."""
         count, steps, size = len(self.initial), self.time.steps, self.space.size
         state = self.velocity.state_size if self.velocity.coupled else 0
         return Frozen(((steps, state), (count, steps, size), (count, size)))
 
-    def flow(self, frozen: Frozen, steps: slice) -> Array | None:
-        """Return the frozen u at some midpoints."""
-        return self.velocity.total(frozen.flow[steps], self.time.middles[steps])
+    def motion(self, frozen: Frozen | None, steps: slice) -> Motion:
+        """Return how agents move at some midpoints, in the frozen flow or in none."""
+        u = self.velocity.total(frozen.flow[steps], self.time.middles[steps]) if frozen else None
+        return Motion(self.control, None if u is None else u[:, None])
 
-    def carrier(self, value: Array, frozen: Frozen) -> Carrier:
-        """Return b = u + ∇φ of a best response."""
+    def carrier(self, value: Array, frozen: Frozen | None) -> Carrier:
+        """Return b = u + α of a best response."""
+        return lambda steps: self.motion(frozen, steps).velocity(
+            self.space.gradients(self.time.value(value, steps))
+        )
 
-        def velocity(steps: slice) -> Array:
-            b, u = self.space.gradients(self.time.value(value, steps)), self.flow(frozen, steps)
-            return b if u is None else np.add(b, u[:, None], out=b)
+    def adjoint(
+        self, frozen: Frozen, accuracy: float, guess: Array | None, held: Array | None = None
+    ) -> Array:
+        """Solve backward for φ: that of the best control, or that of the ``held`` α."""
 
-        return velocity
+        def motion(step: int) -> Motion:
+            u = self.velocity.total(frozen.flow[step, None], self.time.middles[step, None])
+            return Motion(self.control, u, None if held is None else held[:, :, step])
+
+        with np.errstate(all="ignore"):
+            return self.stepper.backward(-frozen.terminal, motion, frozen.running, accuracy, guess)
 
     def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
         """Return the best response: solve backward for φ, then forward for q."""
-
-        def flow(step: int) -> Array | None:
-            u = self.flow(frozen, slice(step, step + 1))
-            return None if u is None else u[:, 0]
-
-        with np.errstate(all="ignore"):
-            value = self.stepper.backward(
-                -frozen.terminal, flow, frozen.running, accuracy, guess.value if guess else None
-            )
+        value = self.adjoint(frozen, accuracy, guess.value if guess else None)
         density = self.transport(
             self.carrier(value, frozen), accuracy, guess.density if guess else None
         )
@@ -164,11 +162,11 @@ class Game:
         """Return the density that ``carrier`` moves. With ``add_own``, Tq is added to it."""
 
         def induced(q: Array) -> Array:
-            state = self.velocity.state(self.space.values(net(q))[None])
+            state = self.velocity.state(self.space.values(self.pricing.net(q))[None])
             return self.velocity.induced(state)[:, 0]
 
         with np.errstate(all="ignore"):
-            density: Array = self.stepper.forward(
+            return self.stepper.forward(
                 self.initial,
                 lambda step: carrier(slice(step, step + 1))[:, :, 0],
                 accuracy,
@@ -176,7 +174,6 @@ class Game:
                 self.resolved_density,
                 induced if add_own and self.velocity.coupled else None,
             )
-        return density
 
     def free(self, accuracy: float) -> Response:
         """Return the uncontrolled flow, which is the best response to zero prices."""
@@ -190,10 +187,8 @@ class Game:
         """Return the state of Tq at the midpoints."""
         if not self.velocity.coupled:
             return np.zeros((self.time.steps, 0))
-        values = (
-            self.space.values(net(self.time.density(density, steps))) for steps in self.batches()
-        )
-        return np.concatenate([self.velocity.state(batch) for batch in values])
+        middles = (self.pricing.net(self.time.density(density, steps)) for steps in self.batches)
+        return np.concatenate([self.velocity.state(self.space.values(q)) for q in middles])
 
     def still_density(self) -> Array:
         """Return the initial density at every time level."""
@@ -215,21 +210,22 @@ class Game:
         The control is α = b − u(q). ``flow`` is the state of Tq, if it is known.
         """
         pricing, widths, sums = self.pricing, self.time.widths, np.zeros(3)
-        own, minus = self.problem.on == "density", -np.ones(len(density))
+        own = self.problem.on == "density"
         with np.errstate(all="ignore"):
-            for steps in self.batches():
+            for steps in self.batches:
                 state = flow[steps] if flow is not None and self.velocity.coupled else None
                 batch = Batch(
                     pricing, self.time.density(density, steps), self.time.middles[steps], state
                 )
                 alpha, u = carrier(steps), batch.velocity
                 alpha = alpha if u is None else alpha - u[:, None]
-                flux = alpha * batch.populations
-                work = np.einsum("dktp,dktp,p->t", flux, alpha, self.grid.weights)
-                sums[0] += work @ widths[steps] / 2
+                work = (self.control.cost(alpha) * batch.populations) @ self.grid.weights
+                sums[0] += work.sum(axis=0) @ widths[steps]
                 if own:
-                    coupled = out is not None and self.velocity.coupled
-                    pull = np.einsum("dktp,k->dtp", flux, minus) if coupled else None
+                    coupled, pull = out is not None and self.velocity.coupled, None
+                    if coupled:
+                        marginal = self.control.marginal(alpha)
+                        pull = np.einsum("dktp,ktp->dtp", marginal, -batch.populations)
                     priced = pricing(self.problem.running, batch, out is not None, pull)
                     sums[1] += priced.values @ widths[steps]
                     if out is not None and priced.loads is not None:
@@ -261,11 +257,11 @@ class Game:
     def _flow_prices(self) -> Frozen:
         """The prices of the paper's MFG-1, from the given vorticity. It has one stage only."""
 
-        def loads(terms: Any, times: Array) -> Array:
+        def loads(terms: tuple[Term, ...], times: Array) -> Array:
             return np.asarray(self.pricing(terms, FlowBatch(self.pricing, times), True).loads)
 
         prices = self.blank()
-        for steps in self.batches():
+        for steps in self.batches:
             running = loads(self.problem.running, self.time.middles[steps])
             prices.running[:, steps] = self.space.assemble(running) / self.lumped
         final = loads(self.problem.terminal, self.time.times[-1:])[:, 0]

@@ -48,7 +48,8 @@ def examine(
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
     if game.logarithmic and final:
-        measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, _least(game))
+        least = 1e-3 * game.diffusion * game.mass
+        measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, least)
     return Health(
         float(abs(masses - game.masses[:, None]).max() / game.mass),
         -grid.largest(-density),
@@ -57,13 +58,9 @@ def examine(
     )
 
 
-def _least(game: Game) -> float:
-    return 1e-3 * game.diffusion * game.mass
-
-
 def _in_space(game: Game, density: Array, carrier: Carrier) -> dict[str, float]:
     space, weights, sums = game.space, game.grid.weights, np.zeros(5)
-    for steps in game.batches():
+    for steps in game.batches:
         coefficients = game.time.density(density, steps)
         q, slopes = space.values(coefficients), space.gradients(coefficients)
         integrands = [
@@ -112,7 +109,7 @@ def smoothing_bias(game: Game, density: Array) -> float:
 
     def cost() -> float:
         total = pricing(terminal, Batch(pricing, density[:, -1:], time.times[-1:]), False).values[0]
-        for steps in game.batches() if running else ():
+        for steps in game.batches if running else ():
             batch = Batch(pricing, game.time.density(density, steps), time.middles[steps])
             total += pricing(running, batch, False).values @ time.widths[steps]
         return float(game.grid.sum(total))

@@ -58,7 +58,7 @@ class Path:
     def distance(self, response: Path, cost: Cost) -> float:
         """Return (∫∫ q |b̃ − b|² / (D mass + control cost))^½, the size of J's gradient."""
         game, total = self.game, 0.0
-        for steps in game.batches():
+        for steps in game.batches:
             gap = ((response.velocity[:, :, steps] - self.velocity[:, :, steps]) ** 2).sum(axis=0)
             weighted = (gap * self._mass(steps)).sum(axis=0)
             total += game.time.widths[steps] @ (weighted @ game.grid.weights)
@@ -68,6 +68,6 @@ class Path:
 def _collect(game: Game, carrier: Carrier) -> Array:
     shape = (game.grid.dim, len(game.initial), game.time.steps, len(game.grid.weights))
     velocity = np.empty(shape)
-    for steps in game.batches():
+    for steps in game.batches:
         velocity[:, :, steps] = carrier(steps)
     return velocity

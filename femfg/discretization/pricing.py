@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,15 +16,9 @@ from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
 from femfg.problem import checks, consistency
 from femfg.problem.costs import KL, Distance, Exact, Functional, Term
-from femfg.problem.fields import Field
+from femfg.problem.fields.plain import Field
+from femfg.problem.populations import net
 from femfg.problem.problem import Problem
-
-SIGNS = np.array([1.0, -1.0])
-
-
-def net(populations: Array) -> Array:
-    """Return q from its one or two populations, which are in the first axis."""
-    return populations[0] if len(populations) == 1 else populations[0] - populations[1]
 
 
 class Priced(NamedTuple):
@@ -42,6 +36,8 @@ class Pricing:
     ) -> None:
         self.problem, self.space, self.velocity, self.peak = problem, space, velocity, peak
         self.stage, self.smoothing = Stage(), smoothing
+        self.signs = np.array([population.sign for population in problem.populations])
+        self.net = partial(net, problem.populations)
         self._samples: dict[tuple[Hashable, float | None], Array] = {}
         self._goals: dict[int, tuple[Hashable, Array]] = {}
         self._functionals: dict[int, Any] = {}
@@ -97,7 +93,7 @@ class Pricing:
         """Price ``terms``. ``pull`` is a further derivative by Tq, which shares their T*."""
         shape, weights = batch.populations.shape, self.space.grid.weights
         values, local = np.zeros(shape[1]), np.zeros(shape) if prices else None
-        signs, loads = SIGNS[: shape[0], None, None], np.zeros((*shape[:2], self.space.size))
+        signs, loads = self.signs[:, None, None], np.zeros((*shape[:2], self.space.size))
         for term in terms:
             weight = term.weight * self.stage.weight
             if isinstance(term, Exact) or weight == 0:
@@ -127,7 +123,9 @@ class Pricing:
             u = batch.velocity
         results = [
             compiled(q, None if u is None else u[:, min(index, u.shape[1] - 1)], float(t))
-            for index, (q, t) in enumerate(zip(net(batch.coefficients), batch.times, strict=True))
+            for index, (q, t) in enumerate(
+                zip(self.net(batch.coefficients), batch.times, strict=True)
+            )
         ]
         values, loads, pulls = zip(*results, strict=True)
         pulled = self.velocity.coupled and pulls[0] is not None
@@ -151,7 +149,7 @@ class Batch:
 
     @cached_property
     def density(self) -> Array:
-        return net(self.populations)
+        return self._pricing.net(self.populations)
 
     @cached_property
     def state(self) -> Array:
@@ -176,7 +174,7 @@ class Batch:
 
     def _steady(self, term: Distance) -> bool:
         target = self._pricing.problem.target if term.target is None else term.target
-        return bool(term.gamma == 1 or target.steady)
+        return term.gamma == 1 or target is None or target.steady
 
     def _of_goal(self, name: str, term: Distance, compute: Callable[[float], Array]) -> Array:
         return self._pricing.sampled((name, id(term)), self._steady(term), self.times, compute)
@@ -216,7 +214,8 @@ class FlowBatch(Batch):
 
     def __init__(self, pricing: Pricing, times: Array) -> None:
         super().__init__(pricing, np.empty(0), times)
-        self._vorticity = pricing.problem.flow.vorticity
+        assert pricing.problem.flow.source is not None
+        self._vorticity = pricing.problem.flow.source
         sample = self.sample(self._vorticity)
         self.populations = np.broadcast_to(sample, (1, len(times), sample.shape[-1]))
 

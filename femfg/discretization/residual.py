@@ -101,7 +101,7 @@ def _credited(
 
     problem, density = game.problem, response.density
     local = (final * change.terminal**2 / (1 + gain(problem.terminal, density[:, -1], 1))).sum()
-    for steps in game.batches():
+    for steps in game.batches:
         credit = 1 + gain(
             problem.running, game.time.density(density, steps), game.time.duration / 2
         )
@@ -131,7 +131,7 @@ def _match_constants(
 def _drift(game: Game, response: Response, change: Frozen) -> float:
     """Return ∫∫ |q| |δu|²."""
     total = 0.0
-    for steps in game.batches():
+    for steps in game.batches:
         q = abs(game.space.values(game.time.density(response.density, steps))).sum(axis=0)
         u = game.velocity.induced(change.flow[steps])
         total += game.time.widths[steps] @ np.einsum("dtp,dtp,tp->t", u, u, q * game.grid.weights)

@@ -24,7 +24,15 @@ def _curvature(game: Game, terms: tuple[Term, ...], density: Array, times: Array
     return abs(game.space.assemble(after - before)) / (_NUDGE * game.lumped)
 
 
-def running_gain(game: Game, density: Array) -> float:
+class Gains:
+    """The factors by which a sweep amplifies an error in the prices, near a density. Collective."""
+
+    def __init__(self, game: Game, density: Array) -> None:
+        self.running = _running_gain(game, density)
+        self.terminal = _terminal_gain(game, density[:, -1])
+
+
+def _running_gain(game: Game, density: Array) -> float:
     """Return about the largest factor by which a sweep amplifies an error in P. Collective.
 
     A price wave (k, ω) changes q by q k² / (ω² + D²k⁴), and the slowest has ω = π / 2T. So a local
@@ -48,7 +56,7 @@ def running_gain(game: Game, density: Array) -> float:
     return float(gain)
 
 
-def terminal_gain(game: Game, final: Array) -> Array:
+def _terminal_gain(game: Game, final: Array) -> Array:
     """Return the same for G′ at each node, q G″ / 2D. Collective."""
     terms = tuple(term for term in game.problem.terminal if not term.linear)
     if game.exact or not terms or game.problem.on == "flow":

@@ -102,12 +102,11 @@ class Velocity:
             return None if velocity is None else velocity[:, None]
         return np.stack([np.asarray(self._given(float(t))) for t in times], axis=1)
 
-    def total(self, state: Array | None, times: Array) -> Array | None:
+    def total(self, state: Array, times: Array) -> Array | None:
         """Return u, or None if there is no flow."""
         given = self.given(times)
         if not self.coupled:
             return given
-        assert state is not None
         return self.induced(state) if given is None else self.induced(state) + given
 
     def given_stream(self, t: float) -> Array | None:

@@ -9,11 +9,11 @@ from typing import Any
 
 from femfg.discretization.interface import Stage
 from femfg.discretization.spectral.space import mode_counts
+from femfg.driver.solution import Solution
 from femfg.errors import InputError
 from femfg.problem.domain import Box
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
-from femfg.solution.solution import Solution
 
 logger = logging.getLogger(__name__)
 _ROUNDS = 8
@@ -39,7 +39,7 @@ def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
     """Solve again with half the cell size, and with half the time step, and extrapolate."""
     problem, cost = solution.problem, solution.cost
     assert problem is not None
-    settings = solution._settings.replace(
+    settings = solution.settings.replace(
         **{key: solution.summary[key] for key in ("grading", "damped_steps")}
     )
 
@@ -111,7 +111,7 @@ def refine_to(accuracy: float, first: Solution, solve: Solve, advance: Solve) ->
 
 def _refined(solution: Solution, accuracy: float) -> tuple[Problem, Settings]:
     """Return the next resolution: each part of the error gets its share of the accuracy."""
-    problem, settings = solution.problem, solution._settings
+    problem, settings = solution.problem, solution.settings
     assert problem is not None
     if (error := solution.summary.get("error")) is None:
         if not solution.converged and not solution.warnings:

@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 from femfg.discretization.game import Game
 from femfg.driver.memory import count_nodes
+from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
 from femfg.errors import InputError
 from femfg.problem.domain import Box
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
-from femfg.solution.solution import Solution
 
 logger = logging.getLogger(__name__)
 _WORTHWHILE = 8000

@@ -7,7 +7,6 @@ import dataclasses
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -15,16 +14,18 @@ from mpi4py import MPI
 from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
 from femfg.driver.coarse import coarse_start
-from femfg.driver.memory import require_memory
+from femfg.driver.memory import require_memory, require_particle_memory
 from femfg.driver.simulation import simulate
+from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
 from femfg.driver.watcher import Interrupted, Watcher
 from femfg.errors import NotConverged
-from femfg.particles.settings import ParticleSettings, require_particle_memory
+from femfg.particles.ensemble import add_particles
+from femfg.particles.settings import ParticleSettings
 from femfg.problem import checks
+from femfg.problem.checks import Checked, Converted, Table, checked
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
-from femfg.solution.solution import Solution
 
 logger = logging.getLogger(__name__)
 
@@ -43,23 +44,15 @@ def _reachable(value: Any) -> float:
     return float(value)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Extras:
+class Extras(Checked, kw_only=True):
     """What a run does besides solving once."""
 
-    estimate_error: bool = False
-    accuracy: float | None = None
-    baseline: bool = False
-    particles: Any = None
-
-    def __post_init__(self) -> None:
-        checks.convert(
-            self,
-            estimate_error=checks.flag,
-            accuracy=checks.optional(_reachable),
-            baseline=checks.flag,
-            particles=checks.optional(as_particles),
-        )
+    estimate_error: bool = checked(checks.flag, default=False)
+    accuracy: float | None = checked(_reachable, default=None)
+    baseline: bool = checked(checks.flag, default=False)
+    particles: Converted[ParticleSettings | Table | int | None, ParticleSettings | None] = checked(
+        as_particles, default=None
+    )
 
     def table(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -130,25 +123,19 @@ def carry_out(
             _add_baseline(solution, comm)
         if extras.particles is not None and solution.converged:
             watcher.poll()
-            add_ensemble(solution, extras.particles)
+            logger.info("running %s particles", f"{extras.particles.count:,}")
+            add_particles(solution, extras.particles)
     except Interrupted as stop:
         solution = answers[0]
         solution.summary |= {"status": "interrupted", "reason": str(stop)}
     return solution
 
 
-def add_ensemble(solution: Solution, particles: ParticleSettings) -> None:
-    from femfg.particles.run import add_particles
-
-    logger.info("running %s particles", f"{particles.count:,}")
-    add_particles(solution, particles)
-
-
 def _add_baseline(solution: Solution, comm: MPI.Comm) -> None:
     assert solution.problem is not None
     logger.info("running the flow with no control")
     try:
-        idle = simulate(solution.problem, comm=comm, **vars(solution._settings))
+        idle = simulate(solution.problem, comm=comm, **vars(solution.settings))
     except NotConverged as failure:
         solution.summary["warnings"].append(f"The uncontrolled flow failed: {failure}")
         return

@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
 
 from mpi4py import MPI
 
-import psutil
-
 from femfg.discretization.fem.forms import quadrature_degree
-from femfg.discretization.fem.tensor import suits
+from femfg.discretization.fem.solvers.tensor import suits
+from femfg.discretization.spectral.space import mode_counts
 from femfg.errors import InputError
 from femfg.iteration.mixing import history_depth
+from femfg.machine import shortfall
 from femfg.mesh.reference import quadrature
+from femfg.particles.settings import ParticleSettings, require_room, require_suitable
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 _PROCESS = 250e6
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
     """Return about how many nodes and quadrature points there are, without building them."""
     domain = problem.domain
     if settings.backend == "spectral":
-        from femfg.discretization.spectral.space import mode_counts
-
         nodes = float(math.prod(mode_counts(domain, settings)))
         return nodes, nodes
     cell = domain.probe.cell_type
@@ -38,7 +35,7 @@ def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
 def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> float:
     """Return the peak bytes on each rank."""
     nodes, points = count_nodes(problem, settings)
-    dim, count, flow = problem.domain.dim, problem.populations, problem.flow
+    dim, count, flow = problem.domain.dim, len(problem.populations), problem.flow
     trajectory = 8 * nodes * (settings.steps + 1)
     frozen = trajectory * (count + flow.coupled)
     vectors = 8 * points * settings.steps * dim
@@ -57,24 +54,10 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
     return _PROCESS + (spread + factors) / ranks + 100 * nodes + 1000 * settings.steps
 
 
-def machine_memory() -> float:
-    """Return the bytes that this machine, or its container, has in all."""
-    limits = [float(psutil.virtual_memory().total)]
-    for name in _LIMIT_FILES:
-        try:
-            limits.append(float(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
-
-
 def require_memory(problem: Problem, settings: Settings, comm: MPI.Comm) -> None:
     """Raise if the ranks on any one machine need more memory than it has. Collective."""
-    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = estimate_memory(problem, settings, comm.size) * neighbours.size
-    neighbours.Free()
-    needed, have = max(comm.allgather((needed, machine_memory())), key=lambda n: n[0] / n[1])
-    if needed > have:
+    if short := shortfall(estimate_memory(problem, settings, comm.size), comm):
+        needed, have = short
         size = "discretization.modes" if settings.backend == "spectral" else "domain.cells, refine"
         raise InputError(
             f"this run needs about {needed / 1e9:,.1f} GB of memory, for "
@@ -82,3 +65,13 @@ def require_memory(problem: Problem, settings: Settings, comm: MPI.Comm) -> None
             f"the machine has {have / 1e9:,.1f} GB. Lower {size}, discretization.degree or steps, "
             "or use more machines"
         )
+
+
+def require_particle_memory(
+    problem: Problem, settings: Settings, particles: ParticleSettings, comm: MPI.Comm
+) -> None:
+    """Raise if the particles do not suit the problem, or do not fit beside it. Collective."""
+    require_suitable(problem, particles)
+    # The N-player iteration is a second solve, made while the first is held.
+    others = estimate_memory(problem, settings, comm.size) * (1.5 if particles.players else 1)
+    require_room(particles, problem.domain.dim, settings.steps, comm, others)

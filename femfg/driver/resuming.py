@@ -12,18 +12,19 @@ from mpi4py import MPI
 
 from femfg.driver.extras import Extras, require_room
 from femfg.driver.runs import Job, begin, conduct
+from femfg.driver.solution import Solution
 from femfg.driver.solving import verdict
+from femfg.driver.views import views
 from femfg.driver.watcher import Progress
 from femfg.errors import InputError
 from femfg.parallel import on_root
 from femfg.problem import checks
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings, table_keys
-from femfg.solution import storage
-from femfg.solution.folder import RunFolder, open_folder
-from femfg.solution.solution import Solution
-from femfg.solution.storage_archive import open_archive, reading
-from femfg.solution.storage_case import CHECKPOINT, REQUEST, SOLUTION, same_game, unpack
+from femfg.storage import files
+from femfg.storage.archive import open_archive, reading
+from femfg.storage.folder import RunFolder, open_folder
+from femfg.storage.problems import CHECKPOINT, REQUEST, SOLUTION, same_game, unpack
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ def resume(
     strict: bool = True,
     progress: Progress | None = None,
     comm: MPI.Comm | None = None,
-    **overrides: Any,
+    **overrides: object,
 ) -> Solution:
     """Continue the run in a folder from its last checkpoint, on any number of ranks. Collective.
 
@@ -47,7 +48,7 @@ def resume(
     comm = comm or MPI.COMM_WORLD
     if problem is not None:
         require_problem(problem)
-    path = on_root(comm, lambda: _run_folder(storage.as_path(folder)))
+    path = on_root(comm, lambda: _run_folder(files.as_path(folder)))
     with open_folder(path, comm) as run:
         go_on = _from_request if run.has(REQUEST) else _from_checkpoint
         solution = go_on(run, problem, overrides, progress)
@@ -57,7 +58,7 @@ def resume(
 def _run_folder(path: Path) -> Path:
     if path.name in (SOLUTION, CHECKPOINT) and os.path.isfile(path):
         return path.parent
-    if not os.path.isfile(path / REQUEST) and storage.find(path) == path:
+    if not os.path.isfile(path / REQUEST) and files.find(path) == path:
         raise InputError(f"{path}: this is a file; give the folder of a run")
     return path
 
@@ -77,15 +78,16 @@ def _from_request(
 def _from_checkpoint(
     run: RunFolder, given: Problem | None, overrides: Mapping[str, Any], progress: Progress | None
 ) -> Solution:
-    last, run.extras, why = storage.read(run.path, run.comm)
-    before = last._settings, Extras(**run.extras)
-    after, simulation = _changed(*before, overrides), "price" not in last._record.series
+    result, run.extras, why = files.read(run.path, run.comm)
+    last = Solution(**vars(result))
+    before = last.settings, Extras(**run.extras)
+    after, simulation = _changed(*before, overrides), "price" not in last.record.series
     if simulation and after != before:
         raise InputError(f"{run.path}: this is a simulation, which has no iteration to continue")
     if simulation or (last.converged and after == before):
         if given is not None:
             last.problem = _problem(last.problem, why, given)
-        written = run.complete(last)
+        written = run.complete(last, views(last))
         done = f"wrote {', '.join(written)}" if written else "there is nothing to do"
         logger.info("the run is already finished: %s", done)
         return last

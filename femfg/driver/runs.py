@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 from femfg.driver.extras import Extras, carry_out
 from femfg.driver.signals import deferred
+from femfg.driver.solution import Solution, load
+from femfg.driver.views import views
 from femfg.driver.watcher import Keeper, Progress
 from femfg.errors import InputError
 from femfg.problem import checks
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
-from femfg.solution.folder import RunFolder
-from femfg.solution.solution import Solution
-from femfg.solution.storage import as_path, load
+from femfg.storage.files import as_path
+from femfg.storage.folder import RunFolder
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class Job:
     problem: Problem
     settings: Settings
     extras: Extras
-    start: Any = None
+    start: Solution | str | os.PathLike[str] | None = None
 
 
-def open_start(start: Any, comm: MPI.Comm) -> Solution | None:
+def open_start(start: object, comm: MPI.Comm) -> Solution | None:
     """Return the solution that a run starts from, loading it if need be. Collective."""
     if start is None or isinstance(start, Solution):
         return start
@@ -71,6 +71,6 @@ def conduct(
         interrupted = solution.status == "interrupted"
         signals.answered |= interrupted
         # Whoever interrupts is waiting, and a scheduler will soon kill the job.
-        folder.finish(solution, views=not interrupted)
+        folder.finish(solution, {} if interrupted else views(solution))
         signals.agreed(folder.comm)
     return solution

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,24 +16,24 @@ from femfg.discretization.game import Game
 from femfg.discretization.health import examine
 from femfg.discretization.interface import SweepFailed
 from femfg.driver.memory import require_memory
+from femfg.driver.solution import Solution
 from femfg.errors import InputError, NotConverged
 from femfg.problem import checks
-from femfg.problem.fields import as_field
+from femfg.problem.fields.plain import FieldLike, as_field
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
-from femfg.solution.capture import capture_controlled
-from femfg.solution.probe import Probe
-from femfg.solution.solution import Solution
-from femfg.solution.summary import summarise
+from femfg.result.capture import capture_controlled
+from femfg.result.probe import Probe
+from femfg.result.summary import summarise
 
 
 def simulate(
     problem: Problem,
-    control: Any = None,
+    control: Solution | FieldLike | None = None,
     *,
     strict: bool = True,
     comm: MPI.Comm | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Solution:
     """Run the density forward in its flow, and price the result. Collective.
 
@@ -83,7 +82,7 @@ def simulate(
     return solution
 
 
-def _control(game: Game, control: Any) -> Callable[[float], Array]:
+def _control(game: Game, control: object) -> Callable[[float], Array]:
     """Return α at a time, with shape (dim, populations, points)."""
     grid, count = game.grid, len(game.initial)
     shape = (grid.dim, count, len(grid.weights))
@@ -91,10 +90,10 @@ def _control(game: Game, control: Any) -> Callable[[float], Array]:
         return lambda t: np.zeros(shape)
     if isinstance(control, Solution):
         names = [name for name in control.fields if name.startswith("control")]
-        record = control._record
+        record = control.record
         if len(names) != count or record.basis.mesh.dim != grid.dim:
             raise InputError("control: that solution has another dimension or other populations")
-        control._times(game.time.times)
+        control.checked_times(game.time.times)
         probe = Probe(record, *record.basis.locator.locate(grid.points.T, nearest=True))
         return lambda t: np.stack([probe(name, t).T for name in names], axis=1)
     faults = checks.Faults()

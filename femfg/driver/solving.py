@@ -11,13 +11,14 @@ from mpi4py import MPI
 from femfg.discretization.game import Game
 from femfg.driver.extras import Extras, carry_out, require_room
 from femfg.driver.runs import Job, begin, open_start
+from femfg.driver.solution import Solution
 from femfg.driver.watcher import Progress, Watcher
 from femfg.errors import NotConverged
 from femfg.problem import checks
+from femfg.problem.fields.plain import FieldLike
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
-from femfg.solution.folder import open_folder
-from femfg.solution.solution import Solution
+from femfg.storage.folder import open_folder
 
 logger = logging.getLogger(__name__)
 
@@ -30,12 +31,12 @@ def solve(
     estimate_error: bool = False,
     accuracy: float | None = None,
     baseline: bool = False,
-    particles: int | dict[str, Any] | None = None,
+    particles: int | checks.Table | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
     comm: MPI.Comm | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Solution:
     """Find the control of least cost. Collective on ``comm``, which defaults to all ranks.
 
@@ -76,7 +77,7 @@ def solve(
 def verdict(solution: Solution, strict: bool) -> Solution:
     """Log the warnings, and raise if the run did not converge and ``strict`` is set."""
     # Advice on the resolution of an iterate that was cut short would mislead.
-    if solution._record.comm.rank == 0 and solution.status != "interrupted":
+    if solution.record.comm.rank == 0 and solution.status != "interrupted":
         for warning in solution.warnings:
             logger.warning(warning)
     if strict and not solution.converged:
@@ -84,7 +85,9 @@ def verdict(solution: Solution, strict: bool) -> Solution:
     return solution
 
 
-def value_function(problem: Problem, t: float, density: Any = None, **options: Any) -> float:
+def value_function(
+    problem: Problem, t: float, density: FieldLike | None = None, **options: Any
+) -> float:
     """Return V(q, t), the least cost from ``density`` at time ``t`` to the horizon. Collective.
 
     The costs stay those of ``problem``, and ``density`` defaults to its initial one. ``options``

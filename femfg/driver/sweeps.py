@@ -14,13 +14,14 @@ from threadpoolctl import threadpool_limits
 from femfg.discretization.game import Game
 from femfg.discretization.health import examine
 from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.discretization.operations import Operations
+from femfg.driver.solution import Solution
 from femfg.errors import InputError
 from femfg.iteration.anderson import anderson
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.mu_search import mu_search
-from femfg.solution.capture import capture, hamiltonian, restore
-from femfg.solution.solution import Solution
-from femfg.solution.summary import summarise
+from femfg.result.capture import capture, hamiltonian, restore
+from femfg.result.summary import summarise
 
 logger = logging.getLogger(__name__)
 METHODS = {"anderson": anderson, "mu-search": mu_search}
@@ -111,7 +112,7 @@ def run_sweeps(
         raise InputError('method: "mu-search" needs a finite cost; "exact" takes "anderson"')
     run = _Run(game, start.summary if resuming and start is not None else {})
     with threadpool_limits(1):
-        guess = None if start is None else restore(game, start._record)
+        guess = None if start is None else restore(game, start.record)
         if start is not None:
             stage = Stage(**start.summary.get("stage", {}))
             if not game.logarithmic or not (resuming or start.converged):
@@ -119,7 +120,9 @@ def run_sweeps(
             game.stage = (
                 stage if resuming else dataclasses.replace(stage, diffusion=1.0, weight=1.0)
             )
-        iterates = _iterates(game, guess)
+        iterates = METHODS["anderson" if game.decoupled else game.settings.method](
+            Operations(game), guess
+        )
         del guess
         try:
             status, reason = _follow(run, iterates, observer)
@@ -130,10 +133,6 @@ def run_sweeps(
         if run.last is None:
             run.note(_standing_still(game))
         return run.solution(status, reason)
-
-
-def _iterates(game: Game, guess: Response | None) -> Iterator[Iterate]:
-    return METHODS["anderson" if game.decoupled else game.settings.method](game, guess)
 
 
 def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -> tuple[str, str]:

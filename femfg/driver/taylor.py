@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game
+from femfg.discretization.interface import Frozen
 from femfg.driver.memory import require_memory
 from femfg.errors import FemfgError
 from femfg.problem import checks
@@ -47,12 +47,12 @@ class TaylorTest:
 
 
 def check_gradient(
-    problem: Problem, *, strict: bool = True, comm: MPI.Comm | None = None, **settings: Any
+    problem: Problem, *, strict: bool = True, comm: MPI.Comm | None = None, **settings: object
 ) -> TaylorTest:
     """Test the prices and T* against differences of the discrete cost. Collective.
 
     J is taken as a function of the total velocity b, at a smooth b that is not optimal. Its
-    gradient q (α − ∇φ) comes from the solver's own prices and backward sweep. A failure raises
+    gradient q (∂L/∂α − ∇φ) comes from the solver's own prices and backward sweep. A failure raises
     unless ``strict`` is false. ``settings`` are those of `solve`; ``steps`` defaults to 20.
     """
     require_problem(problem)
@@ -62,26 +62,18 @@ def check_gradient(
     game = Game(problem, chosen, comm)
     base, direction = (_smooth_velocity(game, seed) for seed in (1, 2))
 
-    def cost(b: Array, out: Any = None) -> tuple[float, Array]:
+    def cost(b: Array, out: Frozen | None = None) -> tuple[float, Array]:
         density = game.transport(lambda steps: b[:, :, steps], _TIGHT)
         return game.price(density, lambda steps: b[:, :, steps], out).total, density
 
     with threadpool_limits(1):
         frozen = game.blank()
         reference, density = cost(base, frozen)
-        u = game.flow(frozen, slice(None))
-        alpha = base if u is None else base - u[:, None]
-        # With α held fixed, the adjoint equation is the backward one, linearised about ∇φ = α.
-        value = game.stepper.backward(
-            -frozen.terminal,
-            lambda step: None if u is None else u[:, min(step, u.shape[1] - 1)],
-            frozen.running,
-            _TIGHT,
-            None,
-            about=alpha,
-        )
+        u = game.motion(frozen, slice(None)).flow
+        alpha = base if u is None else base - u
+        value = game.adjoint(frozen, _TIGHT, None, held=alpha)
         gradient = game.space.values(game.time.density(density)) * (
-            alpha - game.space.gradients(game.time.value(value))
+            game.control.marginal(alpha) - game.space.gradients(game.time.value(value))
         )
         slope = game.grid.integrate(gradient * direction).sum(axis=(0, 1)) @ game.time.widths
         sizes = 0.02 * 0.5 ** np.arange(11)

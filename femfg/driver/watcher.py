@@ -10,9 +10,9 @@ from typing import Any
 from mpi4py import MPI
 
 from femfg.driver.signals import Signals
+from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Stop
-from femfg.solution.folder import RunFolder
-from femfg.solution.solution import Solution
+from femfg.storage.folder import RunFolder
 
 type Progress = Callable[[int, dict[str, Any]], None]
 

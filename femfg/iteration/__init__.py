@@ -1,1 +1,1 @@
-"""Iterations that find the fixed point. They know the game's protocol, not DOLFINx."""
+"""One file for each way to the optimum. They know a game's `Operations` and no more."""

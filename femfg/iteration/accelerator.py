@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.game import Game
 from femfg.discretization.interface import Assessment, Frozen, Response, Stage, SweepFailed
-from femfg.discretization.stiffness import running_gain
+from femfg.discretization.operations import Operations
 from femfg.iteration.damping import damp
 from femfg.iteration.iterate import Iterate
 from femfg.iteration.mixing import Mixer, history_depth
@@ -38,11 +37,10 @@ class Point(NamedTuple):
 class Accelerator:
     """Holds the current best response, and improves it. Collective."""
 
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: Operations) -> None:
         self.game, self.failure, self.sweeps = game, "", 0
         self._point: Point | None = None
-        whole = game.space.dofs * game.time.steps * (len(game.initial) + game.velocity.coupled)
-        self._mixer = Mixer(len(game.blank().vector), history_depth(whole), game.grid.sum)
+        self._mixer = Mixer(len(game.blank().vector), history_depth(game.size), game.total)
         self._trust, self._plain = 1.0, 0
 
     @property
@@ -61,8 +59,9 @@ class Accelerator:
     @property
     def noise(self) -> float:
         """How far the density dips below zero, over its peak, once rough data have decayed."""
-        later = self.current.response.density[:, self.game.time.steps // 4 :]
-        return self.game.grid.largest(-np.min(later, initial=0)) / self.game.peak
+        density = self.current.response.density
+        later = density[:, (density.shape[1] - 1) // 4 :]
+        return self.game.largest(-np.min(later, initial=0)) / self.game.peak
 
     def snapshot(self) -> Frozen:
         """Return a compact copy of the current data, to begin from later."""
@@ -103,7 +102,7 @@ class Accelerator:
         if not final and self.mismatch < tolerance:
             return True
         game, costs = self.game, [self.current.assessment.cost.total]
-        gain = running_gain(game, self.current.response.density)
+        gain = game.linearise(self.current.response).running
         patience = _PATIENCE * (1 + final) + 4 * gain**0.5
         progress = halving = (max(self.mismatch, self.current.accuracy), self.sweeps)
         while self.sweeps - progress[1] <= patience and self._trust > _LEAST_TRUST:
@@ -121,7 +120,7 @@ class Accelerator:
             if self.mismatch < 0.5 * halving[0]:
                 halving = (self.mismatch, self.sweeps)
             slow = self.sweeps - halving[1] > 8 + 2 * gain**0.5
-            if wary and slow and self.noise > 2 * game.pricing.epsilon / game.peak:
+            if wary and slow and self.noise > 2 * game.smoothing:
                 return False
         return False
 
@@ -156,7 +155,7 @@ class Accelerator:
         step, left = None, assessment.change.like(assessment.change.vector.copy())
         if bold:
             step = self._mixer.mix(left.vector, assessment.weights.vector)
-        damp(self.game, response.density, left, bold, self._trust)
+        damp(self.game, response, left, bold, self._trust)
         if step is not None:
             left.vector += step
         return left.vector
@@ -183,7 +182,9 @@ class Accelerator:
         self.sweeps += 1
         try:
             response = (
-                game.free(accuracy) if frozen is None else game.sweep(frozen, accuracy, guess)
+                game.forward(accuracy)
+                if frozen is None
+                else game.best_response(frozen, accuracy, guess)
             )
             return Point(response, game.assess(response), game.stage, accuracy)
         except SweepFailed as failure:

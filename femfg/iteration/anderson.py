@@ -6,9 +6,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from femfg.discretization.game import Game
-from femfg.discretization.health import smoothing_bias
 from femfg.discretization.interface import Frozen, Response, Stage, SweepFailed
+from femfg.discretization.operations import Operations
 from femfg.iteration.accelerator import ROUGHLY, Accelerator, Sweeps
 from femfg.iteration.continuation import Continuation
 from femfg.iteration.iterate import GaveUp, Iterate
@@ -18,7 +17,7 @@ _BEARABLE = 0.01
 _ADVICE = "The mesh or the time step is probably too coarse: raise the cells and the steps"
 
 
-def anderson(game: Game, start: Response | None = None) -> Iterator[Iterate]:
+def anderson(game: Operations, start: Response | None = None) -> Iterator[Iterate]:
     """Yield after each sweep until it converges. ``start`` belongs to the game's stage.
 
     Every iterate is a real best response. A start that leads nowhere is dropped for a cold one.
@@ -46,18 +45,18 @@ def anderson(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     if lowest == 1:
         raise GaveUp("stalled", f"the residual stays at {accelerator.residual:.2g}. {_ADVICE}")
     if lowest < math.inf:
-        least = lowest * game.problem.diffusion
+        least = lowest * game.diffusion / game.stage.diffusion
         raise GaveUp(
             "stalled", f"it is solved at diffusion {least:.3g}, not below{cause}. {_ADVICE}"
         )
     raise GaveUp("diverged", f"not even an easier problem converges{cause}. {_ADVICE}")
 
 
-def _single_sweep(game: Game) -> Iterate:
+def _single_sweep(game: Operations) -> Iterate:
     """Algorithm 1: neither the flow nor the prices depend on the density."""
     game.stage = Stage()
     try:
-        response = game.sweep(game.still(), game.settings.tolerance / 10)
+        response = game.best_response(game.still(), game.settings.tolerance / 10)
         assessment = game.assess(response)
     except SweepFailed as failure:
         raise GaveUp("diverged", f"{failure}. {_ADVICE}") from None
@@ -102,11 +101,11 @@ def _finish(accelerator: Accelerator, choosy: bool = False) -> Sweeps[bool]:
             near = accelerator.mismatch < ROUGHLY
             return near and (yield from accelerator.converge(tolerance, final=True))
     start = start or accelerator.snapshot()
-    while (smoothing := game.pricing.epsilon / game.peak) < SOFTEST / 2:
+    while (smoothing := game.smoothing) < SOFTEST / 2:
         game.stage = replace(game.stage, smoothing=min(10 * smoothing, SOFTEST))
         if not (yield from accelerator.begin(start)):
             continue
-        bias = smoothing_bias(game, accelerator.current.response.density) if choosy else 0.0
+        bias = game.smoothing_bias(accelerator.current.response) if choosy else 0.0
         if abs(bias) > _BEARABLE * accelerator.current.assessment.cost.scale:
             return False
         if (yield from accelerator.converge(tolerance, final=True, wary=20 * smoothing < SOFTEST)):

@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from femfg.arrays import Array
-from femfg.discretization.game import Game
-from femfg.discretization.interface import Frozen
-from femfg.discretization.stiffness import running_gain, terminal_gain
+from femfg.discretization.interface import Frozen, Response
+from femfg.discretization.operations import Operations
 
 _MOST = 0.5
 _BOLD_RUNNING, _BOLD_TERMINAL = 6, 2
 
 
-def damp(game: Game, density: Array, change: Frozen, bold: bool, trust: float) -> None:
+def damp(game: Operations, response: Response, change: Frozen, bold: bool, trust: float) -> None:
     """Scale ``change`` in place. Collective.
 
     A plain step must damp the stiffest mode. A ``bold`` one overshoots in the few stiffest,
     which Anderson's method then removes, and so does not crawl in all the others.
     """
-    running = min(_MOST, (_BOLD_RUNNING if bold else 1) / (1 + running_gain(game, density)))
-    gain = terminal_gain(game, density[:, -1])
+    gains = game.linearise(response)
+    running = min(_MOST, (_BOLD_RUNNING if bold else 1) / (1 + gains.running))
+    gain = gains.terminal
     # q(T) grows exponentially with −G′, so a large shortfall is made up logarithmically.
     reach = abs(change.terminal) / (2 * game.diffusion) * gain / (1 + gain) ** 2 + 1e-9
     terminal = (_BOLD_TERMINAL if bold else 1) / (1 + gain) * np.log1p(reach) / reach

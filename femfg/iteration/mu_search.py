@@ -7,9 +7,8 @@ import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
-from femfg.discretization.paths import Path
+from femfg.discretization.operations import Operations, Path
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.softening import first_stages, sharper
 
@@ -20,7 +19,7 @@ _BLIND = 1e-5
 """Under this residual the cost's fall is lost in rounding, and μ follows the last searches."""
 
 
-def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
+def mu_search(game: Operations, start: Response | None = None) -> Iterator[Iterate]:
     """Yield after each sweep until it converges. With ``start``, the game's stage is kept."""
     tolerance, searched = game.settings.tolerance, game.settings.mu is None
     if start is None:
@@ -28,14 +27,14 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
     # Mixing keeps a path feasible only under one diffusion.
     game.stage = replace(game.stage, diffusion=1.0)
     response = _first_guess(game, start)
-    path = Path.of(game, response)
+    path = game.path(response)
     residual, lowest, idle = 1.0, (math.inf, math.inf), 0
     steps: list[float] = []
     while True:
         frozen = game.blank()
         cost = path.price(frozen)
         try:
-            response = game.sweep(frozen, 1e-3 * min(residual, 0.1), response)
+            response = game.best_response(frozen, 1e-3 * min(residual, 0.1), response)
         except SweepFailed as failure:
             if not searched or game.stage.weight < _WEAKEST:
                 raise GaveUp("diverged", str(failure)) from None
@@ -43,7 +42,7 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
             yield Iterate(current, cost, residual, game.stage, 1.0, rejected=True)
             game.stage = replace(game.stage, weight=game.stage.weight / 4)
             continue
-        best = Path.of(game, response)
+        best = game.path(response)
         residual = path.distance(best, cost)
         if searched and residual < _BLIND and len(steps) >= 2 and game.settings.mu_grid is None:
             mu = 1 - 0.8 * statistics.harmonic_mean(steps[-4:])
@@ -71,24 +70,24 @@ def mu_search(game: Game, start: Response | None = None) -> Iterator[Iterate]:
             )
 
 
-def _first_guess(game: Game, start: Response | None) -> Response:
+def _first_guess(game: Operations, start: Response | None) -> Response:
     if start is not None:
-        return game.sweep(start.frozen, 1e-5, start)
+        return game.best_response(start.frozen, 1e-5, start)
     if game.settings.first_guess == "mfg-1":
-        return game.sweep(game.still(), 1e-5)
-    return game.free(1e-5)
+        return game.best_response(game.still(), 1e-5)
+    return game.forward(1e-5)
 
 
-def _harder(game: Game, residual: float, stuck: bool) -> Stage:
+def _harder(game: Operations, residual: float, stuck: bool) -> Stage:
     stage = game.stage
     if stage.weight < 1:
         return replace(stage, weight=min(1.0, 2 * stage.weight)) if residual < 0.3 else stage
-    if stage.soft and (stuck or residual < 10 * math.sqrt(game.pricing.epsilon / game.peak)):
+    if stage.soft and (stuck or residual < 10 * math.sqrt(game.smoothing)):
         return sharper(game)
     return stage
 
 
-def _choose(game: Game, old: Path, new: Path, cost: float) -> float:
+def _choose(game: Operations, old: Path, new: Path, cost: float) -> float:
     """Return the μ to take. It is 1 if no μ lowers the cost."""
 
     def total(mu: float) -> float:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from femfg.discretization.game import Game
 from femfg.discretization.interface import Stage
-from femfg.problem.costs import KL
+from femfg.discretization.operations import Operations
 
 SOFTEST = 1e-3
 """The largest smoothing that a run starts from, or falls back to."""
 _STRONG = 0.2
 
 
-def first_stages(game: Game) -> list[Stage]:
+def first_stages(game: Operations) -> list[Stage]:
     """Return the ways to begin, the more promising first.
 
     A weak KL cost leaves mass where Q is tiny, so the true log Q is needed from the start. A
@@ -27,24 +26,19 @@ def first_stages(game: Game) -> list[Stage]:
 
     weak = Stage(smoothing=above(SOFTEST), depth=30)
     strong = Stage(smoothing=above(1e-5), depth=7, guarded=True)
-    running, terminal = (
-        sum(term.weight for term in terms if isinstance(term, KL))
-        for terms in (game.problem.running, game.problem.terminal)
-    )
+    running, terminal = game.kl_weights
     if not running + terminal:
         return [replace(weak, depth=0.0)]
-    # Prices are weighed against the action of crossing the domain.
-    crossing = game.grid.mesh.measure ** (2 / game.grid.dim) / game.time.duration
-    pressing = terminal + 0.1 * running * game.time.duration > _STRONG * crossing
-    steep = game.pricing.deepest > 1.1 * weak.depth and terminal > 4 * game.problem.diffusion
+    pressing = terminal + 0.1 * running * game.duration > _STRONG * game.crossing
+    steep = game.deepest > 1.1 * weak.depth and terminal > 4 * game.diffusion / game.stage.diffusion
     return [strong, weak] if pressing or steep else [weak, strong]
 
 
-def sharper(game: Game) -> Stage:
+def sharper(game: Operations) -> Stage:
     """Return the stage with a tenth of the smoothing and a deeper floor. Collective."""
     lower, depth = game.stage.smoothing / 10, 1.5 * game.stage.depth
     return replace(
         game.stage,
         smoothing=lower if lower > 1.5 * game.settings.smoothing else 0.0,
-        depth=depth if game.pricing.deepest > 1.1 * depth else 0.0,
+        depth=depth if game.deepest > 1.1 * depth else 0.0,
     )

@@ -3,11 +3,11 @@
 from femfg.mesh.box import box_mesh
 from femfg.mesh.data import MeshData
 from femfg.mesh.describe import describe
-from femfg.mesh.dolfinx_input import from_dolfinx
-from femfg.mesh.locate import Locator
+from femfg.mesh.formats.dolfinx_input import from_dolfinx
 from femfg.mesh.periodic import make_periodic
 from femfg.mesh.read import read_mesh
 from femfg.mesh.refine import refine_mesh
+from femfg.mesh.search.locate import Locator
 from femfg.mesh.walls import Wall
 
 __all__ = [

@@ -7,10 +7,10 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh.data import MeshData
+from femfg.mesh.mending.stitch import slit_points
 from femfg.mesh.periodic import make_periodic
 from femfg.mesh.raw import place
 from femfg.mesh.reference import facet_corners
-from femfg.mesh.stitch import slit_points
 from femfg.mesh.walls import Wall
 
 

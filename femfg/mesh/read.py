@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from femfg.mesh.assemble import assemble
 from femfg.mesh.data import MeshData
-from femfg.mesh.msh import read_msh
-from femfg.mesh.msh_sections import plain_bytes
+from femfg.mesh.formats.msh import read_msh
+from femfg.mesh.formats.msh_sections import plain_bytes
+from femfg.mesh.formats.vtu import read_vtu
+from femfg.mesh.formats.xdmf import read_xdmf
+from femfg.mesh.mending.assemble import assemble
 from femfg.mesh.raw import Fault, RawMesh, reported_as
-from femfg.mesh.vtu import read_vtu
-from femfg.mesh.xdmf import read_xdmf
 
 _ADVICE = {
     ".geo": "This is a Gmsh script: mesh it first with gmsh -2",

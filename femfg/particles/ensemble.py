@@ -18,17 +18,18 @@ from femfg.particles.density import Smoother, spread
 from femfg.particles.fields import Fields
 from femfg.particles.journal import Journal
 from femfg.particles.players import play
-from femfg.particles.result import Ensemble
 from femfg.particles.settings import ParticleSettings, require_room, require_suitable
 from femfg.particles.substeps import MOST, Substeps
-from femfg.particles.swarm import Forces, Swarm, own_numbers, share_out
+from femfg.particles.swarm import Forces, Swarm, effort, own_numbers, share_out
 from femfg.problem import checks
-from femfg.solution.solution import Solution
+from femfg.problem.controls import QUADRATIC, Control
+from femfg.result.ensemble import Ensemble
+from femfg.result.result import Result
 
 logger = logging.getLogger(__name__)
 
 
-def run_ensemble(solution: Solution, count: int, *, seed: int = 0, **options: Any) -> Ensemble:
+def run_ensemble(solution: Result, count: int, *, seed: int = 0, **options: Any) -> Ensemble:
     """Run particles through a solution, and keep them in it. Collective.
 
     Each follows dX = (u + α) dt + √(2D) dW from a draw of the initial density. ``options`` are
@@ -41,9 +42,16 @@ def run_ensemble(solution: Solution, count: int, *, seed: int = 0, **options: An
     return ensemble
 
 
-def launch(solution: Solution, settings: ParticleSettings, start: Array | None = None) -> Ensemble:
+def add_particles(solution: Result, particles: ParticleSettings) -> None:
+    """Run an ensemble after a solve. If players do not converge, the status says so. Collective."""
+    outcome = launch(solution, particles).summary
+    if outcome.get("status", "converged") != "converged":
+        solution.summary.update(status=outcome["status"], reason=outcome["reason"])
+
+
+def launch(solution: Result, settings: ParticleSettings, start: Array | None = None) -> Ensemble:
     """Do the same, but leave a failure in the summary. ``start`` gives positions. Collective."""
-    began, record = time.perf_counter(), solution._record
+    began, record = time.perf_counter(), solution.record
     if solution.problem is not None:
         require_suitable(solution.problem, settings)
     require_room(settings, record.basis.mesh.dim, len(solution.times) - 1, record.comm)
@@ -78,7 +86,7 @@ def launch(solution: Solution, settings: ParticleSettings, start: Array | None =
     return ensemble
 
 
-def _diffusion(solution: Solution) -> float:
+def _diffusion(solution: Result) -> float:
     """Return the D with which the solution's density was found."""
     problem, summary = solution.problem, solution.summary
     if problem is None and "diffusion" not in summary:
@@ -87,11 +95,17 @@ def _diffusion(solution: Solution) -> float:
     return float(diffusion * summary.get("stage", {}).get("diffusion", 1.0))
 
 
+def _control(solution: Result) -> Control:
+    if solution.problem is None and "control" in solution.summary:
+        raise InputError("particles: this solution was stored without the cost of its control")
+    return QUADRATIC if solution.problem is None else solution.problem.control
+
+
 def _swarms(
-    solution: Solution, cells: Cells, settings: ParticleSettings, start: Array | None
+    solution: Result, cells: Cells, settings: ParticleSettings, start: Array | None
 ) -> list[Swarm]:
-    problem, comm, seed = solution.problem, solution._record.comm, settings.seed
-    density = solution._record.level("density", 0)
+    problem, comm, seed = solution.problem, solution.record.comm, settings.seed
+    density = solution.record.level("density", 0)
     masses = np.array(solution.summary.get("masses", [solution.summary["mass"]]))
     swarms, begin = [], 0
     for population, count in enumerate(share_out(settings.count, masses)):
@@ -116,16 +130,17 @@ def _swarms(
 
 
 def _follow(
-    solution: Solution,
+    solution: Result,
     swarms: list[Swarm],
     smoother: Smoother,
     rule: Substeps,
     settings: ParticleSettings,
 ) -> Ensemble:
     """Move the particles, and price them with F and G linearised about the PDE's density."""
-    cells, comm, times = swarms[0].cells, solution._record.comm, solution.times
+    cells, comm, times = swarms[0].cells, solution.record.comm, solution.times
     fields, journal = Fields(solution, cells), Journal(solution, swarms, smoother, settings)
     cost, diffusion, steps = solution.cost.running + solution.cost.terminal, _diffusion(solution), 0
+    law = _control(solution)
 
     def expected(swarm: Swarm, price: Array, density: Array) -> float:
         masses = cells.at_rule(density) * cells.volumes
@@ -140,7 +155,8 @@ def _follow(
         for swarm in swarms:
             k = swarm.population
             substeps = rule(velocity[k], density[k], width)
-            swarm.move(step, width, diffusion, Forces(velocity[k], substeps, control[k], price[k]))
+            forces = Forces(velocity[k], substeps, effort(law, control[k]), price[k])
+            swarm.move(step, width, diffusion, forces)
             cost -= width * expected(swarm, price[k], density[k])
             fewest.append(int(substeps.min()))
         steps += max(fewest)

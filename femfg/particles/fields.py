@@ -11,15 +11,15 @@ from femfg.discretization.game import Game
 from femfg.discretization.space import curl
 from femfg.errors import InputError
 from femfg.particles.cells import Cells
-from femfg.solution.record import Record, Series
-from femfg.solution.solution import Solution
+from femfg.result.record import Record, Series
+from femfg.result.result import Result
 
 
 class Fields:
     """Arrays are local to the cells, with the populations first. Every method is collective."""
 
-    def __init__(self, solution: Solution, cells: Cells) -> None:
-        self._solution, self._record, self._cells = solution, solution._record, cells
+    def __init__(self, solution: Result, cells: Cells) -> None:
+        self._solution, self._record, self._cells = solution, solution.record, cells
 
     def density(self, t: float) -> Array:
         return self._at("density", t)
@@ -29,7 +29,7 @@ class Fields:
 
     def control(self, t: float) -> Array:
         """Return α, (populations, dim, cells, nodes)."""
-        if "value" in self._record.series:
+        if "control" not in self._record.series:
             return self._cells.gradient(self._at("value", t)).swapaxes(0, 1)
         return np.array(np.split(self._at("control", t), self._cells.mesh.dim)).swapaxes(0, 1)
 
@@ -66,7 +66,7 @@ class Fields:
                 "particles: this simulation was stored without its problem, which held Python "
                 "code, so its costs are unknown. Run the particles before saving it"
             )
-        game = Game(solution.problem, solution._settings, record.comm)
+        game = Game(solution.problem, solution.settings, record.comm)
         space, prices, solve = game.space, game.blank(), game.mass_solve
         located = record.basis.locator.locate(space.nodes, nearest=True)
         to_nodes = record.basis.value_matrix(*located)

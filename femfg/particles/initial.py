@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +15,8 @@ from femfg.errors import InputError
 from femfg.mesh.reference import element, quadrature
 from femfg.particles import kernel
 from femfg.particles.cells import Cells, map_points
-from femfg.problem.data import PointData
-from femfg.problem.fields import Field
+from femfg.problem.fields.plain import Field
 from femfg.problem.grid import Grid
-from femfg.problem.signed import populations
 
 type Density = Callable[[Array, Array, Array], Array]
 """Maps cells, a reference point in each, and their coordinates to values. Collective."""
@@ -102,7 +99,7 @@ def of_coefficients(cells: Cells, coefficients: Array) -> Density:
 
 def of_field(cells: Cells, field: Field, population: int, t: float, comm: MPI.Comm) -> Density:
     """Return one population of a field."""
-    mesh, field = cells.mesh, _pointwise(field)
+    mesh = cells.mesh
     rule = quadrature(mesh.cell_type, 2 * cells.basis.degree + 1)
     own = np.arange(comm.rank, len(mesh.cells), comm.size)
     base = Grid.on_cells(mesh, comm, own, rule)
@@ -118,7 +115,7 @@ def of_field(cells: Cells, field: Field, population: int, t: float, comm: MPI.Co
             cells.centre[None],
             np.vstack([np.tile(rule[0], (len(own), 1)), reference]),
         )
-        return populations(field, grid, t)[population, len(base.weights) :]
+        return field.parts(grid, t)[population, len(base.weights) :]
 
     return density
 
@@ -129,30 +126,6 @@ class _Scattered(Grid):
 
     each: Any = None
 
-
-@dataclass(frozen=True)
-class _ScatteredData(Field):
-    """`PointData` on a `_Scattered` grid."""
-
-    data: PointData
-
-    def values(self, grid: Grid, t: float) -> Array:
-        assert isinstance(grid, _Scattered)
-        shape = element(grid.mesh.cell_type, grid.mesh.order)
-        nodal = self.data.values(dataclasses.replace(grid, reference=shape.points), t)
-        table = shape.tabulate(0, grid.each)[0, ..., 0]
-        return np.asarray((table * nodal.reshape(table.shape)).sum(axis=1))
-
-
-def _pointwise(value: Any) -> Any:
-    """Return a field with every `PointData` in it, however deep, fit for a `_Scattered` grid."""
-    if isinstance(value, PointData):
-        return _ScatteredData(value)
-    if isinstance(value, tuple):
-        parts = tuple(map(_pointwise, value))
-        return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
-    if isinstance(value, Field) and dataclasses.is_dataclass(value):
-        old = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        new = {key: part for key in old if (part := _pointwise(old[key])) is not old[key]}
-        return dataclasses.replace(value, **new) if new else value
-    return value
+    def interpolate(self, nodal: Array) -> Array:
+        table = element(self.mesh.cell_type, self.mesh.order).tabulate(0, self.each)[0, ..., 0]
+        return np.asarray((table * nodal[self.mesh.cells[self.cells]]).sum(axis=1))

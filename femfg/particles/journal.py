@@ -11,10 +11,10 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.particles.density import Smoother
-from femfg.particles.result import Ensemble
 from femfg.particles.settings import ParticleSettings
 from femfg.particles.swarm import Swarm
-from femfg.solution.solution import Solution
+from femfg.result.ensemble import Ensemble
+from femfg.result.result import Result
 
 _COMPARISONS = 11
 """The particles are compared with the PDE's density at this many time levels."""
@@ -30,12 +30,12 @@ class Journal:
 
     def __init__(
         self,
-        solution: Solution,
+        solution: Result,
         swarms: list[Swarm],
         smoother: Smoother,
         settings: ParticleSettings,
     ) -> None:
-        self._record, self._comm = solution._record, solution._record.comm
+        self._record, self._comm = solution.record, solution.record.comm
         self._swarms, self._smoother, self._settings = swarms, smoother, settings
         self._levels = _evenly(settings.frames, len(solution.times))
         self._compared = _evenly(_COMPARISONS, len(solution.times))
@@ -87,7 +87,7 @@ class Journal:
             "smoothing": self._smoother.width(initial),
         }
         final = self._gather([slice(None)] * len(swarms))
-        each = [(-1) ** swarm.population * swarm.mass / swarm.count for swarm in swarms]
+        each = [self._record.populations[s.population].sign * s.mass / s.count for s in swarms]
         weights = np.repeat(each, [swarm.count for swarm in swarms])
         return Ensemble(self._times, self._frames, self._kept, final, weights, summary | more)
 

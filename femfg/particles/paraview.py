@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
 
 from femfg.errors import StorageError
 from femfg.parallel import on_root
-from femfg.particles.result import FORMAT_VERSION, Ensemble
+from femfg.result.ensemble import FORMAT_VERSION, Ensemble
+from femfg.result.result import Result
 
 
-def write_trajectories(ensemble: Ensemble, folder: Path, comm: MPI.Comm) -> None:
+def write_trajectories(result: Result, folder: Path) -> None:
     """Write particles.pvd, and under particles/ a file of points for each frame. Collective.
 
     The points carry ``id``, which ParaView's pathline filter follows, and ``weight``.
     """
-    on_root(comm, lambda: _write(ensemble, Path(folder)))
+    if (ensemble := result.particles) is not None:
+        on_root(result.record.comm, lambda: _write(ensemble, Path(folder)))
 
 
 def _write(ensemble: Ensemble, folder: Path) -> None:

@@ -10,18 +10,19 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Carrier, Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.discretization.operations import Operations
 from femfg.errors import InputError
 from femfg.iteration.anderson import anderson
 from femfg.iteration.iterate import GaveUp
 from femfg.particles.density import Smoother
 from femfg.particles.journal import Journal, empirical_shares
-from femfg.particles.result import Ensemble
 from femfg.particles.settings import ParticleSettings
 from femfg.particles.substeps import Substeps
-from femfg.particles.swarm import Forces, Swarm
-from femfg.solution.capture import restore
-from femfg.solution.record import Record
-from femfg.solution.solution import Solution
+from femfg.particles.swarm import Forces, Swarm, effort
+from femfg.result.capture import restore
+from femfg.result.ensemble import Ensemble
+from femfg.result.record import Record
+from femfg.result.result import Result
 
 logger = logging.getLogger(__name__)
 _FEW = 3.0
@@ -31,12 +32,12 @@ _FEW = 3.0
 class PlayersGame(Game):
     """A game whose forward equation is a swarm with frozen random numbers. Collective."""
 
-    def __init__(self, solution: Solution, swarms: list[Swarm], smoother: Smoother) -> None:
+    def __init__(self, solution: Result, swarms: list[Swarm], smoother: Smoother) -> None:
         assert solution.problem is not None
-        settings = solution._settings.replace(
+        settings = solution.settings.replace(
             method="anderson", mu=None, mu_grid=None, first_guess="free"
         )
-        super().__init__(solution.problem, settings, solution._record.comm)
+        super().__init__(solution.problem, settings, solution.record.comm)
         self.swarms, self._smoother, self._cells = swarms, smoother, swarms[0].cells
         basis = self.space.basis
         self._whole = Record(basis, self.comm, self.space.owned, {})
@@ -102,7 +103,7 @@ class PlayersGame(Game):
         """Walk a response's paths again. Return their control cost, and the variance of J."""
         value, frozen = response.value, response.frozen
         carrier, solve = self.carrier(value, frozen), self.mass_solve
-        controls = lambda steps: self.space.gradients(self.time.value(value, steps))  # noqa: E731
+        controls = self.carrier(value, None)
         for swarm in self.swarms:
             swarm.restart()
         journal.note(0)
@@ -111,7 +112,9 @@ class PlayersGame(Game):
             price = self.local(solve(frozen.running[:, step] * self.space.lumped))
             for swarm in self.swarms:
                 k = swarm.population
-                forces = Forces(velocity[k], self.substeps[step], control[k], price[k])
+                forces = Forces(
+                    velocity[k], self.substeps[step], effort(self.control, control[k]), price[k]
+                )
                 swarm.move(step, width, self.diffusion, forces)
             journal.note(step + 1)
         terminal, control_cost, variance = self.local(frozen.terminal), 0.0, 0.0
@@ -123,25 +126,25 @@ class PlayersGame(Game):
 
 
 def play(
-    solution: Solution,
+    solution: Result,
     swarms: list[Swarm],
     smoother: Smoother,
     rule: Substeps,
     settings: ParticleSettings,
 ) -> Ensemble:
     """Iterate the players' game from the PDE's solution. Collective."""
-    if solution.problem is None or "price" not in solution._record.series:
+    if solution.problem is None or "price" not in solution.record.series:
         raise InputError(
             "particles.players: needs a solved problem, not a simulation or a solution that was "
             "stored without its problem"
         )
     game = PlayersGame(solution, swarms, smoother)
-    game.ignore_single_particles(smoother.width(solution._record.level("density", 0).sum(axis=0)))
-    guess = restore(game, solution._record)
+    game.ignore_single_particles(smoother.width(solution.record.level("density", 0).sum(axis=0)))
+    guess = restore(game, solution.record)
     game.choose_substeps(rule, guess)
     response, outcome = _iterate(game, guess)
     journal = Journal(solution, swarms, smoother, settings)
-    game.stage, game.pricing.smoothing = Stage(), solution._settings.smoothing
+    game.stage, game.pricing.smoothing = Stage(), solution.settings.smoothing
     control, variance = game.replay(response, journal)
     cost = game.price(response.density, game.carrier(response.value, response.frozen))
     return journal.ensemble(
@@ -158,7 +161,9 @@ def _iterate(game: PlayersGame, guess: Response) -> tuple[Response, dict[str, An
     response, residuals, settings = guess, [], game.settings
     status, cause = "max-sweeps", f"{settings.max_sweeps} sweeps were not enough"
     try:
-        for _, iterate in zip(range(settings.max_sweeps), anderson(game, guess), strict=False):
+        for _, iterate in zip(
+            range(settings.max_sweeps), anderson(Operations(game), guess), strict=False
+        ):
             response = iterate.response
             residuals.append(iterate.residual)
             logger.info("players' sweep %d: residual %.3g", len(residuals), iterate.residual)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from mpi4py import MPI
 
-from femfg.driver.memory import estimate_memory, machine_memory
 from femfg.errors import InputError
+from femfg.machine import shortfall
 from femfg.problem import checks
+from femfg.problem.checks import Checked, checked
 from femfg.problem.costs import Exact
 from femfg.problem.problem import Problem
-from femfg.problem.settings import Settings
 
 _WORK_BYTES = 200
 """For each of a rank's own particles: its state, and the copies made for a frame."""
@@ -19,8 +17,7 @@ _RESULT_BYTES = 64
 """For each particle on every rank: its final position and its weight, while they are gathered."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class ParticleSettings:
+class ParticleSettings(Checked, kw_only=True):
     """The keys of a case file's ``particles`` table.
 
     Attributes:
@@ -33,41 +30,19 @@ class ParticleSettings:
         frames: The most times at which they are kept.
     """
 
-    count: int
-    seed: int = 0
-    players: bool = False
-    substeps: int | None = None
-    smoothing: float | None = None
-    keep: int = 10_000
-    frames: int = 101
-
-    def __post_init__(self) -> None:
-        checks.convert(
-            self,
-            count=checks.count(),
-            seed=checks.count(0, 2**63 - 1),
-            players=checks.flag,
-            substeps=checks.optional(checks.count(1, 100_000)),
-            smoothing=checks.optional(checks.positive),
-            keep=checks.count(),
-            frames=checks.count(2),
-        )
-
-
-def require_particle_memory(
-    problem: Problem, settings: Settings, particles: ParticleSettings, comm: MPI.Comm
-) -> None:
-    """Raise if the particles do not suit the problem, or do not fit beside it. Collective."""
-    require_suitable(problem, particles)
-    # The N-player iteration is a second solve, made while the first is held.
-    others = estimate_memory(problem, settings, comm.size) * (1.5 if particles.players else 1)
-    require_room(particles, problem.domain.dim, settings.steps, comm, others)
+    count: int = checked(checks.count())
+    seed: int = checked(checks.count(0, 2**63 - 1), default=0)
+    players: bool = checked(checks.flag, default=False)
+    substeps: int | None = checked(checks.count(1, 100_000), default=None)
+    smoothing: float | None = checked(checks.positive, default=None)
+    keep: int = checked(checks.count(), default=10_000)
+    frames: int = checked(checks.count(2), default=101)
 
 
 def require_suitable(problem: Problem, particles: ParticleSettings) -> None:
     """Raise if no ensemble of this kind can play the problem."""
-    if particles.count < problem.populations:
-        raise InputError("particles.count: two populations need 2 particles or more, not 1")
+    if particles.count < (least := len(problem.populations)):
+        raise InputError(f"particles.count: two populations cannot share a particle; give {least}")
     if particles.players and any(isinstance(term, Exact) for term in problem.terminal):
         raise InputError(
             f"particles.players: {particles.count:,} players cannot meet an exact target. "
@@ -81,11 +56,8 @@ def require_room(
     """Raise unless the particles and ``others`` bytes a rank fit on every machine. Collective."""
     count, kept = particles.count, min(particles.count, particles.keep)
     paths = 16 * dim * kept * min(particles.frames, steps + 1)
-    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = (others + paths + count * (_RESULT_BYTES + _WORK_BYTES / comm.size)) * neighbours.size
-    neighbours.Free()
-    needed, have = max(comm.allgather((needed, machine_memory())), key=lambda n: n[0] / n[1])
-    if needed > have:
+    if short := shortfall(others + paths + count * (_RESULT_BYTES + _WORK_BYTES / comm.size), comm):
+        needed, have = short
         raise InputError(
             f"particles.count: {count:,} particles with {kept:,} kept trajectories need about "
             f"{needed / 1e9:,.1f} GB of memory, but the machine has {have / 1e9:,.1f} GB. "

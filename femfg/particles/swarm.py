@@ -13,6 +13,7 @@ from femfg.arrays import Array
 from femfg.discretization.interface import SweepFailed
 from femfg.particles import kernel
 from femfg.particles.cells import Cells
+from femfg.problem.controls import Control, dot
 
 
 class Forces(NamedTuple):
@@ -22,9 +23,15 @@ class Forces(NamedTuple):
     """b = u + α, (dim, cells, nodes)."""
     substeps: Array
     """The number of steps for a particle that starts in each cell."""
-    control: Array | None = None
-    """α, or None if nothing is to be paid."""
+    effort: Array | None = None
+    """From `effort`, or None if nothing is to be paid."""
     price: Array | float = 0.0
+
+
+def effort(control: Control, alpha: Array) -> Array:
+    """Return α scaled so that half its square is L(α), which is how the kernel charges."""
+    half = 0.5 * dot(alpha, alpha)
+    return alpha * np.sqrt(control.cost(alpha) / np.where(half > 0, half, 1))
 
 
 @dataclass(eq=False)
@@ -49,10 +56,10 @@ class Swarm:
     def move(self, step: int, width: float, diffusion: float, forces: Forces) -> None:
         """Take time step number ``step`` of dX = b dt + √(2D) dW, and pay on the way."""
         cells, dim = self.cells, self.cells.mesh.dim
-        local = np.zeros((2 if forces.control is None else 6, *forces.velocity.shape[1:]))
+        local = np.zeros((2 if forces.effort is None else 6, *forces.velocity.shape[1:]))
         local[:dim] = forces.velocity
-        if forces.control is not None:
-            local[2 : 2 + dim], local[4] = forces.control, forces.price
+        if forces.effort is not None:
+            local[2 : 2 + dim], local[4] = forces.effort, forces.price
         stride = abs(local[:dim]).max(axis=(0, 2)) * width / forces.substeps
         if not (
             np.isfinite(local).all() and stride.max() < 100 * np.ptp(cells.mesh.bounds, 1).max()
@@ -77,12 +84,10 @@ class Swarm:
 
 def share_out(count: int, masses: Array) -> list[int]:
     """Split the particles between the populations by mass. One that has any mass gets some."""
-    if len(masses) == 1:
-        return [count]
-    first = int(np.clip(round(count * masses[0] / masses.sum() + 1e-6), 0, count))
-    least = min(2, count // 2)
-    first = min(max(first, least * int(masses[0] > 0)), count - least * int(masses[1] > 0))
-    return [first, count - first]
+    shares = np.diff(np.rint(count * masses.cumsum() / masses.sum() + 1e-6), prepend=0)
+    shares = np.maximum(shares, min(2, count // len(masses)) * (masses > 0)).astype(int)
+    shares[shares.argmax()] -= shares.sum() - count
+    return list(shares.tolist())
 
 
 def own_numbers(begin: int, count: int, comm: MPI.Comm) -> Array:

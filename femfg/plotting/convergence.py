@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from femfg.arrays import Array
-from femfg.plotting.scale import extremes, is_constant
+from femfg.plotting.scenes.scale import extremes, is_constant
 from femfg.plotting.sheet import FONT, LEFT, WARNING, Sheet, label_axis
-from femfg.solution.solution import Solution
+from femfg.result.result import Result
 
 HEIGHT = 1.9
 _BETWEEN = 0.95
@@ -20,7 +20,7 @@ _FAILED = 1e100
 """A sweep that failed has a number above this, or none."""
 
 
-def draw_convergence(sheet: Sheet, solution: Solution, top: float, width: float) -> None:
+def draw_convergence(sheet: Sheet, solution: Result, top: float, width: float) -> None:
     """Draw both charts side by side, ``width`` inches across in all."""
     history, each = solution.history, (width - _BETWEEN) / 2
     left, right = (sheet.axes(LEFT + n * (each + _BETWEEN), top, each, HEIGHT) for n in (0, 1))
@@ -29,7 +29,7 @@ def draw_convergence(sheet: Sheet, solution: Solution, top: float, width: float)
     eased = np.array(["stage" in entry for entry in history]) & ~rejected
 
     residuals[residuals <= 0] = np.nan
-    tolerance = solution._settings.tolerance
+    tolerance = solution.settings.tolerance
     _logarithmic(left, "residual", *extremes([residuals, np.array([tolerance])]))
     left.axhline(tolerance, color="#555555", ls=(0, (3, 2)), lw=0.8, label="tolerance")
     # A rejected sweep's cost can be so large that it would flatten the rest.

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from femfg.errors import InputError
 from femfg.plotting import convergence
-from femfg.plotting.line import Line
 from femfg.plotting.options import (
     CHARTS,
     Options,
@@ -20,14 +19,15 @@ from femfg.plotting.options import (
     read_options,
     read_times,
 )
-from femfg.plotting.plane import Plane, usual_count
+from femfg.plotting.scenes.line import Line
+from femfg.plotting.scenes.plane import Plane, usual_count
 from femfg.plotting.sheet import LEFT, TOP, WARNING, Sheet
-from femfg.solution.solution import Solution
+from femfg.result.result import Result
 
 MOST_PANELS = 25
 
 
-def make_figure(solution: Solution, field: object, t: Any, keywords: Mapping[str, Any]) -> Figure:
+def make_figure(solution: Result, field: object, t: Any, keywords: Mapping[str, Any]) -> Figure:
     """Check the arguments of `Solution.plot`, and draw."""
     name = read_field(solution, field, CHARTS)
     shown = "density" if name in CHARTS else name
@@ -41,7 +41,7 @@ def make_figure(solution: Solution, field: object, t: Any, keywords: Mapping[str
     overview = name == "overview"
     chosen = times or _usual_times(solution, shown, options)
     scene: Line | Plane
-    if solution._record.basis.mesh.dim == 1:
+    if solution.record.basis.mesh.dim == 1:
         scene = Line(solution, shown, options, chosen, mapped=overview or times is None)
     else:
         scene = Plane(solution, shown, options, chosen, len(chosen), quick=overview)
@@ -60,14 +60,14 @@ def make_figure(solution: Solution, field: object, t: Any, keywords: Mapping[str
     return sheet.figure
 
 
-def _usual_times(solution: Solution, field: str, options: Options) -> list[float]:
-    mesh = solution._record.basis.mesh
+def _usual_times(solution: Result, field: str, options: Options) -> list[float]:
+    mesh = solution.record.basis.mesh
     if is_still(solution, field, options):
         return even_times(solution, 1)
     return even_times(solution, 5 if mesh.dim == 1 else usual_count(mesh))
 
 
-def _convergence(solution: Solution, options: Options) -> Figure:
+def _convergence(solution: Result, options: Options) -> Figure:
     if not solution.history:
         fields = ", ".join([*solution.fields, "overview"])
         raise InputError(f"field: a simulation has no convergence history. Choose from: {fields}")
@@ -77,7 +77,7 @@ def _convergence(solution: Solution, options: Options) -> Figure:
     return sheet.figure
 
 
-def _verdict(solution: Solution) -> str:
+def _verdict(solution: Result) -> str:
     cost = f"cost {solution.cost.total:.6g}"
     sweeps = f"{solution.sweeps} sweep{'s' * (solution.sweeps != 1)}"
     if not solution.converged:

@@ -11,16 +11,16 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.plotting.files import FILMS, output_path, replacing
-from femfg.plotting.line import Line
 from femfg.plotting.options import even_times, read_field, read_options
-from femfg.plotting.plane import Plane
+from femfg.plotting.scenes.line import Line
+from femfg.plotting.scenes.plane import Plane
 from femfg.plotting.sheet import Sheet
 from femfg.problem import checks
-from femfg.solution.solution import Solution
+from femfg.result.result import Result
 
 
 def write_film(
-    solution: Solution, path: Any, field: str, frames: Any, fps: Any, keywords: Mapping[str, Any]
+    solution: Result, path: Any, field: str, frames: Any, fps: Any, keywords: Mapping[str, Any]
 ) -> Path:
     """Check the arguments of `Solution.film`, and film a serial solution."""
     file, name, faults = output_path(path, FILMS), read_field(solution, field), checks.Faults()
@@ -34,7 +34,7 @@ def write_film(
 
     times = even_times(solution, frames)
     scene: Line | Plane
-    if solution._record.basis.mesh.dim == 1:
+    if solution.record.basis.mesh.dim == 1:
         scene = Line(solution, name, options, times, film=True)
     else:
         scene = Plane(solution, name, options, times, 1)

@@ -8,8 +8,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh.reference import CORNERS
-from femfg.solution.probe import Probe
-from femfg.solution.record import Record
+from femfg.result.probe import Probe
+from femfg.result.record import Record
 
 
 class Lattice:

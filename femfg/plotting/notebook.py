@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from html import escape
 
-from femfg.solution.solution import Solution
+from femfg.result.result import Result
 
 
-def summary_table(solution: Solution) -> str:
+def summary_table(solution: Result) -> str:
     """Return a short HTML table. It reads no field, so one rank alone may call it."""
     summary, cost, times = solution.summary, solution.cost, solution.times
     parts = f"control {cost.control:.5g}, running {cost.running:.5g}, terminal {cost.terminal:.5g}"

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from femfg.errors import InputError, suggestion
 from femfg.problem import checks
-from femfg.solution.probe import field_name
-from femfg.solution.solution import Solution
+from femfg.problem.checks import Checked, checked
+from femfg.result.probe import field_name
+from femfg.result.result import Result
 
 CHARTS = ("convergence", "overview")
 
@@ -37,32 +37,20 @@ def _colour_map(value: Any) -> Any:
     raise InputError(f"Matplotlib has no colour map {value!r}. {suggestion(value, common)}, ...")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
+class Options(Checked, kw_only=True):
     """The keywords of `Solution.plot`. `read_options` settles those that depend on the field."""
 
     arrows: Any = None
     streamlines: Any = False
-    target: bool | None = None
-    particles: bool | None = None
-    cmap: Any = None
-    limits: tuple[float, float] | None = None
-    power: float | None = None
-    dpi: int = 200
-
-    def __post_init__(self) -> None:
-        checks.convert(
-            self,
-            target=checks.optional(checks.flag),
-            particles=checks.optional(checks.flag),
-            cmap=checks.optional(_colour_map),
-            limits=checks.optional(_limits),
-            power=checks.optional(checks.positive),
-            dpi=checks.count(30, 1200),
-        )
+    target: bool | None = checked(checks.flag, default=None)
+    particles: bool | None = checked(checks.flag, default=None)
+    cmap: Any = checked(_colour_map, default=None)
+    limits: tuple[float, float] | None = checked(_limits, default=None)
+    power: float | None = checked(checks.positive, default=None)
+    dpi: int = checked(checks.count(30, 1200), default=200)
 
 
-def read_options(solution: Solution, field: str, given: Mapping[str, Any]) -> Options:
+def read_options(solution: Result, field: str, given: Mapping[str, Any]) -> Options:
     """Return options in which ``arrows`` and ``streamlines`` are each a field's name or None."""
     options, faults = checks.from_table(Options, given), checks.Faults()
     vectors = [name for name in solution.fields if is_vector(name)]
@@ -70,7 +58,7 @@ def read_options(solution: Solution, field: str, given: Mapping[str, Any]) -> Op
     def vector(key: str, choice: Any, usual: str) -> str | None:
         if choice is None or choice is False:
             return None
-        if solution._record.basis.mesh.dim == 1:
+        if solution.record.basis.mesh.dim == 1:
             faults.add(key, "this result is 1D; plot the field 'control' or 'velocity' instead")
         elif choice is True:
             return next(name for name in (field, usual, "velocity") if name in vectors)
@@ -98,37 +86,37 @@ def read_options(solution: Solution, field: str, given: Mapping[str, Any]) -> Op
     )
 
 
-def read_field(solution: Solution, field: object, charts: tuple[str, ...] = ()) -> str:
+def read_field(solution: Result, field: object, charts: tuple[str, ...] = ()) -> str:
     """Return the field, or the one of ``charts``, that ``field`` means."""
     if (word := str(field).strip().lower()) in charts:
         return word
     try:
-        return field_name(solution._record, field)
+        return field_name(solution.record, field)
     except InputError:
         choices = suggestion(field, [*solution.fields, *charts])
         raise InputError(f"field: this result has no field {field!r}. {choices}") from None
 
 
-def read_times(solution: Solution, t: Any, most: int) -> list[float]:
-    times = solution._times(t).ravel()
+def read_times(solution: Result, t: Any, most: int) -> list[float]:
+    times = solution.checked_times(t).ravel()
     if len(times) > most:
         allowed = "one time" if most == 1 else f"at most {most} times, or make a film"
         raise InputError(f"t: {len(times)} times are too many; give {allowed}")
     return list(times.tolist())
 
 
-def even_times(solution: Solution, count: int) -> list[float]:
+def even_times(solution: Result, count: int) -> list[float]:
     return list(np.linspace(solution.times[0], solution.times[-1], count).tolist())
 
 
-def is_steady(solution: Solution, field: str) -> bool:
+def is_steady(solution: Result, field: str) -> bool:
     """Tell whether a field is stored once for all times."""
     sources = ("stream", "drift") if field == "velocity" else (field,)
-    stored = [solution._record.series[name] for name in sources if name in solution._record.series]
+    stored = [solution.record.series[name] for name in sources if name in solution.record.series]
     return bool(stored) and all(len(series.times) == 1 for series in stored)
 
 
-def is_still(solution: Solution, field: str, options: Options) -> bool:
+def is_still(solution: Result, field: str, options: Options) -> bool:
     """Tell whether nothing in a picture changes with time."""
     shown = (field, options.arrows, options.streamlines, options.target and "target")
     return not options.particles and all(is_steady(solution, name) for name in shown if name)

@@ -1,4 +1,4 @@
-"""`Picture`, which `Solution.plot` returns."""
+"""Pictures and films of a result on any ranks. Only rank 0 loads Matplotlib."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mpi4py import MPI
 from femfg.parallel import on_root
 from femfg.plotting.files import PICTURES, output_path, replacing
 from femfg.plotting.root import with_whole
-from femfg.solution.solution import Solution
+from femfg.result.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,11 +53,11 @@ def save_figure(figure: Figure, path: object) -> Path:
     return file
 
 
-def plot(solution: Solution, field: str, t: Any, path: Any, keywords: Mapping[str, Any]) -> Picture:
+def plot(solution: Result, field: str, t: Any, path: Any, keywords: Mapping[str, Any]) -> Picture:
     """See `Solution.plot`. Collective."""
-    comm = solution._record.comm
+    comm = solution.record.comm
 
-    def draw(whole: Solution) -> Figure | bytes:
+    def draw(whole: Result) -> Figure | bytes:
         from femfg.plotting.figures import make_figure
 
         if path is not None:
@@ -68,3 +68,19 @@ def plot(solution: Solution, field: str, t: Any, path: Any, keywords: Mapping[st
         return figure if comm.size == 1 else pickle.dumps(figure)
 
     return Picture(comm, with_whole(solution, draw))
+
+
+def film(solution: Result, *arguments: Any) -> Path:
+    """See `Solution.film`. Collective."""
+
+    def write(whole: Result) -> Path:
+        from femfg.plotting.film import write_film
+
+        return write_film(whole, *arguments)
+
+    return with_whole(solution, write)
+
+
+def write_overview(solution: Result, path: Path) -> None:
+    """Draw snapshots of the density over the convergence history, with no OpenGL. Collective."""
+    plot(solution, "overview", None, path, {"dpi": 120})

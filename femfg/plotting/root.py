@@ -14,16 +14,16 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.parallel import on_root, together
-from femfg.solution.record import Series
-from femfg.solution.solution import Solution
+from femfg.result.record import Series
+from femfg.result.result import Result
 
 
-def with_whole[T](solution: Solution, work: Callable[[Solution], T]) -> T:
+def with_whole[T](solution: Result, work: Callable[[Result], T]) -> T:
     """Run ``work`` on rank 0, and give its result or its exception to all. Collective.
 
     ``work`` gets a serial solution. Each level that it reads is gathered at that moment.
     """
-    record, comm = solution._record, solution._record.comm
+    record, comm = solution.record, solution.record.comm
     if comm.size == 1:
         return work(solution)
 
@@ -43,7 +43,7 @@ def with_whole[T](solution: Solution, work: Callable[[Solution], T]) -> T:
                 for name, part in record.series.items()
             }
             whole = copy.copy(solution)
-            whole._record = dataclasses.replace(
+            whole.record = dataclasses.replace(
                 record, comm=MPI.COMM_SELF, owned=np.arange(record.basis.size), series=series
             )
             return work(whole)

@@ -11,8 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, MaxNLocator
 
-from femfg.plotting.scale import Scale
-from femfg.solution.solution import Solution
+from femfg.plotting.scenes.scale import Scale
+from femfg.result.result import Result
 
 FONT = 10
 WARNING = "#b2182b"
@@ -38,7 +38,7 @@ def field_label(field: str, length: bool = False) -> str:
     return f"{word} $|{symbol}|$" if length else f"{word} ${symbol}$"
 
 
-def time_label(solution: Solution, t: float, fixed: bool = False) -> str:
+def time_label(solution: Result, t: float, fixed: bool = False) -> str:
     """Return "t = ...", to a thousandth of the duration. With ``fixed`` the width stays put."""
     places = 3 - math.floor(math.log10(solution.times[-1] - solution.times[0]) + 1e-9)
     if fixed and -3 <= places <= 7:
@@ -85,7 +85,7 @@ class Sheet:
         x, y = LEFT / self.width, 1 - 0.08 / self.height
         self.figure.text(x, y, text, va="top", color=colour, fontsize=FONT)
 
-    def warn_unless_converged(self, solution: Solution) -> None:
+    def warn_unless_converged(self, solution: Result) -> None:
         if not solution.converged:
             self.heading(f"Not converged: {solution.status}", WARNING)
 

@@ -11,12 +11,12 @@ from femfg.errors import InputError
 from femfg.plotting.lattice import Lattice, in_space
 from femfg.plotting.opengl import has_screen
 from femfg.plotting.options import Options, even_times, read_field, read_options, read_times
-from femfg.solution.solution import Solution
+from femfg.result.result import Result
 
 _KEYWORDS = ("target", "particles", "cmap", "limits", "power")
 
 
-def show(solution: Solution, field: str, t: Any, keywords: Mapping[str, Any]) -> None:
+def show(solution: Result, field: str, t: Any, keywords: Mapping[str, Any]) -> None:
     """Check the arguments of `Solution.show`, and show a serial solution until it is closed."""
     name = read_field(solution, field)
     options = read_options(solution, name, keywords)
@@ -32,15 +32,15 @@ def show(solution: Solution, field: str, t: Any, keywords: Mapping[str, Any]) ->
     make_window(solution, name, options, start).show()
 
 
-def make_window(solution: Solution, field: str, options: Options, start: float) -> Any:
+def make_window(solution: Result, field: str, options: Options, start: float) -> Any:
     """Return a PyVista plotter that is ready to show."""
     import pyvista
 
     with pyvista.vtk_verbosity("off"):
         theme = pyvista.themes.DocumentTheme()
         plotter: Any = pyvista.Plotter(title=f"femfg: {field}", notebook=False, theme=theme)
-    lattice = Lattice.smooth(solution._record)
-    build = _curve if solution._record.basis.mesh.dim == 1 else _surface
+    lattice = Lattice.smooth(solution.record)
+    build = _curve if solution.record.basis.mesh.dim == 1 else _surface
     plotter.add_slider_widget(
         build(plotter, solution, lattice, field, options),
         solution.times[[0, -1]].tolist(),
@@ -58,17 +58,17 @@ def make_window(solution: Solution, field: str, options: Options, start: float) 
 
 
 def _surface(
-    plotter: Any, solution: Solution, lattice: Lattice, field: str, options: Options
+    plotter: Any, solution: Result, lattice: Lattice, field: str, options: Options
 ) -> Callable[[float], None]:
     import pyvista
 
-    from femfg.plotting.overlays import outline_levels, particles_at, target_colour
-    from femfg.plotting.scale import Scale, magnitude
+    from femfg.plotting.scenes.overlays import outline_levels, particles_at, target_colour
+    from femfg.plotting.scenes.scale import Scale, magnitude
 
     samples = (magnitude(lattice(field, t)) for t in even_times(solution, 41))
     scale = Scale.fit(field, samples, options)
     # OpenGL works in single precision, which a far origin would use up.
-    bounds = solution._record.basis.mesh.bounds
+    bounds = solution.record.basis.mesh.bounds
     centre, size = bounds.mean(axis=1), np.ptp(bounds, axis=1).max()
     points = in_space((lattice.points - centre) / size)
     surface = pyvista.PolyData.from_regular_faces(points, lattice.pieces)
@@ -100,11 +100,11 @@ def _surface(
 
 
 def _curve(
-    plotter: Any, solution: Solution, lattice: Lattice, field: str, options: Options
+    plotter: Any, solution: Result, lattice: Lattice, field: str, options: Options
 ) -> Callable[[float], None]:
     import pyvista
 
-    from femfg.plotting.scale import extremes, is_constant, magnitude
+    from femfg.plotting.scenes.scale import extremes, is_constant, magnitude
 
     order = np.argsort(lattice.points[:, 0])
     x, names = lattice.points[order, 0], [field, "target"] if options.target else [field]

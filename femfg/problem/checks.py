@@ -8,11 +8,14 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol, dataclass_transform
 
 import numpy as np
 
 from femfg.errors import InputError, suggestion
+
+type Table = Mapping[str, object]
+"""What a table of a case file holds."""
 
 
 class Faults:
@@ -32,12 +35,6 @@ class Faults:
         except InputError as error:
             self.lines += [_nested(key, line) for line in error.problems]
 
-    def convert(self, owner: object, **converters: Callable[[Any], Any]) -> None:
-        """Replace attributes of a frozen dataclass by their checked forms."""
-        for key, converter in converters.items():
-            with self.at(key):
-                object.__setattr__(owner, key, converter(getattr(owner, key)))
-
     def raise_any(self) -> None:
         if self.lines:
             raise InputError(*dict.fromkeys(self.lines))
@@ -52,11 +49,40 @@ def _nested(key: str, line: str) -> str:
     return key + line if inner.startswith("[") else f"{key}.{line}"
 
 
-def convert(owner: object, **converters: Callable[[Any], Any]) -> None:
-    """Check and convert attributes of a frozen dataclass, and raise for all that fail."""
-    faults = Faults()
-    faults.convert(owner, **converters)
-    faults.raise_any()
+class Converted[Given, Held](Protocol):
+    """The type of an attribute that is given in one form, and held in another."""
+
+    def __get__(self, instance: object, owner: object) -> Held: ...
+    def __set__(self, instance: object, value: Given) -> None: ...
+
+
+def checked(convert: Callable[[Any], Any], *, default: Any = dataclasses.MISSING) -> Any:
+    """Declare an attribute of a `Checked` class. If its default is None, None passes."""
+    convert = optional(convert) if default is None else convert
+    return dataclasses.field(default=default, metadata={"convert": convert})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(checked, dataclasses.field))
+class Checked:
+    """Subclasses are frozen dataclasses that convert what they are given, and list all faults."""
+
+    def __init_subclass__(cls, *, kw_only: bool = False, eq: bool = True) -> None:
+        dataclasses.dataclass(cls, frozen=True, kw_only=kw_only, eq=eq)  # type: ignore[call-overload]
+
+    def __post_init__(self) -> None:
+        faults, unsound = Faults(), set()
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            before = len(faults.lines)
+            with faults.at(field.name):
+                if convert := field.metadata.get("convert"):
+                    object.__setattr__(self, field.name, convert(getattr(self, field.name)))
+            if len(faults.lines) > before:
+                unsound.add(field.name)
+        self._check(faults, set(vars(self)) - unsound)
+        faults.raise_any()
+
+    def _check(self, faults: Faults, sound: set[str]) -> None:
+        """Record the faults that lie between attributes. Only the ``sound`` ones are converted."""
 
 
 class _Missing:
@@ -107,6 +133,28 @@ def fraction(value: Any) -> float:
     if not 0 <= number(value) <= 1:
         raise wrong("between 0 and 1", value)
     return float(value)
+
+
+def above(least: float, below: float = math.inf) -> Callable[[Any], float]:
+    """Return a converter to a number strictly between two bounds."""
+
+    def to_number(value: Any) -> float:
+        if not least < number(value) < below:
+            raise wrong(f"above {least:g}" + f" and below {below:g}" * (below < math.inf), value)
+        return float(value)
+
+    return to_number
+
+
+def instance(cls: type, expected: str) -> Callable[[Any], Any]:
+    """Return a converter that lets only instances of a class pass."""
+
+    def to_instance(value: Any) -> Any:
+        if not isinstance(value, cls):
+            raise wrong(expected, value)
+        return value
+
+    return to_instance
 
 
 def flag(value: Any) -> bool:

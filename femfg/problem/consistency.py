@@ -11,11 +11,11 @@ from femfg.errors import InputError
 from femfg.mesh import MeshData
 from femfg.problem.checks import Faults
 from femfg.problem.costs import KL, Distance, Exact, Functional
-from femfg.problem.data import find_name
-from femfg.problem.fields import Constant, Field
+from femfg.problem.fields.data import find_name
+from femfg.problem.fields.plain import Constant, Field
+from femfg.problem.fields.signed import SignedField
 from femfg.problem.flows import GivenFlow, Inversion
 from femfg.problem.grid import Grid
-from femfg.problem.signed import SignedField, populations
 
 if TYPE_CHECKING:
     from femfg.problem.problem import Problem
@@ -66,7 +66,7 @@ def _check_densities(
         if key not in sound or (field := getattr(problem, key)) is None:
             continue
         with faults.at(key):
-            values = populations(field, grid, t)
+            values = field.parts(grid, t)
             if key == "initial" or not signed or isinstance(field, SignedField):
                 _require_non_negative(grid, values)
             if key == "initial" and isinstance(field, Constant) and not field.value:
@@ -167,10 +167,9 @@ def _check_values(
 
 def goal_parts(problem: Problem, term: Distance, t: float) -> list[tuple[float, Field, float]]:
     """Return the share, the field and the time of each part of the term's Q."""
-    origin = problem.initial if problem.reference is None else problem.reference
     target = problem.target if term.target is None else term.target
-    parts = [(term.gamma, origin, problem.start), (1 - term.gamma, target, t)]
-    return [part for part in parts if part[0] > 0]
+    parts = [(term.gamma, problem.origin, problem.start), (1 - term.gamma, target, t)]
+    return [(share, field, at) for share, field, at in parts if share > 0 and field is not None]
 
 
 def finite_log_goal(problem: Problem, term: KL, grid: Grid, t: float) -> Array:

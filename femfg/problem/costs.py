@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.problem import checks
-from femfg.problem.fields import Field, as_field
+from femfg.problem.checks import Checked, Table, checked
+from femfg.problem.controls import dot
+from femfg.problem.fields.plain import AField, Field, MaybeField, as_field
 
 _KINDS: dict[str, type[Term]] = {}
 
@@ -20,11 +22,11 @@ class State(Protocol):
 
     @property
     def populations(self) -> Array:
-        """The one or two populations, with shape (populations, times, points)."""
+        """Each population, with shape (populations, times, points)."""
 
     @property
     def density(self) -> Array:
-        """q, which is q₊ − q₋ for two populations."""
+        """q, the populations' sum with their signs."""
 
     def sample(self, field: Field) -> Array: ...
 
@@ -50,25 +52,18 @@ class Integrand(NamedTuple):
     by_velocity: Array | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Term:
+class Term(Checked, kw_only=True):
     """One term of a cost. A subclass that sets ``kind`` can be named in case files."""
 
     kind: ClassVar[str | None] = None
     linear: ClassVar[bool] = False
     logarithmic: ClassVar[bool] = False
-    uses_velocity: ClassVar[bool] = False
-    weight: float = 1.0
+    weight: float = checked(checks.non_negative, default=1.0)
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: bool) -> None:
+        super().__init_subclass__(**options)
         if cls.__dict__.get("kind"):
             _KINDS[str(cls.kind)] = cls
-
-    def __post_init__(self) -> None:
-        checks.convert(self, **self._converters())
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        return {"weight": checks.non_negative}
 
     def integrand(self, state: State) -> Integrand:
         """Return the term without its weight."""
@@ -77,6 +72,9 @@ class Term:
     def convexity(self, q: Array, epsilon: float) -> Array | float:
         """Return a lower bound of q F″(q) for q ≥ 0, without the weight. Zero is always safe."""
         return q / (q + 2 * epsilon) if self.logarithmic else 0.0
+
+
+type TermLike = Term | Table | Callable[..., object]
 
 
 def as_term(value: Any) -> Term:
@@ -89,37 +87,27 @@ def as_term(value: Any) -> Term:
     raise checks.wrong('a cost term, such as { kind = "l2" }', value)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Distance(Term):
+class Distance(Term, kw_only=True):
     """A distance from Q = ``gamma`` × initial + (1 − ``gamma``) × target.
 
     ``target`` replaces the problem's target in this term, and may move in time.
     """
 
-    gamma: float = 0.0
-    target: Any = None
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        return super()._converters() | {
-            "gamma": checks.fraction,
-            "target": checks.optional(as_field),
-        }
+    gamma: float = checked(checks.fraction, default=0.0)
+    target: MaybeField = checked(as_field, default=None)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Energy(Distance):
+class Energy(Distance, kw_only=True):
     """½∫ |T(q − Q)|², the paper's running L2 cost."""
 
     kind = "energy"
-    uses_velocity = True
 
     def integrand(self, state: State) -> Integrand:
         gap = state.velocity_gap(self)
-        return Integrand(np.einsum("d...,d...->...", gap, gap) / 2, by_velocity=gap)
+        return Integrand(dot(gap, gap) / 2, by_velocity=gap)
 
 
-@dataclass(frozen=True, kw_only=True)
-class L2(Distance):
+class L2(Distance, kw_only=True):
     """½∫ (q − Q)²."""
 
     kind = "l2"
@@ -132,15 +120,11 @@ class L2(Distance):
         return q
 
 
-@dataclass(frozen=True)
 class Tracking(Term):
     """½∫ (q − ``target``)², for a target that moves in time."""
 
     kind = "tracking"
-    target: Any
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        return super()._converters() | {"target": as_field}
+    target: AField = checked(as_field)
 
     def integrand(self, state: State) -> Integrand:
         gap = state.density - state.sample(self.target)
@@ -150,23 +134,18 @@ class Tracking(Term):
         return q
 
 
-@dataclass(frozen=True, kw_only=True)
-class KL(Distance):
+class KL(Distance, kw_only=True):
     """∫ q log(q / (Q + ``floor``))."""
 
     kind = "kl"
     logarithmic = True
-    floor: float = 0.0
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        return super()._converters() | {"floor": checks.non_negative}
+    floor: float = checked(checks.non_negative, default=0.0)
 
     def integrand(self, state: State) -> Integrand:
         return Integrand(*state.relative_entropy(self))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Entropy(Term):
+class Entropy(Term, kw_only=True):
     """∫ q log q, summed over the populations."""
 
     kind = "entropy"
@@ -177,20 +156,11 @@ class Entropy(Term):
         return Integrand(entropy.sum(axis=0), by_population=slope)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Congestion(Term):
+class Congestion(Term, kw_only=True):
     """∫ |q|^``exponent`` / ``exponent``, which is ½∫ q² by default."""
 
     kind = "congestion"
-    exponent: float = 2.0
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        def above_one(value: Any) -> float:
-            if checks.number(value) <= 1:
-                raise checks.wrong("above 1", value)
-            return float(value)
-
-        return super()._converters() | {"exponent": above_one}
+    exponent: float = checked(checks.above(1), default=2.0)
 
     def integrand(self, state: State) -> Integrand:
         q = state.density
@@ -201,33 +171,33 @@ class Congestion(Term):
         return (self.exponent - 1) * q ** (self.exponent - 1)
 
 
-@dataclass(frozen=True)
 class Potential(Term):
     """∫ ``value`` × q."""
 
     kind = "potential"
     linear = True
-    value: Any
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        return {"weight": checks.number, "value": as_field}
+    value: AField = checked(as_field)
+    _: KW_ONLY
+    weight: float = checked(checks.number, default=1.0)
 
     def integrand(self, state: State) -> Integrand:
         price = state.sample(self.value)
         return Integrand(price * state.density, price)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Exact(Term):
+class Exact(Term, kw_only=True):
     """The terminal constraint q(T) = target, which makes the problem a Schrödinger bridge."""
 
     kind = "exact"
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        return {"weight": checks.positive}
+    weight: float = checked(checks.positive, default=1.0)
 
 
-@dataclass(frozen=True)
+def _function(value: Any) -> Any:
+    if not callable(value) or hasattr(value, "integrals") or hasattr(value, "ufl_shape"):
+        raise checks.wrong("a function such as lambda q, dx: q**2 * dx", value)
+    return value
+
+
 class Functional(Term):
     """A cost in UFL, whose price is derived automatically.
 
@@ -235,12 +205,4 @@ class Functional(Term):
     ``u`` (the velocity), ``x``, ``t``, ``initial``, ``target``, and the measure ``dx``.
     """
 
-    form: Callable[..., Any]
-
-    def _converters(self) -> dict[str, Callable[[Any], Any]]:
-        def function(value: Any) -> Any:
-            if not callable(value) or hasattr(value, "integrals") or hasattr(value, "ufl_shape"):
-                raise checks.wrong("a function such as lambda q, dx: q**2 * dx", value)
-            return value
-
-        return super()._converters() | {"form": function}
+    form: Callable[..., object] = checked(_function)

@@ -6,28 +6,41 @@ import copy
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from mpi4py import MPI
+
+from numpy.typing import ArrayLike
 
 from femfg import mesh as meshes
 from femfg.errors import InputError
 from femfg.mesh import MeshData
 from femfg.parallel import on_root
 from femfg.problem import checks
+from femfg.problem.checks import Checked, Converted, Faults, checked
+
+if TYPE_CHECKING:
+    import dolfinx.mesh
 
 AXES = ("x", "y")
 _PROBE_CELLS = 64
+_CELLS = ("quadrilateral", "triangle", "interval")
 
 
-class Domain(ABC):
+def _axes(value: Any) -> tuple[str, ...]:
+    return tuple(sorted(set(checks.each(checks.choice(AXES))(value))))
+
+
+class Domain(Checked, ABC, eq=False):
     """A mesh that is built only when it is needed, so that a huge one can be refused first."""
 
-    refine: int
+    _: KW_ONLY
+    periodic: Converted[str | Sequence[str], tuple[str, ...]] = checked(_axes, default=())
+    refine: int = checked(checks.count(0, 20), default=0)
 
     @property
     @abstractmethod
@@ -70,11 +83,9 @@ def _ranges(value: Any) -> tuple[tuple[float, float], ...]:
     return ranges
 
 
-def _axes(value: Any) -> tuple[str, ...]:
-    return tuple(sorted(set(checks.each(checks.choice(AXES))(value))))
+as_domain = checks.instance(Domain, "a Box, a Torus or a Mesh")
 
 
-@dataclass(frozen=True)
 class Box(Domain):
     """An interval or a rectangle. Sides that are not periodic are walls.
 
@@ -82,23 +93,14 @@ class Box(Domain):
     ``periodic`` lists axes by name. ``cell`` is "quadrilateral" or "triangle" in 2D.
     """
 
-    box: Any
-    cells: Any
+    box: Converted[ArrayLike, tuple[tuple[float, float], ...]] = checked(_ranges)
+    cells: Converted[ArrayLike, tuple[int, ...]] = checked(checks.each(checks.count()))
     _: KW_ONLY
-    periodic: Any = ()
-    cell: str | None = None
-    refine: int = 0
+    cell: str | None = checked(checks.choice(_CELLS), default=None)
 
-    def __post_init__(self) -> None:
-        checks.convert(
-            self,
-            box=_ranges,
-            cells=checks.each(checks.count()),
-            periodic=_axes,
-            cell=checks.optional(checks.choice(["quadrilateral", "triangle", "interval"])),
-            refine=checks.count(0, 20),
-        )
-        faults, dim = checks.Faults(), len(self.box)
+    def _check(self, faults: Faults, sound: set[str]) -> None:
+        faults.raise_any()
+        dim = len(self.box)
         if len(self.cells) == 1:
             object.__setattr__(self, "cells", self.cells * dim)
         if len(self.cells) != dim:
@@ -112,7 +114,6 @@ class Box(Domain):
         for axis, cells in zip(AXES, self.counts, strict=False):
             if axis in self.periodic and cells < 3:
                 faults.add("cells", f"the period in {axis} needs 3 cells or more, not {cells}")
-        faults.raise_any()
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -136,7 +137,7 @@ class Box(Domain):
         return meshes.box_mesh(self.box, counts, periodic, str(self.cell))
 
 
-def Torus(box: Any, cells: Any, *, cell: str | None = None, refine: int = 0) -> Box:
+def Torus(box: ArrayLike, cells: ArrayLike, *, cell: str | None = None, refine: int = 0) -> Box:
     """Return a `Box` that is periodic in every axis."""
     faults = checks.Faults()
     with faults.at("box"):
@@ -145,25 +146,20 @@ def Torus(box: Any, cells: Any, *, cell: str | None = None, refine: int = 0) -> 
     return Box(box, cells, periodic=AXES[:dim], cell=cell, refine=refine)
 
 
-@dataclass(frozen=True, eq=False)
-class Mesh(Domain):
+class Mesh(Domain, eq=False):
     """A mesh file (Gmsh, XDMF, VTU) or a DOLFINx mesh. Collective on ``comm``.
 
     ``periodic`` lists the axes whose opposite sides are to be joined. The tags of a DOLFINx
     mesh become regions and boundaries that are named by their numbers.
     """
 
-    mesh: Any
+    mesh: str | os.PathLike[str] | dolfinx.mesh.Mesh | MeshData
     _: KW_ONLY
-    periodic: Any = ()
-    refine: int = 0
-    cell_tags: Any = field(default=None, repr=False)
-    facet_tags: Any = field(default=None, repr=False)
+    cell_tags: dolfinx.mesh.MeshTags | None = field(default=None, repr=False)
+    facet_tags: dolfinx.mesh.MeshTags | None = field(default=None, repr=False)
     comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_WORLD, repr=False)
 
-    def __post_init__(self) -> None:
-        faults = checks.Faults()
-        faults.convert(self, periodic=_axes, refine=checks.count(0, 20))
+    def _check(self, faults: Faults, sound: set[str]) -> None:
         with faults.at("mesh"):
             mesh = self._read()
         faults.raise_any()
@@ -172,13 +168,12 @@ class Mesh(Domain):
                 raise InputError("a mesh in 1D has no y axis")
             if self.periodic:
                 mesh = meshes.make_periodic(mesh, tuple(map(AXES.index, self.periodic)))
-        faults.raise_any()
         self.__dict__["probe"] = mesh
 
     def _read(self) -> MeshData:
         if isinstance(self.mesh, str | os.PathLike):
-            object.__setattr__(self, "mesh", Path(self.mesh).absolute())
-            return on_root(self.comm, lambda: meshes.read_mesh(self.mesh))
+            object.__setattr__(self, "mesh", path := Path(self.mesh).absolute())
+            return on_root(self.comm, lambda: meshes.read_mesh(path))
         if isinstance(self.mesh, MeshData):
             return self.mesh
         if isinstance(self.mesh, Mapping) and hasattr(self.mesh.get("points"), "dtype"):

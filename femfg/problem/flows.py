@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
 from femfg.problem import checks
-from femfg.problem.fields import Field, as_field
+from femfg.problem.checks import Checked, Converted, Faults, Table, checked
+from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
+from femfg.problem.grid import Grid
 
 
 class Calculus(Protocol):
@@ -53,8 +55,7 @@ class VelocityOperator(Protocol):
     def transpose(self, calculus: Calculus, vector: Array) -> Array: ...
 
 
-@dataclass(frozen=True)
-class Inversion:
+class Inversion(Checked):
     """The operator T: (−Δ + 1/radius²) ψ = q, then u = (∂ψ/∂y, −∂ψ/∂x), or ψ′ in 1D."""
 
     radius: float | None = None
@@ -66,7 +67,7 @@ class Inversion:
         return calculus.velocity_transpose(vector, self.radius)
 
 
-class Flow:
+class Flow(Checked, eq=False):
     """u = T (q if ``coupled``) + T source + drift, where T is the ``linear_part``."""
 
     kind: ClassVar[str | None] = None
@@ -84,7 +85,11 @@ class Flow:
     @property
     def drift(self) -> tuple[Field, ...] | None:
         """The given velocity."""
-        return None
+        return getattr(self, "background", None)
+
+
+type FlowLike = Flow | VelocityOperator | str | Table | None
+type MaybeVector = Converted[FieldLike | None, tuple[Field, ...] | None]
 
 
 def _vector(value: Any) -> tuple[Field, ...]:
@@ -99,56 +104,35 @@ def _operator(value: Any) -> VelocityOperator:
     return value
 
 
-@dataclass(frozen=True)
 class NoFlow(Flow):
     """u = 0: a classical game."""
 
     kind = "none"
 
 
-@dataclass(frozen=True)
 class SelfInduced(Flow):
     """u = Tq + ``background``. ``operator`` replaces T by a `VelocityOperator`."""
 
     kind = "self"
     coupled = True
-    operator: Any = None
+    operator: VelocityOperator | None = checked(_operator, default=None)
     _: KW_ONLY
-    background: Any = None
-
-    def __post_init__(self) -> None:
-        checks.convert(
-            self, operator=checks.optional(_operator), background=checks.optional(_vector)
-        )
+    background: MaybeVector = checked(_vector, default=None)
 
     @property
     def linear_part(self) -> VelocityOperator:
-        return Inversion() if self.operator is None else _operator(self.operator)
-
-    @property
-    def drift(self) -> tuple[Field, ...] | None:
-        return None if self.background is None else tuple(self.background)
+        return Inversion() if self.operator is None else self.operator
 
 
-@dataclass(frozen=True, kw_only=True)
-class QuasiGeostrophic(Flow):
+class QuasiGeostrophic(Flow, kw_only=True):
     """The density is potential vorticity: q = −Δψ + ψ/R² + beta·y + topography."""
 
     kind = "quasi-geostrophic"
     coupled = True
-    deformation_radius: float | None = None
-    beta: float = 0.0
-    topography: Any = None
-    background: Any = None
-
-    def __post_init__(self) -> None:
-        checks.convert(
-            self,
-            deformation_radius=checks.optional(checks.positive),
-            beta=checks.number,
-            topography=checks.optional(as_field),
-            background=checks.optional(_vector),
-        )
+    deformation_radius: float | None = checked(checks.positive, default=None)
+    beta: float = checked(checks.number, default=0.0)
+    topography: MaybeField = checked(as_field, default=None)
+    background: MaybeVector = checked(_vector, default=None)
 
     @property
     def linear_part(self) -> VelocityOperator:
@@ -158,12 +142,7 @@ class QuasiGeostrophic(Flow):
     def source(self) -> Field | None:
         return _Planetary(self.beta, self.topography) if self.beta or self.topography else None
 
-    @property
-    def drift(self) -> tuple[Field, ...] | None:
-        return None if self.background is None else tuple(self.background)
 
-
-@dataclass(frozen=True)
 class _Planetary(Field):
     """−(beta·y + topography): the part of the potential vorticity that induces no flow."""
 
@@ -174,7 +153,7 @@ class _Planetary(Field):
     def steady(self) -> bool:
         return self.topography is None or self.topography.steady
 
-    def values(self, grid: Any, t: float) -> Array:
+    def values(self, grid: Grid, t: float) -> Array:
         periods = grid.mesh.periods
         if self.beta and (grid.dim == 1 or (abs(periods[:, 1]) > 1e-9 * abs(periods[:, 0])).any()):
             raise InputError("beta: needs a 2D domain with walls in y, as beta·y is not periodic")
@@ -182,25 +161,23 @@ class _Planetary(Field):
         return np.asarray(-self.beta * grid.points[-1] - bottom)
 
 
-@dataclass(frozen=True, kw_only=True)
-class GivenFlow(Flow):
+class GivenFlow(Flow, kw_only=True):
     """u = T ``vorticity`` + ``velocity``. Either may be left out, and both may vary in time."""
 
-    vorticity: Any = None
-    velocity: Any = None
+    vorticity: MaybeField = checked(as_field, default=None)
+    velocity: MaybeVector = checked(_vector, default=None)
 
-    def __post_init__(self) -> None:
-        checks.convert(self, vorticity=checks.optional(as_field), velocity=checks.optional(_vector))
+    def _check(self, faults: Faults, sound: set[str]) -> None:
         if self.vorticity is None and self.velocity is None:
             raise InputError("a given flow needs a vorticity or a velocity")
 
     @property
     def source(self) -> Field | None:
-        return None if self.vorticity is None else as_field(self.vorticity)
+        return self.vorticity
 
     @property
     def drift(self) -> tuple[Field, ...] | None:
-        return None if self.velocity is None else tuple(self.velocity)
+        return self.velocity
 
 
 def as_flow(value: Any) -> Flow:

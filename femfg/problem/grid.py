@@ -10,7 +10,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
-from femfg.mesh.reference import determinant
+from femfg.mesh.reference import determinant, shape_functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,12 @@ class Grid:
     @property
     def dim(self) -> int:
         return len(self.points)
+
+    def interpolate(self, nodal: Array) -> Array:
+        """Return the values at the points, from values at the mesh's nodes."""
+        assert self.reference is not None
+        table = shape_functions(self.mesh.cell_type, self.mesh.order, self.reference)[0]
+        return np.asarray(nodal[self.mesh.cells[self.cells]] @ table.T).ravel()
 
     def integrate(self, values: Array) -> Array:
         """Integrate over the whole domain, along the last axis. Collective."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY
 from types import MappingProxyType
 from typing import Any
 
@@ -15,18 +15,16 @@ import numpy as np
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
 from femfg.problem import checks, consistency
-from femfg.problem.costs import Term, as_term
-from femfg.problem.domain import Domain
-from femfg.problem.fields import as_field
-from femfg.problem.flows import as_flow
+from femfg.problem.checks import Checked, Converted, Faults, checked
+from femfg.problem.controls import QUADRATIC, Control
+from femfg.problem.costs import Term, TermLike, as_term
+from femfg.problem.domain import Domain, as_domain
+from femfg.problem.fields.plain import AField, Field, FieldLike, MaybeField, as_field
+from femfg.problem.flows import Flow, FlowLike, as_flow
 from femfg.problem.grid import Grid
-from femfg.problem.signed import SignedField
+from femfg.problem.populations import Populations
 
-
-def _domain(value: Any) -> Domain:
-    if not isinstance(value, Domain):
-        raise checks.wrong("a Box, a Torus or a Mesh", value)
-    return value
+type Terms = Converted[TermLike | Sequence[TermLike] | None, tuple[Term, ...]]
 
 
 def _terms(value: Any) -> tuple[Term, ...]:
@@ -44,60 +42,40 @@ def _circulation(value: Any) -> Mapping[str, float]:
     return MappingProxyType(numbers)
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """Minimise ∫ [∫ ½|α|² q dx + F(q)] dt + G(q(T)) over the control α, subject to
+class Problem(Checked, eq=False):
+    """Minimise ∫ [∫ L(α) q dx + F(q)] dt + G(q(T)) over the control α, subject to
 
         ∂q/∂t + ∇·[(u + α) q] = D Δq,    q(start) = initial.
 
     D is ``diffusion``, T is ``horizon``, u is ``flow``, F is ``running`` and G is ``terminal``.
+    L is ``control``, ½|α|² by default.
     With ``on="flow"`` the prices come from the given vorticity, as in the paper's MFG-1.
     ``circulation`` maps islands to the anticlockwise circulation round them.
     ``reference`` stands in for ``initial`` in the costs' Q.
     """
 
-    domain: Domain
+    domain: Domain = checked(as_domain)
     _: KW_ONLY
-    diffusion: float
-    horizon: float
-    initial: Any
-    target: Any = None
-    flow: Any = "self"
-    running: Any = ()
-    terminal: Any = ()
-    on: str = "density"
-    circulation: Any = None
-    start: float = 0.0
-    reference: Any = None
+    diffusion: float = checked(checks.positive)
+    horizon: float = checked(checks.positive)
+    initial: AField = checked(as_field)
+    target: MaybeField = checked(as_field, default=None)
+    flow: Converted[FlowLike, Flow] = checked(as_flow, default="self")
+    running: Terms = checked(_terms, default=())
+    terminal: Terms = checked(_terms, default=())
+    on: str = checked(checks.choice(["density", "flow"]), default="density")
+    circulation: Converted[Mapping[str, float] | None, Mapping[str, float]] = dataclasses.field(
+        default=None,  # type: ignore[arg-type]
+        metadata={"convert": _circulation},
+    )
+    start: float = checked(checks.number, default=0.0)
+    reference: MaybeField = checked(as_field, default=None)
+    control: Control = checked(checks.instance(Control, "a Control"), default=QUADRATIC)
 
-    def __post_init__(self) -> None:
-        faults = checks.Faults()
-        converters = {
-            "domain": _domain,
-            "diffusion": checks.positive,
-            "horizon": checks.positive,
-            "start": checks.number,
-            "initial": as_field,
-            "target": checks.optional(as_field),
-            "reference": checks.optional(as_field),
-            "flow": as_flow,
-            "running": _terms,
-            "terminal": _terms,
-            "on": checks.choice(["density", "flow"]),
-            "circulation": _circulation,
-        }
-        sound = set()
-        for key, converter in converters.items():
-            before = len(faults.lines)
-            faults.convert(self, **{key: converter})  # type: ignore[arg-type]
-            if len(faults.lines) == before:
-                sound.add(key)
-        probe = self._probe() if "domain" in sound else None
-        consistency.check(self, sound, probe, faults)
-        faults.raise_any()
+    def _check(self, faults: Faults, sound: set[str]) -> None:
+        consistency.check(self, sound, self._probe() if "domain" in sound else None, faults)
 
     def _probe(self) -> Grid:
-
         mesh = self.domain.probe
         cells = np.arange(len(mesh.cells))
         degree = 9 if len(cells) < 1000 else 3
@@ -108,8 +86,13 @@ class Problem:
         return self.horizon - self.start
 
     @property
-    def populations(self) -> int:
-        return 2 if isinstance(self.initial, SignedField) else 1
+    def populations(self) -> Populations:
+        return self.initial.populations
+
+    @property
+    def origin(self) -> Field:
+        """The density that stands for the initial one in the costs."""
+        return self.initial if self.reference is None else self.reference
 
     def terms(self) -> Iterator[tuple[str, Term]]:
         """Yield every cost term with its key."""
@@ -118,16 +101,15 @@ class Problem:
             for index, term in enumerate(terms):
                 yield (part if len(terms) == 1 else f"{part}[{index}]"), term
 
-    def replace(self, **changes: Any) -> Problem:
+    def replace(self, **changes: object) -> Problem:
         """Return a copy with some arguments changed."""
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
-    def restarted(self, start: float, initial: Any = None) -> Problem:
+    def restarted(self, start: float, initial: FieldLike | None = None) -> Problem:
         """Return the same game, with the same costs, begun at ``start`` from ``initial``."""
         if initial is None:
             return self.replace(start=start)
-        reference = self.initial if self.reference is None else self.reference
-        return self.replace(start=start, initial=initial, reference=reference)
+        return self.replace(start=start, initial=initial, reference=self.origin)
 
 
 def require_problem(value: object) -> None:

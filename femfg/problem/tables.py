@@ -15,12 +15,17 @@ import numpy as np
 from femfg.errors import InputError
 from femfg.mesh import MeshData
 from femfg.parallel import on_root
-from femfg.problem import checks, fields, shapes  # noqa: F401  (shapes register themselves)
+from femfg.problem import checks
+from femfg.problem.controls import QUADRATIC
 from femfg.problem.costs import Term
-from femfg.problem.data import GridData
 from femfg.problem.domain import Box, Domain, Mesh
+from femfg.problem.fields import (
+    plain,
+    shapes,  # noqa: F401  (they register themselves)
+)
+from femfg.problem.fields.data import GridData
 from femfg.problem.flows import Flow, GivenFlow
-from femfg.problem.formula import Formula
+from femfg.problem.formulas.formula import Formula
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings, table_keys
 
@@ -121,6 +126,8 @@ def _stored_mesh(path: str | Path) -> MeshData:
 
 def to_tables(problem: Problem, settings: Settings, *, embed: bool = False) -> dict[str, Any]:
     """Return tables that `from_tables` takes. With ``embed``, arrays stand in for files."""
+    if problem.control is not QUADRATIC:
+        raise NotPortable(type(problem.control).__name__)
     tables: dict[str, Any] = {"domain": _domain_table(problem.domain, embed)}
     for table, owner in (
         ("model", problem),
@@ -160,16 +167,16 @@ def _plain(value: Any, embed: bool) -> Any:
             return [_plain(item, embed) for item in value]
         case Mapping():
             return {key: _plain(item, embed) for key, item in value.items()}
-        case fields.Constant(inner) | fields.Expression(inner) | fields.Sum(inner):
+        case plain.Constant(inner) | plain.Expression(inner) | plain.Sum(inner):
             return _plain(inner, embed)
         case GridData() if embed:
             return {"file": value.array} | _entries(value, ["x", "y", "t"], embed)
     tag = {}
-    if isinstance(value, fields.Field) and value.shape:
+    if isinstance(value, plain.Field) and value.shape:
         tag = {"shape": value.shape}
     elif isinstance(value, Term | Flow) and value.kind:
         tag = {"kind": value.kind}
-    elif not isinstance(value, GivenFlow) and not (isinstance(value, fields.Field) and value.key):
+    elif not isinstance(value, GivenFlow) and not (isinstance(value, plain.Field) and value.key):
         raise NotPortable(type(value).__name__)
     entries = _entries(value, [field.name for field in dataclasses.fields(value)], embed)  # type: ignore[arg-type]
     return tag["kind"] if isinstance(value, Flow) and not entries else tag | entries

@@ -23,13 +23,12 @@ class CompiledFunctional:
     """Evaluates a `Functional` with DOLFINx, under the space's quadrature rule. Collective."""
 
     def __init__(self, term: Functional, problem: Problem, space: FemSpace) -> None:
-        self._space, self._problem, grid = space, problem, space.grid
+        self._space, grid = space, space.grid
         self._q = dolfinx.fem.Function(space.functions)
         self._u, self._target = self._at_points((grid.dim,)), self._at_points(())
         self._t: Any = dolfinx.fem.Constant(space.dolfinx_mesh, 0.0)
         initial = self._at_points(())
-        origin = problem.initial if problem.reference is None else problem.reference
-        self._fill(initial, origin.sample(grid, problem.start))
+        self._fill(initial, problem.origin.sample(grid, problem.start))
         offered = {"q": self._q, "u": self._u, "t": self._t, "dx": space.dx, "initial": initial}
         offered["x"] = ufl.SpatialCoordinate(space.dolfinx_mesh)
         if problem.target is not None:
@@ -38,7 +37,8 @@ class CompiledFunctional:
         with together(grid.comm):
             form = self._with_rule(_call(term, offered))
         self.uses_velocity = self._u in form.coefficients()
-        self._moving = self._target in form.coefficients() and not problem.target.steady
+        moves = problem.target is not None and not problem.target.steady
+        self._moving = problem.target if moves and self._target in form.coefficients() else None
         try:
             self._value = compile_form(form, grid.comm)
             self._by_density, self._by_velocity = (
@@ -77,8 +77,8 @@ class CompiledFunctional:
         self._q.x.array[:], self._t.value = q, t
         if u is not None:
             self._fill(self._u, u)
-        if self._moving:
-            self._fill(self._target, self._problem.target.sample(self._space.grid, t))
+        if self._moving is not None:
+            self._fill(self._target, self._moving.sample(self._space.grid, t))
         load, pull = np.zeros(len(q)), None
         if self._by_density is not None:
             load = dolfinx.fem.assemble_vector(self._by_density).array

@@ -67,7 +67,7 @@ class Kernels:
         if not self._cells:
             return np.zeros((*leading, 0))
         index = self._dofmap.ravel()
-        if not leading:
-            return np.bincount(index, local.ravel(), self._size)
+        if local.size == index.size:
+            return np.bincount(index, local.ravel(), self._size).reshape(*leading, -1)
         rows = [np.bincount(index, row, self._size) for row in local.reshape(-1, index.size)]
         return np.reshape(rows, (*leading, self._size))

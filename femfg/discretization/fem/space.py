@@ -14,12 +14,13 @@ import ufl
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.discretization.fem import forms, krylov, tensor
+from femfg.discretization.fem import forms
 from femfg.discretization.fem.compile import compile_form
-from femfg.discretization.fem.direct import DirectSolver, elimination_order
 from femfg.discretization.fem.kernels import Kernels
 from femfg.discretization.fem.mesh import distribute
-from femfg.discretization.fem.stream import StreamFunction
+from femfg.discretization.fem.solvers import krylov, tensor
+from femfg.discretization.fem.solvers.direct import DirectSolver, elimination_order
+from femfg.discretization.fem.solvers.stream import StreamFunction
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
 from femfg.mesh import MeshData

@@ -1,0 +1,1 @@
+"""The inverses of M + aK and of the stream function's operator."""

@@ -1,0 +1,1 @@
+"""Samples of any density, from particles on a Schrödinger bridge."""

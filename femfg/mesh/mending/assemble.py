@@ -1,0 +1,90 @@
+"""From the lists of a file to a mesh that has been mended and checked."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.mesh.data import MeshData
+from femfg.mesh.graph import pair_keys, positions
+from femfg.mesh.mending import checks
+from femfg.mesh.mending.stitch import coincident_nodes, report_slits
+from femfg.mesh.mending.uniform import uniform_cells
+from femfg.mesh.periodic import join_links
+from femfg.mesh.raw import Fault, RawMesh
+from femfg.mesh.reference import facet_corners
+
+
+def assemble(raw: RawMesh) -> MeshData:
+    """Build the 2D mesh that the lists describe, or raise ``Fault``."""
+    if not raw.blocks:
+        raise Fault(
+            "no 2D cells, only points or lines. Mesh the surface (gmsh -2), and if there are "
+            "physical groups put the surface in one too, or Gmsh does not save it"
+        )
+    raw.points = flatten(raw.points, np.concatenate([nodes.ravel() for _, nodes in raw.blocks]), 2)
+    return finish(raw, *uniform_cells(raw))
+
+
+def flatten(points: Array, used: Array, dim: int) -> Array:
+    """Drop the coordinates beyond ``dim``, which must be constant over the used nodes."""
+    x = points[np.flatnonzero(np.bincount(used))]
+    if not (np.abs(x) < 1e100).all():
+        raise Fault("a node has a coordinate that is infinite or not a number")
+    extent = np.ptp(x, axis=0)
+    for axis in range(dim, points.shape[1]):
+        if extent[axis] > 1e-7 * extent[:dim].max() + 1e-14 * np.abs(x[:, axis]).max():
+            shape = "surface is not flat in the x-y plane" if dim == 2 else "line is not along x"
+            raise Fault(
+                f"the {shape}: {'xyz'[axis]} runs from {x[:, axis].min():.9g} to "
+                f"{x[:, axis].max():.9g}, so it is tilted or bent. "
+                f"Rotate or project it to a constant {'xyz'[axis]}"
+            )
+    return np.ascontiguousarray(points[:, :dim])
+
+
+def finish(raw: RawMesh, cell_type: str, cells: Array, regions: dict[str, Array]) -> MeshData:
+    """Orient, name, stitch and check cells that have one type and Basix's node order."""
+    no_periods = np.zeros((0, raw.points.shape[1]))
+    mesh = MeshData(raw.points, cells, cell_type, np.arange(len(raw.points)), no_periods, regions)
+    mesh = replace(mesh, cells=checks.oriented_cells(mesh), point_data=raw.point_data)
+    mesh = replace(mesh, boundaries=_named_facets(mesh, raw.lines))
+    checks.check_facets(mesh)
+    mesh, number = _renumber(mesh, coincident_nodes(mesh))
+    checks.check_facets(mesh)
+    if mesh.dim == 2:
+        checks.check_hanging_nodes(mesh)
+    mesh = join_links(mesh, [number[link][(number[link] >= 0).all(axis=1)] for link in raw.links])
+    checks.check_one_piece(mesh)
+    report_slits(mesh)
+    return mesh
+
+
+def _named_facets(mesh: MeshData, lines: dict[str, list[Array]]) -> dict[str, Array]:
+    if not lines:
+        return {}
+    keys = pair_keys(mesh.cells[:, facet_corners(mesh.cell_type)])
+    wanted = [pair_keys(np.concatenate(parts)) for parts in lines.values()]
+    found = positions(keys.ravel(), np.concatenate(wanted))
+    groups = np.split(found, np.cumsum([len(group) for group in wanted])[:-1])
+    return {
+        name: np.column_stack(np.divmod(np.unique(group[group >= 0]), keys.shape[1]))
+        for name, group in zip(lines, groups, strict=True)
+        if (group >= 0).any()
+    }
+
+
+def _renumber(mesh: MeshData, same: Array) -> tuple[MeshData, Array]:
+    """Merge each node into ``same[node]`` and drop unused ones. Also return the new numbers."""
+    kept = np.flatnonzero(np.bincount(same[mesh.cells].ravel()))
+    number = np.full(len(same), -1)
+    number[kept] = np.arange(len(kept))
+    return replace(
+        mesh,
+        points=mesh.points[kept],
+        cells=number[same[mesh.cells]],
+        masters=np.arange(len(kept)),
+        point_data={name: values[kept] for name, values in mesh.point_data.items()},
+    ), number[same]

@@ -1,0 +1,1 @@
+"""Finding where points lie in a mesh."""

@@ -1,0 +1,134 @@
+"""A 1D field: its map over space and time, and its profiles."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from femfg.arrays import Array
+from femfg.plotting.lattice import Lattice
+from femfg.plotting.options import Options, is_steady
+from femfg.plotting.scenes.overlays import particles_at, some_paths
+from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
+from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
+from femfg.result.result import Result
+
+_HIGH = 2.6
+_TARGET: dict[str, Any] = {"color": "black", "ls": (0, (3, 2)), "lw": 1.0}
+_MOST_PATHS = 20
+
+
+class Line:
+    """Profiles on axes that suit all ``times``, after a space-time map if ``mapped``.
+
+    ``width`` and ``height`` are the inches that it needs on a sheet.
+    """
+
+    def __init__(
+        self,
+        solution: Result,
+        field: str,
+        options: Options,
+        times: list[float],
+        *,
+        mapped: bool = False,
+        film: bool = False,
+    ) -> None:
+        self._solution, self._field, self._options = solution, field, options
+        self._times, self._film = times, film
+        self._mapped = mapped and not is_steady(solution, field)
+        self._lattice = Lattice.smooth(solution.record)
+        self._order = np.argsort(self._lattice.points[:, 0])
+        self._x = self._lattice.points[self._order, 0]
+        self._left, self._wide = (LEFT + 4.75, 3.0) if self._mapped else (LEFT, 4.4)
+        self.width, self.height = self._left + self._wide + 1.3, TOP + _HIGH + 0.6
+
+    def _profile(self, field: str, t: float) -> Array:
+        return magnitude(self._lattice(field, t))[self._order]
+
+    def frame(self, sheet: Sheet) -> list[Axes]:
+        """Put the map and the axes on a sheet. Return the axes once for each profile."""
+        if self._mapped:
+            self._map(sheet)
+        axes = sheet.axes(self._left, TOP, self._wide, _HIGH)
+        names = [self._field, "target"] if self._options.target else [self._field]
+        low, high = extremes(self._profile(name, t) for name in names for t in self._times)
+        margin = (abs(high) / 2 or 1.0) if is_constant(low, high) else 0.06 * (high - low)
+        low, high = self._options.limits or (low - margin, high + margin)
+        axes.set(xlim=self._x[[0, -1]], ylim=(low, high))
+        label_axis(axes.xaxis, "$x$", self._x[0], self._x[-1], self._wide)
+        label_axis(axes.yaxis, field_label(self._field), low, high, _HIGH)
+
+        entries = []
+        if not self._film and not (is_steady(self._solution, self._field) and len(self._times) < 2):
+            entries = [
+                Line2D([], [], color=self._colour(t), label=time_label(self._solution, t))
+                for t in self._times
+            ]
+        if self._options.target:
+            moving = not is_steady(self._solution, "target") and not self._film
+            label = f"target,\n{time_label(self._solution, self._times[-1])}" * moving or "target"
+            entries.append(Line2D([], [], label=label, **_TARGET))
+        if entries:
+            style: dict[str, Any] = {"frameon": False, "fontsize": FONT - 1, "handlelength": 1.6}
+            columns = 1 + len(entries) // 15
+            axes.legend(handles=entries, loc=2, bbox_to_anchor=(1, 1.02), ncols=columns, **style)
+        return [axes] * len(self._times)
+
+    def _colour(self, t: float) -> Any:
+        if self._film or len(set(self._times)) == 1:
+            return "#2a4d9b"
+        order = sorted(set(self._times))
+        return colormaps["plasma"](0.85 * order.index(t) / (len(order) - 1))
+
+    def draw(self, axes: Axes, t: float, film: bool = False) -> None:
+        """Add one profile."""
+        axes.plot(self._x, self._profile(self._field, t), color=self._colour(t), lw=1.4)
+        if self._options.target and (film or t == self._times[-1]):
+            axes.plot(self._x, self._profile("target", t), zorder=2.1, **_TARGET)
+        if self._options.particles and (film or len(self._times) == 1):
+            x = particles_at(self._solution, t)[:, 0]
+            rug: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "mew": 0.4, "ms": 5}
+            axes.plot(x, np.full(len(x), 0.02), "|", color="#444444", **rug)
+        if film:
+            axes.set_title(time_label(self._solution, t, True), fontsize=FONT, pad=4, y=1)
+
+    def _map(self, sheet: Sheet) -> None:
+        levels = self._solution.times
+        times = levels[np.linspace(0, len(levels) - 1, min(len(levels), 500)).round().astype(int)]
+        values = np.array([self._profile(self._field, t) for t in times])
+        scale = Scale.fit(self._field, [values], self._options)
+        axes = sheet.axes(LEFT, TOP, 3.0, _HIGH)
+        x = np.linspace(self._x[0], self._x[-1], 4 * self._options.dpi)
+        even = np.linspace(times[0], times[-1], 3 * self._options.dpi)
+        rows = np.array([np.interp((x[1:] + x[:-1]) / 2, self._x, row) for row in values])
+        image = np.array([np.interp((even[1:] + even[:-1]) / 2, times, line) for line in rows.T])
+        colours = scale.cmap(scale.norm(image.T), bytes=True)
+        extent = (x[0], x[-1], times[0], times[-1])
+        axes.imshow(colours, extent=extent, origin="lower", aspect="auto")
+        if self._options.particles:
+            self._paths(axes, scale.ink)
+        axes.set(xlim=extent[:2], ylim=extent[2:])
+        label_axis(axes.xaxis, "$x$", x[0], x[-1], 3.0)
+        label_axis(axes.yaxis, "$t$", times[0], times[-1], _HIGH)
+        sheet.colour_bar(LEFT + 3.15, TOP, _HIGH, scale, field_label(self._field))
+
+    def _paths(self, axes: Axes, colour: str) -> None:
+        times, paths = some_paths(self._solution, _MOST_PATHS)
+        paths, periods = paths[:, :, 0], self._solution.record.basis.mesh.periods
+        shifts = np.zeros(1)
+        if len(periods) and paths.size:
+            # A path that leaves by one side comes back by the other, with no line across.
+            period = abs(periods[0, 0])
+            paths = np.unwrap(paths, period=period, axis=0)
+            turns = np.floor((paths - self._x[0]) / period)
+            shifts = period * np.arange(turns.min(), turns.max() + 1)
+        for shift in shifts:
+            axes.plot(paths - shift, times, color=colour, lw=0.35, alpha=0.7)
+
+    def close(self) -> None:
+        """There is nothing to release."""

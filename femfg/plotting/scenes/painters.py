@@ -1,0 +1,108 @@
+"""Two ways to fill a panel with a 2D field's colours: PyVista, and Matplotlib alone."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from femfg.arrays import Array
+from femfg.plotting.lattice import Lattice, in_space
+from femfg.plotting.opengl import announce_fallback, use_pyvista
+from femfg.plotting.scenes.raster import Raster
+from femfg.plotting.scenes.scale import Scale, magnitude
+from femfg.result.record import Record
+
+LAND = "#d9d9d9"
+
+
+class Painter(Protocol):
+    def sample(self, field: str, t: float) -> Array: ...
+    def paint(self, axes: Axes, values: Array, scale: Scale) -> None: ...
+    def close(self) -> None: ...
+
+
+def choose_painter(record: Record, bounds: Array, pixels: Array) -> Painter:
+    """Return the best painter that works here, for panels of ``pixels`` = (width, height)."""
+    if use_pyvista():
+        try:
+            return PyVistaPainter(record, bounds, pixels)
+        except ImportError as error:
+            announce_fallback(f"PyVista does not load ({error})")
+    return RasterPainter(record, bounds, pixels)
+
+
+class RasterPainter:
+    """Evaluates the field at each pixel."""
+
+    def __init__(self, record: Record, bounds: Array, pixels: Array) -> None:
+        pixels = pixels * min(1.0, (300_000 / pixels.prod()) ** 0.5)
+        self._raster, self._extent = Raster(record, bounds, pixels, bleed=3), tuple(bounds.ravel())
+
+    def sample(self, field: str, t: float) -> Array:
+        return magnitude(self._raster(field, t))
+
+    def paint(self, axes: Axes, values: Array, scale: Scale) -> None:
+        colours = scale.cmap(scale.norm(self._raster.image(values)), bytes=True)
+        _place(axes, colours[::-1], self._extent)
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+class PyVistaPainter:
+    """Renders the finely divided mesh off screen."""
+
+    def __init__(self, record: Record, bounds: Array, pixels: Array) -> None:
+        import pyvista
+
+        self._lattice, self._extent = Lattice.smooth(record), tuple(bounds.ravel())
+        width, height = np.maximum(pixels * min(1.0, 4096 / pixels.max()), 2).astype(int).tolist()
+        # OpenGL works in single precision, so it is given pixels in place of coordinates.
+        points = (self._lattice.points - bounds.mean(axis=1)) / np.ptp(bounds, axis=1)
+        self._surface = pyvista.PolyData.from_regular_faces(
+            in_space(points * [width, height]), self._lattice.pieces
+        )
+        # With no screen, VTK warns before it turns to EGL. The user's own theme is left out.
+        with pyvista.vtk_verbosity("off"):
+            self._plotter: Any = pyvista.Plotter(
+                off_screen=True,
+                notebook=False,
+                window_size=[width, height],
+                theme=pyvista.themes.Theme(),
+            )
+        self._plotter.disable_anti_aliasing()
+        self._plotter.set_background(LAND)
+        self._plotter.enable_parallel_projection()
+        self._plotter.camera_position = [(0, 0, height), (0, 0, 0), (0, 1, 0)]
+        self._plotter.camera.parallel_scale = height / 2
+        self._scale: Scale | None = None
+
+    def sample(self, field: str, t: float) -> Array:
+        return magnitude(self._lattice(field, t))
+
+    def paint(self, axes: Axes, values: Array, scale: Scale) -> None:
+        self._surface["level"] = (values - scale.low) / (scale.high - scale.low)
+        if scale is not self._scale:
+            self._scale = scale
+            self._plotter.add_mesh(
+                self._surface,
+                name="field",
+                scalars="level",
+                cmap=scale.cmap,
+                n_colors=scale.cmap.N,
+                clim=(0, 1),
+                lighting=False,
+                show_scalar_bar=False,
+                reset_camera=False,
+            )
+        self._plotter.render()
+        _place(axes, np.array(self._plotter.screenshot(return_img=True)), self._extent)
+
+    def close(self) -> None:
+        self._plotter.close()
+
+
+def _place(axes: Axes, colours: Array, extent: Any) -> None:
+    axes.imshow(colours, extent=extent, origin="upper", aspect="auto", interpolation="bilinear")

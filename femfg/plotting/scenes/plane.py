@@ -1,0 +1,127 @@
+"""Snapshots of a 2D field, side by side on one colour scale."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from femfg.arrays import Array
+from femfg.mesh import MeshData
+from femfg.plotting.options import Options, is_still, is_vector
+from femfg.plotting.scenes.outline import Outline
+from femfg.plotting.scenes.overlays import Overlays
+from femfg.plotting.scenes.painters import LAND, RasterPainter, choose_painter
+from femfg.plotting.scenes.scale import Scale
+from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
+from femfg.result.result import Result
+
+_GAP, _TITLE, _BAR, _X_LABELS = 0.38, 0.36, 1.15, 0.53
+_MOST_STRETCH = 8.0
+
+
+class Plane:
+    """``count`` panels with a scale that suits all ``times``. ``quick`` does without OpenGL.
+
+    ``width`` and ``height`` are the inches that it needs on a sheet. Close it after use.
+    """
+
+    def __init__(
+        self,
+        solution: Result,
+        field: str,
+        options: Options,
+        times: list[float],
+        count: int,
+        quick: bool = False,
+    ) -> None:
+        self._solution, self._field, self._count = solution, field, count
+        self._outline = Outline(solution.record.basis.mesh)
+        bounds = self._outline.bounds
+        wide, high = np.ptp(bounds, axis=1)
+        self._columns, self._inches = _arrange(count, wide / high)
+        self._rows = math.ceil(count / self._columns)
+
+        painter = RasterPainter if quick else choose_painter
+        self._painter = painter(solution.record, bounds, self._inches * options.dpi)
+        self._scale = Scale.fit(field, (self._painter.sample(field, t) for t in times), options)
+        self._overlays = Overlays(solution, options, bounds, self._inches, times)
+        self._legend = self._overlays.legend(self._scale)
+        self._titled = len(times) > 1 or not is_still(solution, field, options)
+
+        self._across = self._columns * (self._inches[0] + _GAP) - _GAP
+        self._down = self._rows * (self._inches[1] + _TITLE) - _TITLE
+        self._legend_columns = max(int((self._across + 1) / 1.9), 1)
+        lines = math.ceil(len(self._legend) / self._legend_columns)
+        self.width = LEFT + self._across + _BAR
+        self.height = TOP + self._down + _X_LABELS + 0.2 * lines + 0.1
+
+    @property
+    def colours(self) -> Array:
+        """The colours that the field can take, as rows of red, green and blue bytes."""
+        return np.asarray(self._scale.cmap(np.arange(self._scale.cmap.N), bytes=True))[:, :3]
+
+    def frame(self, sheet: Sheet) -> list[Axes]:
+        """Put the empty panels, the colour bar and the legend on a sheet."""
+        panels, (width, height) = [], self._inches
+        for index in range(self._count):
+            row, column = divmod(index, self._columns)
+            left, top = LEFT + column * (width + _GAP), TOP + row * (height + _TITLE)
+            axes = sheet.axes(left, top, width, height)
+            axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1], facecolor=LAND)
+            labelled = (index + self._columns >= self._count, column == 0)
+            for n, axis in enumerate((axes.xaxis, axes.yaxis)):
+                low, high = self._outline.bounds[n]
+                label_axis(axis, ("$x$", "$y$")[n], low, high, self._inches[n])
+                axis.label.set_visible(labelled[n])
+            if len(axes.get_ylabel()) > 12 * (height + _TITLE) and row != (self._rows - 1) // 2:
+                axes.yaxis.label.set_visible(False)  # It would run into the next row's.
+            axes.tick_params(labelbottom=labelled[0], labelleft=labelled[1])
+            panels.append(axes)
+        label = field_label(self._field, is_vector(self._field))
+        length = min(max(self._down, 1.2), 3.6)
+        top = TOP + (self._down - length) / 2
+        sheet.colour_bar(LEFT + self._across + 0.2, top, length, self._scale, label)
+        below = TOP + self._down + _X_LABELS - 0.05
+        sheet.legend(LEFT + self._across / 2, below, self._legend, self._legend_columns)
+        return panels
+
+    def draw(self, axes: Axes, t: float, film: bool = False) -> None:
+        """Fill one panel."""
+        self._painter.paint(axes, self._painter.sample(self._field, t), self._scale)
+        self._overlays.draw(axes, t, self._scale)
+        land = Path.make_compound_path(*(Path(loop) for loop in self._outline.land()))
+        axes.add_artist(PathPatch(land, facecolor=LAND, lw=0, zorder=2.3, snap=False))
+        walls = LineCollection(list(self._outline.walls), colors="black", lw=0.7, zorder=2.4)
+        walls.set_capstyle("round")
+        axes.add_collection(walls, autolim=False)
+        axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1])
+        if self._titled:
+            axes.set_title(time_label(self._solution, t, film), fontsize=FONT, pad=4, y=1)
+
+    def close(self) -> None:
+        self._painter.close()
+
+
+def usual_count(mesh: MeshData) -> int:
+    """Return a number of snapshots that leaves no gap in the last row."""
+    wide, high = np.ptp(mesh.bounds, axis=1)
+    return 6 if _most_columns(wide / high) in (2, 3) else 5
+
+
+def _most_columns(aspect: float) -> int:
+    return 1 if aspect > 4.5 else 2 if aspect > 2.2 else 3 if aspect > 1.27 else 5
+
+
+def _arrange(count: int, aspect: float) -> tuple[int, Array]:
+    """Return the number of columns, and a panel's width and height in inches."""
+    aspect = float(np.clip(aspect, 1 / _MOST_STRETCH, _MOST_STRETCH))
+    most = _most_columns(aspect)
+    columns = math.ceil(count / math.ceil(count / most))
+    tallest = (3.6 if count == 1 else 2.6) * (1.4 if aspect < 0.4 else 1)
+    width = min((9.0 + _GAP) / columns - _GAP, 6.0, tallest * aspect)
+    return columns, np.array([width, width / aspect])

@@ -1,0 +1,40 @@
+"""Fields on a regular grid over a 2D domain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.result.probe import Probe
+from femfg.result.record import Record
+
+
+class Raster:
+    """The centres of ``shape`` = (columns, rows) equal boxes that fill ``bounds``.
+
+    Points up to ``bleed`` boxes beyond a wall copy a neighbour, so that colour reaches the wall.
+    """
+
+    def __init__(self, record: Record, bounds: Array, shape: Array, bleed: int = 0) -> None:
+        self.x, self.y = (
+            low + (high - low) * (np.arange(count) + 0.5) / count
+            for (low, high), count in zip(bounds, np.maximum(shape, 2).astype(int), strict=True)
+        )
+        points = np.stack(np.meshgrid(self.x, self.y), axis=-1)
+        cells, reference = record.basis.locator.locate(points.reshape(-1, 2))
+        inside = cells >= 0
+        source = np.where(inside, np.cumsum(inside) - 1, -1).reshape(points.shape[:2])
+        for _ in range(bleed):
+            wide = np.pad(source, 1, constant_values=-1)
+            near = np.max([wide[:-2, 1:-1], wide[2:, 1:-1], wide[1:-1, :-2], wide[1:-1, 2:]], 0)
+            source = np.where(source < 0, near, source)
+        self._source = source
+        self._probe = Probe(record, cells[inside], reference[inside]) if inside.any() else None
+
+    def __call__(self, field: str, t: float) -> Array:
+        """Return a field at the points inside the domain."""
+        return np.empty((0, 2)) if self._probe is None else self._probe(field, t)
+
+    def image(self, values: Array) -> Array:
+        """Arrange values as (rows, columns, ...), with NaN outside the domain."""
+        return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[self._source]

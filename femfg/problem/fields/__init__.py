@@ -1,0 +1,1 @@
+"""Scalar fields of space and time: plain ones, shapes, data and signed ones."""

@@ -1,0 +1,212 @@
+"""Scalar fields of space and time, and the plain ways to state one."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import InputError, suggestion
+from femfg.parallel import together
+from femfg.problem import checks
+from femfg.problem.checks import Checked, Converted, Table
+from femfg.problem.formulas.formula import Formula
+from femfg.problem.grid import Grid
+from femfg.problem.populations import ALONE, Populations
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
+
+type FieldLike = (
+    Field | float | str | Function | Callable[..., object] | Table | Sequence[FieldLike]
+)
+type AField = Converted[FieldLike, Field]
+type MaybeField = Converted[FieldLike | None, Field | None]
+
+_BY_KEY: dict[str, type[Field]] = {}
+_SHAPES: dict[str, type[Field]] = {}
+
+
+class Field(Checked, ABC, eq=False):
+    """A scalar function of position, and perhaps of time.
+
+    A subclass that sets ``key`` is built from any table that has this key. One that sets
+    ``shape`` is built from a table whose ``shape`` entry names it.
+    """
+
+    key: ClassVar[str | None] = None
+    shape: ClassVar[str | None] = None
+    populations: ClassVar[Populations] = ALONE
+
+    def __init_subclass__(cls, **options: bool) -> None:
+        super().__init_subclass__(**options)
+        if cls.__dict__.get("key"):
+            _BY_KEY[str(cls.key)] = cls
+        if cls.__dict__.get("shape"):
+            _SHAPES[str(cls.shape)] = cls
+
+    @property
+    def steady(self) -> bool:
+        return True
+
+    @abstractmethod
+    def values(self, grid: Grid, t: float) -> Array:
+        """Return the values at the grid's points. Collective."""
+
+    def log(self, grid: Grid, t: float) -> Array:
+        """Return the logarithm of the values, exact also where they underflow. Collective."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(self.values(grid, t))
+
+    def sample(self, grid: Grid, t: float) -> Array:
+        """Return the values, after checking that they are finite. Collective."""
+        values = self.values(grid, t)
+        if place := grid.where(~np.isfinite(values)):
+            raise InputError(f"is not finite at {place}" + ("" if self.steady else f", t = {t:g}"))
+        return values
+
+    def parts(self, grid: Grid, t: float) -> Array:
+        """Return the values of each of its ``populations``, in the first axis. Collective."""
+        return self.sample(grid, t)[None]
+
+
+def as_field(value: Any) -> Field:
+    """Turn a number, formula, table, callable, DOLFINx function or list into a field."""
+    if isinstance(value, Field):
+        return value
+    if checks.is_number(value):
+        return Constant(checks.number(value))
+    if isinstance(value, str):
+        return Expression(Formula(value))
+    if isinstance(value, list | tuple) and value:
+        return Sum(checks.each(as_field)(value))
+    if isinstance(value, Mapping):
+        keys = [str(key).strip().lower() for key in value]
+        if "shape" in keys:
+            return checks.from_tagged_table(_SHAPES, value, "shape")
+        for key, cls in _BY_KEY.items():
+            if key in keys:
+                return checks.from_table(cls, value)
+        hint = suggestion(keys[0] if keys else "", ["shape", *_BY_KEY])
+        raise InputError(f"a field's table needs a key that says what it is. {hint}")
+    if hasattr(value, "function_space"):
+        return FiniteElementFunction(value)
+    if hasattr(value, "ufl_shape"):
+        raise InputError("a UFL expression is no field; interpolate it into a DOLFINx function")
+    if callable(value):
+        return PythonFunction(value)
+    if isinstance(value, np.ndarray):
+        raise InputError(f"an array of shape {value.shape} has no coordinates; use GridData")
+    raise checks.wrong("a number, a formula, a shape or a list of these", value)
+
+
+class Constant(Field):
+    value: float
+
+    def values(self, grid: Grid, t: float) -> Array:
+        return np.full(len(grid.weights), self.value)
+
+
+class Expression(Field):
+    formula: Formula
+
+    @property
+    def steady(self) -> bool:
+        return "t" not in self.formula.variables
+
+    def values(self, grid: Grid, t: float) -> Array:
+        return self._spread(self.formula, grid, t)
+
+    def log(self, grid: Grid, t: float) -> Array:
+        return self._spread(self.formula.log, grid, t)
+
+    def _spread(self, function: Callable[..., Array], grid: Grid, t: float) -> Array:
+        if grid.dim == 1 and "y" in self.formula.variables:
+            raise InputError(f"the formula {self.formula.text!r} uses y, but the domain is 1D")
+        return function(t=t, **dict(zip("xy", grid.points, strict=False))) + 0 * grid.weights
+
+
+class Sum(Field):
+    terms: tuple[Field, ...]
+
+    @property
+    def steady(self) -> bool:
+        return all(term.steady for term in self.terms)
+
+    def values(self, grid: Grid, t: float) -> Array:
+        return np.sum([term.values(grid, t) for term in self.terms], axis=0)
+
+    def log(self, grid: Grid, t: float) -> Array:
+        with np.errstate(invalid="ignore"):
+            exact = np.logaddexp.reduce([term.log(grid, t) for term in self.terms])
+        # A negative term has no logarithm, though the sum may have one.
+        return np.where(np.isnan(exact), super().log(grid, t), exact)
+
+
+class PythonFunction(Field):
+    """A callable of arrays: ``f(x, y)``, or ``f(x)`` with x[0] and x[1]; either may take ``t``."""
+
+    function: Callable[..., Any]
+
+    @property
+    def _parameters(self) -> list[str]:
+        try:
+            return list(inspect.signature(self.function).parameters)
+        except (TypeError, ValueError):
+            return []
+
+    @property
+    def steady(self) -> bool:
+        return "t" not in self._parameters
+
+    def values(self, grid: Grid, t: float) -> Array:
+        x = grid.points.copy()
+        arguments = tuple(x) if "y" in self._parameters else (x,)
+        with together(grid.comm):
+            try:
+                result = np.asarray(self.function(*arguments, **({} if self.steady else {"t": t})))
+            except Exception as error:
+                raise InputError(f"the function raised {type(error).__name__}: {error}") from error
+            count = len(grid.weights)
+            if result.shape not in ((), (count,), (1, count)) or result.dtype.kind not in "biuf":
+                raise InputError(
+                    f"the function must return one real number per point, shape ({count},), "
+                    f"not {result.dtype} of shape {result.shape}"
+                )
+        return result.reshape(-1) + np.zeros(count)
+
+
+class FiniteElementFunction(Field, eq=False):
+    """A scalar DOLFINx function, on any mesh that covers the domain."""
+
+    function: Function
+
+    def __post_init__(self) -> None:
+        if shape := getattr(self.function, "ufl_shape", ()):
+            raise InputError(f"a field is scalar, but this DOLFINx function has shape {shape}")
+
+    def values(self, grid: Grid, t: float) -> Array:
+        from dolfinx import geometry
+
+        mesh = self.function.function_space.mesh
+        tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10 * np.ptp(grid.mesh.bounds))
+        own = np.zeros((len(grid.weights), 3), dtype=mesh.geometry.x.dtype)
+        own[:, : grid.dim] = grid.points.T
+        for rank in range(mesh.comm.size):
+            points = mesh.comm.bcast(own, root=rank)
+            near = geometry.compute_collisions_points(tree, points)
+            holders = geometry.compute_colliding_cells(mesh, near, points)
+            found = np.flatnonzero(np.diff(holders.offsets))
+            sums = np.zeros((2, len(points)))
+            cells = holders.array[holders.offsets[found]]
+            sums[0, found], sums[1, found] = self.function.eval(points[found], cells).ravel(), 1
+            sums = mesh.comm.allreduce(sums)
+            if rank == mesh.comm.rank:
+                total, hits = sums
+        if place := grid.where(hits == 0):
+            raise InputError(f"the DOLFINx function's mesh does not cover the domain at {place}")
+        return np.asarray(total / hits)

@@ -1,0 +1,1 @@
+"""Formulas as text: their parser, their operations and their logarithms."""

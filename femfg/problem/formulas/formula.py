@@ -1,0 +1,79 @@
+"""Formulas in x, y and t, given as text."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femfg.arrays import Array
+from femfg.errors import InputError
+from femfg.problem.formulas.logs import apply_wide, widen
+from femfg.problem.formulas.operations import Operation
+from femfg.problem.formulas.parser import Step, parse
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula in ``x``, ``y`` and ``t``. It is parsed here and never reaches Python.
+
+    In order of rising precedence the operators are ``or``, ``and``, ``not``, the comparisons
+    ``< <= > >= == !=`` (which chain, and give 0 or 1), ``+ -``, ``* / %``, a sign, and ``^``
+    (or ``**``). Names ignore letter case. The constants are ``pi`` and ``e``. A formula has at
+    most 10,000 characters and 100 levels of nesting. Any fault raises ``InputError``.
+    """
+
+    text: str
+    variables: frozenset[str] = field(init=False, repr=False, compare=False)
+    _steps: tuple[Step, ...] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str):
+            raise InputError(f"a formula must be text, not {type(self.text).__name__}")
+        steps = parse(self.text)
+        object.__setattr__(self, "_steps", steps)
+        object.__setattr__(self, "variables", frozenset(s for s in steps if isinstance(s, str)))
+
+    def __reduce__(self) -> tuple[type[Formula], tuple[str]]:
+        return Formula, (self.text,)
+
+    def __call__(
+        self, x: ArrayLike | None = None, y: ArrayLike | None = None, t: ArrayLike | None = None
+    ) -> Array:
+        """Return the values, in the arguments' broadcast shape. They need not be finite."""
+        value, shape = self._run(np.asarray, lambda step, last: step.function(*last), x=x, y=y, t=t)
+        return np.broadcast_to(value, shape).astype(float)
+
+    def log(
+        self, x: ArrayLike | None = None, y: ArrayLike | None = None, t: ArrayLike | None = None
+    ) -> Array:
+        """Return the logarithm of the values, also where they underflow or overflow.
+
+        It is −inf at a true zero and NaN where the value is negative.
+        """
+        wide, shape = self._run(widen, apply_wide, x=x, y=y, t=t)
+        return np.broadcast_to(np.where(wide.sign < 0, np.nan, wide.log), shape).astype(float)
+
+    def _run[T](
+        self,
+        lift: Callable[[Array], T],
+        apply: Callable[[Operation, list[T]], T],
+        **values: ArrayLike | None,
+    ) -> tuple[T, tuple[int, ...]]:
+        """Return the result in some arithmetic, and the arguments' broadcast shape."""
+        given = {name: np.asarray(v, dtype=float) for name, v in values.items() if v is not None}
+        if missing := sorted(self.variables - given.keys()):
+            raise InputError(
+                f"the formula {self.text!r} uses {' and '.join(missing)}, "
+                f"but may use only {', '.join(given) or 'numbers'} here"
+            )
+        stack: list[T] = []
+        with np.errstate(all="ignore"):
+            for step in self._steps:
+                if isinstance(step, Operation):
+                    stack[-step.arity :] = [apply(step, stack[-step.arity :])]
+                else:
+                    stack.append(lift(given[step] if isinstance(step, str) else np.asarray(step)))
+        return stack[0], np.broadcast_shapes(*(value.shape for value in given.values()))

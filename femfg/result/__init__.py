@@ -1,0 +1,1 @@
+"""The fields and the numbers of a run, as plain data."""

@@ -1,0 +1,78 @@
+"""Evaluating a record's fields at fixed points."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from femfg.arrays import Array
+from femfg.discretization.space import curl
+from femfg.errors import InputError, suggestion
+from femfg.problem.populations import net
+from femfg.result.record import Record
+
+_ALIASES = {"stream_function": "stream", "streamfunction": "stream", "vorticity": "density"}
+
+
+def field_names(record: Record) -> list[str]:
+    """Return the fields that a record can give."""
+    have = record.series
+    each = [name and f"_{name}" for name, _ in record.populations]
+    names = ["density", *(f"density{part}" for part in each if part)]
+    names += [f"value{part}" for part in each if "value" in have]
+    names += [f"control{part}" for part in each] + ["velocity"]
+    return names + [name for name in ("stream", "forcing", "target") if name in have]
+
+
+def field_name(record: Record, name: object) -> str:
+    """Return the field that ``name`` means, or raise and list those that there are."""
+    names = field_names(record)
+    key = str(name).strip().lower().replace("-", "_").replace(" ", "_")
+    key = _ALIASES.get(key, key)
+    if key not in names:
+        raise InputError(f"field: this result has no field {name!r}. {suggestion(key, names)}")
+    return key
+
+
+class Probe:
+    """Points, given as one reference point in each of ``cells``, set up for many evaluations."""
+
+    def __init__(self, record: Record, cells: Array, reference: Array) -> None:
+        self._record, self._where = record, (cells, np.ascontiguousarray(reference))
+
+    @cached_property
+    def _values(self) -> sparse.csr_array:
+        return self._record.basis.value_matrix(*self._where)
+
+    @cached_property
+    def _gradients(self) -> list[sparse.csr_array]:
+        return self._record.basis.gradient_matrices(*self._where)
+
+    def _gradient(self, coefficients: Array) -> Array:
+        return np.array([matrix @ coefficients for matrix in self._gradients])
+
+    def __call__(self, field: str, t: float) -> Array:
+        """Return a scalar as (points,) or a vector as (points, dim). Collective."""
+        record, field = self._record, field_name(self._record, field)
+        name, _, part = field.partition("_")
+        index, dim = (
+            next((n for n, p in enumerate(record.populations) if p.name == part), 0),
+            record.basis.mesh.dim,
+        )
+        if name == "velocity":
+            velocity = np.zeros((len(self._where[0]), dim))
+            if "stream" in record.series:
+                velocity += curl(self._gradient(record.at("stream", t)[0])).T
+            if "drift" in record.series:
+                velocity += self._values @ record.at("drift", t).T
+            return velocity
+        if name == "control" and name not in record.series:
+            return self._gradient(record.at("value", t)[index]).T
+        coefficients = record.at(name, t)
+        if name == "control":
+            return np.asarray(self._values @ np.array(np.split(coefficients, dim))[:, index].T)
+        if name == "density" and not part:
+            return np.asarray(self._values @ net(record.populations, coefficients))
+        return np.asarray(self._values @ coefficients[index])

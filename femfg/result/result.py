@@ -1,0 +1,142 @@
+"""The result of a solve or of a simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femfg.arrays import Array
+from femfg.discretization.interface import Cost
+from femfg.errors import InputError
+from femfg.parallel import together
+from femfg.problem import checks
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
+from femfg.result.ensemble import Ensemble
+from femfg.result.probe import Probe, field_names
+from femfg.result.record import Record
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """Fields over time, and a ``summary`` with the contents of summary.json.
+
+    The fields are spread over the ranks. Every method that reads them is collective, and gives
+    each rank the values at the points that it asked for.
+    """
+
+    problem: Problem | None
+    """None after loading one that held Python code."""
+    settings: Settings
+    record: Record
+    summary: dict[str, Any]
+    particles: Ensemble | None = None
+    """The ensemble that was run last, if any."""
+
+    @property
+    def status(self) -> str:
+        """Either "converged", or why not."""
+        return str(self.summary["status"])
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def cost(self) -> Cost:
+        """J's ``total``, and its parts ``control``, ``running`` and ``terminal``."""
+        parts = (self.summary["cost"][part] for part in Cost._fields)
+        return Cost(*(np.inf if part is None else part for part in parts))
+
+    @property
+    def residual(self) -> float:
+        return float(self.summary["residual"])
+
+    @property
+    def sweeps(self) -> int:
+        return int(self.summary["sweeps"])
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """For each sweep: ``cost``, ``residual``, and ``mu`` where it was searched."""
+        return list(self.summary["history"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])
+
+    @property
+    def times(self) -> Array:
+        """The time levels."""
+        return self.record.series["density"].times
+
+    @property
+    def fields(self) -> list[str]:
+        """The names that `evaluate` and `plot` take."""
+        return field_names(self.record)
+
+    def hamiltonian(self) -> tuple[Array, Array]:
+        """Return the midpoints in time, and H = ∫ (½|∇φ|² + u·∇φ) q − D∇φ·∇q dx − F(q) there."""
+        if "hamiltonian" not in self.summary:
+            raise InputError("only a finished solve has a Hamiltonian")
+        return (self.times[1:] + self.times[:-1]) / 2, np.array(self.summary["hamiltonian"])
+
+    def evaluate(self, field: str, points: ArrayLike, t: ArrayLike) -> Array:
+        """Return a field at ``points``, (count, dim) or in 1D (count,), and at one or more times.
+
+        The result has the shape of ``t``, then of the points, then (dim,) for a vector.
+        Periodic coordinates wrap round; points outside the domain give NaN. Collective.
+        """
+        mesh = self.record.basis.mesh
+        with together(self.record.comm):
+            times, flat, shape = self.checked_times(t), *_points(points, mesh.dim)
+        cells, reference = self.record.basis.locator.locate(flat)
+        outside = cells < 0
+        probe = Probe(self.record, np.maximum(cells, 0), np.where(outside[:, None], 0, reference))
+        values = np.array([probe(field, time) for time in times.ravel()])
+        values[:, outside] = np.nan
+        return values.reshape((*times.shape, *shape, *values.shape[2:]))
+
+    def density(self, points: ArrayLike, t: ArrayLike) -> Array:
+        """Return q; see `evaluate`."""
+        return self.evaluate("density", points, t)
+
+    def value(self, points: ArrayLike, t: ArrayLike) -> Array:
+        """Return φ, which is −δV/δq; see `evaluate`."""
+        return self.evaluate("value", points, t)
+
+    def control(self, points: ArrayLike, t: ArrayLike) -> Array:
+        """Return α; see `evaluate`."""
+        return self.evaluate("control", points, t)
+
+    def velocity(self, points: ArrayLike, t: ArrayLike) -> Array:
+        """Return the flow u, without the control; see `evaluate`."""
+        return self.evaluate("velocity", points, t)
+
+    def checked_times(self, t: ArrayLike) -> Array:
+        """Check times against the horizon."""
+        start, end = self.times[[0, -1]]
+        try:
+            times = np.asarray(t, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"t: {checks.wrong('a time or a list of times', t)}") from None
+        slack = 1e-9 * (end - start)
+        if (wrong := ~((times >= start - slack) & (times <= end + slack))).any() or not times.size:
+            found = f"{times[wrong][0]:g}" if times.size else "an empty list"
+            raise InputError(f"t: {found} is outside the horizon, {start:g} to {end:g}")
+        return np.asarray(np.clip(times, start, end))
+
+
+def _points(points: ArrayLike, dim: int) -> tuple[Array, tuple[int, ...]]:
+    try:
+        array = np.asarray(points, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"points: {checks.wrong('an array of coordinates', points)}") from None
+    if dim == 1 and (array.ndim < 2 or array.shape[-1] != 1):
+        array = array[..., None]
+    if array.shape[-1:] != (dim,) or not np.isfinite(array).all():
+        raise InputError(f"points: need finite coordinates of shape (count, 2), not {array.shape}")
+    return array.reshape(-1, dim), array.shape[:-1]

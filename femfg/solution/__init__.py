@@ -1,1 +1,0 @@
-"""The result: its fields, its storage, its particles and its pictures."""

@@ -1,0 +1,206 @@
+"""Run folders: the solution, its summary and case, the ParaView series and an overview."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from femfg.parallel import on_root, together
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
+from femfg.result.result import Result
+from femfg.storage import files
+from femfg.storage.archive import PARTIAL, replacing, to_json, write_archive, writing
+from femfg.storage.claim import RESULTS, SUMMARY, Claim
+from femfg.storage.folder_case import write_case
+from femfg.storage.problems import (
+    CHECKPOINT,
+    REQUEST,
+    SOLUTION,
+    earlier_runs,
+    pack,
+    portable_tables,
+)
+
+logger = logging.getLogger(__name__)
+_INCOMING = ".incoming.npz"
+_PARTICLE_KEYS = ("count", "seed", "players")
+
+type Views = dict[tuple[str, ...], Callable[[Result, Path], None]]
+"""The entries that each writer of a picture or a series makes in the folder that it is given."""
+
+
+def save(solution: Result, folder: str | os.PathLike[str], views: Views, overwrite: bool) -> None:
+    """Write a run folder. Another run is replaced only with ``overwrite``. Collective."""
+    with open_folder(folder, solution.record.comm) as run:
+        run.reserve(solution.problem, solution.settings, overwrite)
+        if solution.particles is not None:
+            ran = solution.summary["particles"]
+            run.extras = {"particles": {key: ran[key] for key in _PARTICLE_KEYS if key in ran}}
+        run.finish(solution, views)
+
+
+@contextmanager
+def open_folder(
+    path: str | os.PathLike[str], comm: MPI.Comm, *, numbered: bool = False
+) -> Iterator[RunFolder]:
+    """Make and lock a folder; if ``numbered``, the first free of NAME, NAME-2... Collective."""
+    claim = None
+    with together(comm):
+        if comm.rank == 0:
+            claim = Claim(files.as_path(path).absolute(), numbered=numbered)
+    try:
+        yield RunFolder(claim, comm)
+    finally:
+        if claim is not None:
+            claim.release()
+    # Any rank may now take the folder for finished and free.
+    comm.Barrier()
+
+
+class RunFolder:
+    """The folder of a run in progress. Every method is collective.
+
+    What the folder held stays untouched until the new run has a sweep to put in its place.
+    """
+
+    def __init__(self, claim: Claim | None, comm: MPI.Comm) -> None:
+        self._claim, self.comm = claim, comm
+        self.path: Path = self._do(lambda claim: claim.path)
+        self.extras: dict[str, Any] = {}
+        """What the run does besides solving. It is stored, so that resuming can do it too."""
+        self._outdated: list[str] = list(RESULTS)
+        self._replaces = True
+
+    def _do[T](self, work: Callable[[Claim], T]) -> T:
+        return on_root(self.comm, lambda: work(self._claim))  # type: ignore[arg-type]
+
+    def has(self, name: str) -> bool:
+        return self._do(lambda claim: claim.has(name))
+
+    def reserve(self, problem: Problem | None, settings: Settings, overwrite: bool) -> None:
+        """Check that a new run may go here."""
+        inputs = list(earlier_runs(portable_tables(problem, settings)))
+        self._replaces = self._do(lambda claim: claim.require_free(overwrite, inputs))
+        self._outdated = self._do(Claim.names)
+
+    @contextmanager
+    def requested(self, problem: Problem, settings: Settings, start: str | None) -> Iterator[None]:
+        """Store what was asked, for a run that is killed early; withdraw it if the input is bad."""
+        header, arrays = pack(problem, settings)
+        header |= {"extras": self.extras, "start": start}
+        # The request of a run that never finished a sweep is all there is of that run.
+        waiting = self._do(lambda c: (c.path / REQUEST).read_bytes() if c.has(REQUEST) else None)
+        write_archive(self.path / REQUEST, self.comm, header, arrays, {})
+        if not self._replaces:
+            self._write_case(problem, settings)
+        try:
+            yield
+        except ValueError:
+            # This does not communicate, as an error in a user's code may be on one rank only.
+            if self._claim is not None and self._outdated:
+                self._claim.remove(REQUEST, *([] if self._replaces else self._outdated))
+                if waiting is not None:
+                    with replacing(self.path / REQUEST) as file:
+                        file.write(waiting)
+            raise
+
+    def checkpoint(self, solution: Result) -> None:
+        """Store the run so far."""
+        self._store(solution, CHECKPOINT)
+
+    def finish(self, solution: Result, views: Views) -> None:
+        """Store the result. The numbers come first, and the pictures after them."""
+        self._store(solution, SOLUTION)
+        self._write_case(solution.problem, solution.settings)
+        self.complete(solution, views)
+
+    def _store(self, solution: Result, name: str) -> None:
+        outdated = self._outdated
+        files.write(solution, self.path / (_INCOMING if outdated else name), self.extras)
+        if not outdated:
+            return
+        self._outdated = []
+
+        def swap(claim: Claim) -> None:
+            """Clear the old run away, so that the folder has a whole solution at every moment."""
+            claim.remove(*(old for old in outdated if old not in (SOLUTION, CHECKPOINT)))
+            with writing(claim.path / name):
+                (claim.path / _INCOMING).replace(claim.path / name)
+            claim.remove(SOLUTION if name == CHECKPOINT else CHECKPOINT, REQUEST)
+
+        self._do(swap)
+        self._write_case(solution.problem, solution.settings)
+
+    def _write_case(self, problem: Problem | None, settings: Settings) -> None:
+        tables = portable_tables(problem, settings)
+        if tables is not None and self.extras.get("particles"):
+            tables["particles"] = self.extras["particles"]
+        self._do(lambda claim: write_case(claim.path / claim.case_name(), tables))
+
+    def complete(self, solution: Result, views: Views) -> list[str]:
+        """Write what is missing beside a stored solution, and return its names."""
+        case, written = self._do(Claim.case_name), []
+        if not self._do(lambda claim: _is_json(claim.path / SUMMARY)):
+            self._do(lambda claim: _write_summary(claim.path / SUMMARY, solution.summary))
+            written.append(SUMMARY)
+        if not self.has(case):
+            self._write_case(solution.problem, solution.settings)
+            written.append(case)
+        self._do(lambda claim: claim.remove(CHECKPOINT, _INCOMING))
+        for names, write in views.items():
+            if not all(map(self.has, names)) and self._draw(solution, names, write):
+                written.append(names[-1])
+        return written
+
+    def _draw(
+        self, solution: Result, names: tuple[str, ...], write: Callable[[Result, Path], None]
+    ) -> bool:
+        """Write a view aside and move it in when it is whole. A failure costs one warning."""
+        aside = self.path / f".{names[0]}{PARTIAL}"
+
+        def prepare(claim: Claim) -> None:
+            claim.remove(*names)
+            with writing(aside):
+                aside.mkdir()
+
+        def move_in(claim: Claim) -> None:
+            for name in names:
+                (aside / name).rename(claim.path / name)
+            aside.rmdir()
+
+        try:
+            self._do(prepare)
+            with together(self.comm):
+                write(solution, aside)
+            self._do(move_in)
+        except Exception as error:
+            if self._claim is not None:
+                cause = " ".join(str(error).split()) or type(error).__name__
+                logger.warning("%s could not be written: %s", names[-1], cause)
+                with suppress(OSError):
+                    self._claim.remove(*names)
+            return False
+        return True
+
+
+def _write_summary(path: Path, summary: Mapping[str, Any]) -> None:
+    # JSON has neither infinity nor NaN.
+    strict = json.loads(json.dumps(summary, default=to_json), parse_constant=lambda _: None)
+    with replacing(path) as file:
+        file.write(json.dumps(strict, indent=2, allow_nan=False).encode() + b"\n")
+
+
+def _is_json(path: Path) -> bool:
+    try:
+        json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return False
+    return True
