@@ -41,6 +41,16 @@ class Grid:
     def dim(self) -> int:
         return len(self.points)
 
+    @property
+    def geographic(self) -> bool:
+        """Whether ``places`` are longitudes and latitudes."""
+        return False
+
+    @property
+    def places(self) -> Array:
+        """The points in the coordinates in which users give places."""
+        return self.points
+
     def interpolate(self, nodal: Array) -> Array:
         """Return the values at the points, from values at the mesh's nodes."""
         assert self.reference is not None

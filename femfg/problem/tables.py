@@ -170,7 +170,7 @@ def _plain(value: Any, embed: bool) -> Any:
         case plain.Constant(inner) | plain.Expression(inner) | plain.Sum(inner):
             return _plain(inner, embed)
         case GridData() if embed:
-            return {"file": value.array} | _entries(value, ["x", "y", "t"], embed)
+            return value.embedded()
     tag = {}
     if isinstance(value, plain.Field) and value.shape:
         tag = {"shape": value.shape}

@@ -161,6 +161,11 @@ class GridData(Field, eq=False):
             axes.append(coordinates)
         return np.asarray(RegularGridInterpolator(axes, values)(points.T))
 
+    def embedded(self) -> dict[str, Any]:
+        """Return this field's table, with arrays in place of its file."""
+        axes = {axis: getattr(self, axis) for axis in "xyt"}
+        return {"file": self.array} | {k: v for k, v in axes.items() if v is not None}
+
     def _at_time(self, t: float) -> Array:
         if self.t is None:
             return self.array

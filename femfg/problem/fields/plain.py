@@ -127,7 +127,7 @@ class Expression(Field):
     def _spread(self, function: Callable[..., Array], grid: Grid, t: float) -> Array:
         if grid.dim == 1 and "y" in self.formula.variables:
             raise InputError(f"the formula {self.formula.text!r} uses y, but the domain is 1D")
-        return function(t=t, **dict(zip("xy", grid.points, strict=False))) + 0 * grid.weights
+        return function(t=t, **dict(zip("xy", grid.places, strict=False))) + 0 * grid.weights
 
 
 class Sum(Field):
@@ -164,7 +164,7 @@ class PythonFunction(Field):
         return "t" not in self._parameters
 
     def values(self, grid: Grid, t: float) -> Array:
-        x = grid.points.copy()
+        x = grid.places.copy()
         arguments = tuple(x) if "y" in self._parameters else (x,)
         with together(grid.comm):
             try:
