@@ -60,7 +60,9 @@ class MidpointStepper:
         weights = np.sqrt(space.lumped / space.grid.mesh.measure) / (2 * self._diffusion)
         value = np.empty((len(final), steps + 1, space.size))
         value[:, -1] = final
-        starts = _Starts(self._time, guess, value, -1)
+        # Nodal noise has huge gradients in thin cells, which diffusion removes within a step.
+        change = final if guess is None else final - guess[:, -1]
+        starts = _Starts(self._time, guess, self._diffused(change, steps - 1), -1)
         for step in reversed(range(steps)):
             later, moving = value[:, step + 1], motion(step)
             price = self._halves[step] * space.lumped * prices[:, step]
@@ -70,11 +72,14 @@ class MidpointStepper:
                 partial(update, moving), starts.next(step), weights, accuracy / steps, cap
             )
             if solved is None and moving.held is None:
-                solved = self._newton(update, moving, later, weights, accuracy / steps)
+                solved = self._newton(update, moving, self._diffused(later, step), weights, accuracy / steps)
             middle = self._require(solved, "backward", step)
             starts.record(step, middle)
             value[:, step] = later + (middle - later) / self._time.implicit[step]
         return value
+
+    def _diffused(self, phi: Array, step: int) -> Array:
+        return self._solvers[step](self._space.load(self._space.values(phi)))
 
     def _hamilton(self, step: int, known: Array, motion: Motion, phi: Array) -> Array:
         """One iteration for φ̄."""
@@ -126,7 +131,8 @@ class MidpointStepper:
         shares = space.lumped / float(space.grid.sum((abs(initial) @ space.lumped).sum()))
         density = np.empty((len(initial), steps + 1, space.size))
         density[:, 0] = initial
-        starts, solve = _Starts(self._time, guess, density, 0), self._fixed_point(len(initial))
+        change = initial if guess is None else initial - guess[:, 0]
+        starts, solve = _Starts(self._time, guess, change, 0), self._fixed_point(len(initial))
         for step in range(steps):
             earlier = density[:, step]
             known, hb = space.load(space.values(earlier)), self._halves[step] * velocity(step)
@@ -162,9 +168,8 @@ class MidpointStepper:
 class _Starts:
     """Warm starts: the earlier sweep's midpoint, plus this sweep's extrapolated departure."""
 
-    def __init__(self, time: TimeGrid, guess: Array | None, levels: Array, end: int) -> None:
+    def __init__(self, time: TimeGrid, guess: Array | None, first: Array, end: int) -> None:
         self._middles, self._guess = time.middles.tolist(), guess
-        first = levels[:, end] if guess is None else levels[:, end] - guess[:, end]
         self._known = [(float(time.times[end]), first)]
         self._base: Array | float = 0.0
         self._fresh, self._blend = True, time.value if end else time.density
