@@ -11,7 +11,7 @@ TERMINAL = ["l2", "kl", "energy", "potential", "congestion", "exact"]
 
 
 def random_case(number: int, seed: int = 2026) -> dict[str, Any]:
-    """Return problem ``number``. Three in ten are 2D, and the cost kinds take turns."""
+    """Return problem ``number``. Three in ten are 2D, one of them a fast flow. The costs take turns."""
     random = np.random.default_rng([seed, number])
     dim = 2 if number % 10 in (2, 5, 8) else 1
     side = 6.0 if dim == 1 else 3.0
@@ -37,6 +37,8 @@ def random_case(number: int, seed: int = 2026) -> dict[str, Any]:
         return {"kind": kind} if kind == "exact" else table
 
     mass, horizon = spread(0.5, 2), spread(0.5, 3)
+    if number % 10 == 8:
+        return _fast_flow(random, number // 10)
     flow = ["self", "self", "none", {"vorticity": bump(peak=1)}][random.integers(4)]
     return {
         "domain": {
@@ -56,4 +58,38 @@ def random_case(number: int, seed: int = 2026) -> dict[str, Any]:
             "terminal": term(TERMINAL[number % len(TERMINAL)], False),
         },
         "discretization": {"degree": 3, "steps": 60 if dim == 1 else 40},
+    }
+
+
+def _fast_flow(random: np.random.Generator, number: int) -> dict[str, Any]:
+    """Return a pair of like or unlike vortices at Γ/D from 100 to 400, to be turned and moved."""
+    signed, strength = number % 2 == 0, random.uniform(3, 6)
+
+    def pair(std: float) -> Any:
+        middle, angle = random.uniform(2.1, 2.9, 2), random.uniform(0, 2 * np.pi)
+        offset = random.uniform(0.6, 0.8) * np.array([np.cos(angle), np.sin(angle)])
+        first, second = (
+            {"shape": "gaussian", "center": center.tolist(), "std": std, "mass": strength}
+            for center in (middle + offset, middle - offset)
+        )
+        return {"positive": first, "negative": second} if signed else [first, second]
+
+    def term(kinds: list[str]) -> dict[str, Any]:
+        kind, weight = kinds[number % len(kinds)], float(10 ** random.uniform(-1, 0.5))
+        well = {"value": "exp(-(x - 2.5)^2 - (y - 2.5)^2)"}
+        return {"kind": kind, "weight": weight} | (well if kind == "potential" else {})
+
+    return {
+        "domain": {"box": [[0, 5]] * 2, "cells": [14, 14], "periodic": ["x"] * (number % 3 == 0)},
+        "model": {
+            "diffusion": strength / random.uniform(100, 400),
+            "horizon": random.uniform(2, 5),
+            "initial": pair(random.uniform(0.4, 0.5)),
+            "target": pair(random.uniform(0.5, 0.6)),
+        },
+        "cost": {
+            "running": term(["energy", "potential", "l2", "congestion", "energy"]),
+            "terminal": term(["energy", "l2", "potential"]),
+        },
+        "discretization": {"degree": 3, "steps": 60},
     }

@@ -13,6 +13,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from femfg.driver.sweeps import sweep_line
 from femfg.case.reading import Case
 from femfg.driver.signals import deferred
 from femfg.driver.solution import Solution
@@ -21,6 +22,7 @@ from femfg.errors import InputError
 from femfg.problem.tables import in_case_terms
 
 _STEPS = [f"femfg.driver.{name}" for name in ("accuracy", "coarse", "extras", "resuming")]
+_STEPS.append("femfg.iteration.methods")
 """The loggers that say what a run is doing."""
 
 
@@ -61,10 +63,7 @@ def following(quiet: bool) -> Iterator[Progress | None]:
 
 
 def _show_sweep(number: int, entry: dict[str, Any]) -> None:
-    line = f"sweep {number:4}   cost {entry['cost']:<14.8g} residual {entry['residual']:.2e}"
-    line += f"   mu {entry['mu']:.3f}" if "mu" in entry else ""
-    line += "   easier problem" if "stage" in entry else ""
-    print(line + ("   rejected" if entry.get("rejected") else ""))
+    print(sweep_line(number, entry))
 
 
 def opening(case: Case, folder: Path) -> str:

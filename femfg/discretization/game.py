@@ -23,7 +23,7 @@ from femfg.discretization.stepping.roughness import choose_time_grid
 from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
 from femfg.problem import consistency
-from femfg.problem.controls import Motion
+from femfg.problem.controls import Held, Motion
 from femfg.problem.costs import Exact, Term
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
@@ -137,20 +137,20 @@ class Game:
         )
 
     def adjoint(
-        self, frozen: Frozen, accuracy: float, guess: Array | None, held: Array | None = None
+        self, prices: Frozen, motion: Callable[[int], Motion | Held], accuracy: float, guess: Array | None
     ) -> Array:
-        """Solve backward for φ: that of the best control, or that of the ``held`` α."""
-
-        def motion(step: int) -> Motion:
-            u = self.velocity.total(frozen.flow[step, None], self.time.middles[step, None])
-            return Motion(self.control, u, None if held is None else held[:, :, step])
-
+        """Return the value of a motion at some prices, by solving backward."""
         with np.errstate(all="ignore"):
-            return self.stepper.backward(-frozen.terminal, motion, frozen.running, accuracy, guess)
+            return self.stepper.backward(-prices.terminal, motion, prices.running, accuracy, guess)
 
     def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
         """Return the best response: solve backward for φ, then forward for q."""
-        value = self.adjoint(frozen, accuracy, guess.value if guess else None)
+
+        def motion(step: int) -> Motion:
+            u = self.velocity.total(frozen.flow[step, None], self.time.middles[step, None])
+            return Motion(self.control, u)
+
+        value = self.adjoint(frozen, motion, accuracy, guess.value if guess else None)
         density = self.transport(
             self.carrier(value, frozen), accuracy, guess.density if guess else None
         )

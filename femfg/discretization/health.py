@@ -15,6 +15,7 @@ from femfg.discretization.pricing import Batch
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
+TAIL_NOISE = 2.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def examine(
 ) -> Health:
     """Measure a density that ``carrier`` moves. ``scale`` is that of its cost. Collective.
 
-    The smoothing is judged only for a ``final`` answer.
+    The smoothing is judged only for a ``final`` answer, and the tails' noise only for others.
     """
     grid = game.grid
     masses = grid.sum(density @ game.volumes)
@@ -50,6 +51,9 @@ def examine(
     if game.logarithmic and final:
         least = 1e-3 * game.diffusion * game.mass
         measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, least)
+    if (game.logarithmic or game.exact) and not final:
+        later = density[:, game.time.steps // 4 :]
+        measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
     return Health(
         float(abs(masses - game.masses[:, None]).max() / game.mass),
         -grid.largest(-density),
@@ -75,7 +79,7 @@ def _in_space(game: Game, density: Array, carrier: Carrier) -> dict[str, float]:
     total = game.mass * game.time.duration
     return {
         "negative_mass": max(negative / total, final / game.mass),
-        "peclet": math.sqrt(speed / total) / (2 * game.diffusion),
+        "peclet": math.sqrt(speed / total) / (2 * game.problem.diffusion),
         "spacing_over_width": math.sqrt(slope / square / game.grid.dim),
     }
 
@@ -184,6 +188,8 @@ def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
         "The highest Fourier modes hold {:.2g} of the density's largest amplitude",
         finer(2),
     )
+    text = "The density dips {:.2g} times its smoothing below zero, which spoils its logarithm"
+    check("tail_noise", TAIL_NOISE, math.inf, text, finer(2))
     lower = settings.smoothing / max(10.0, 3 * excess("smoothing_bias", SMOOTHING, 1))
     advice = f"Lower discretization.smoothing to about {lower:.0e}"
     if game.stage.soft:

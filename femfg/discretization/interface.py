@@ -86,6 +86,19 @@ class Response:
     frozen: Frozen
     own_flow: bool = False
     """Whether the frozen flow is known to be that of ``density``."""
+    potential: Array | None = None
+    """If the control answers not φ but this p, which has shape (populations, steps, nodes)."""
+
+
+class Gradient(NamedTuple):
+    """The derivative of J by the potential p of a control."""
+
+    load: Array
+    """This rank's part of Δt (q ∇(p − φ), ∇v), for the usual control."""
+    gap: Array
+    """p − φ, which is the gradient in the metric of the density."""
+    square: float
+    """∫∫ |q| |∇(p − φ)|². With q itself, places where it dips below zero would cancel others."""
 
 
 @dataclass

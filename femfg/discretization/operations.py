@@ -1,13 +1,28 @@
 """All that an iteration may do with a game."""
 
-from functools import cached_property
+from __future__ import annotations
 
+from functools import cached_property, partial
+
+from femfg.discretization.scales import Scales, measure
+from femfg.discretization.coupled.size import linear_method
+from femfg.discretization.health import examine
+from femfg.discretization.interface import Cost
+from typing import TYPE_CHECKING
+from femfg.discretization.coupled import equations
+from femfg.discretization.coupled.equations import Balance as Balance
+from femfg.discretization import steering
+from femfg.arrays import Array
+import numpy as np
 from femfg.discretization.game import Game
 from femfg.discretization.health import smoothing_bias
 from femfg.discretization.interface import Response, Stage
 from femfg.discretization.paths import Path as Path
-from femfg.discretization.stiffness import Gains
+from femfg.discretization.stiffness import Gains as Gains
 from femfg.problem.costs import KL
+
+if TYPE_CHECKING:
+    from femfg.discretization.coupled.linear import Linearisation
 
 
 class Operations:
@@ -18,8 +33,12 @@ class Operations:
         self.total, self.largest = game.grid.sum, game.grid.largest
         """A sum and a maximum over the ranks."""
         self.blank, self.still, self.assess = game.blank, game.still, game.assess
-        self.forward, self.adjoint, self.best_response = game.free, game.adjoint, game.sweep
+        self.uncontrolled, self.best_response, self.middles = game.free, game.sweep, game.time.value
+        self.forward, self.adjoint = partial(steering.forward, game), partial(steering.adjoint, game)
+        self.balance, self.norm = partial(equations.balance, game), partial(equations.norm, game)
+        self.unsolved, self.advance = partial(equations.unsolved, game), partial(equations.advance, game)
         self.exact, self.logarithmic, self.decoupled = game.exact, game.logarithmic, game.decoupled
+        self.dim = game.grid.dim
         self.mass, self.peak, self.duration = game.mass, game.peak, game.time.duration
         self.size = game.space.dofs * game.time.steps * (len(game.initial) + game.velocity.coupled)
         """The length of the frozen data on all ranks together."""
@@ -51,8 +70,34 @@ class Operations:
     def deepest(self) -> float:
         return self._game.pricing.deepest
 
-    def linearise(self, response: Response) -> Gains:
+    @cached_property
+    def scales(self) -> Scales:
+        return measure(self._game)
+
+    @cached_property
+    def newton(self) -> str | None:
+        """How Newton's steps are solved: "direct", "krylov", or None if they are out of reach."""
+        return linear_method(self._game)
+
+    def linearise(self, at: Balance) -> Linearisation:
+        # It loads PETSc, which the spectral backend does without.
+        from femfg.discretization.coupled.linear import Linearisation
+
+        return Linearisation(self._game, at, direct=self.newton == "direct")
+
+    def hopeless(self, response: Response, cost: Cost) -> bool:
+        """Tell whether an iterate fails a health check badly."""
+        carrier = self._game.carrier(response.value, response.frozen)
+        health = examine(self._game, response.density, carrier, cost.scale, final=False)
+        return any(finding.severe for finding in health.findings)
+
+    def gains(self, response: Response) -> Gains:
         return Gains(self._game, response.density)
+
+    def negative(self, response: Response) -> float:
+        """Return the largest share of the mass that is negative at any one time."""
+        below = np.minimum(response.density, 0) @ self._game.space.lumped
+        return float(-self.total(below).sum(axis=0).min()) / self.mass
 
     def path(self, response: Response) -> Path:
         return Path.of(self._game, response)

@@ -15,10 +15,13 @@ from femfg.discretization.space import Space
 from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
 from femfg.problem import checks, consistency
-from femfg.problem.costs import KL, Distance, Exact, Functional, Term
+from femfg.problem.costs import KL, Distance, Energy, Exact, Functional, Integrand, Term
 from femfg.problem.fields.plain import Field
 from femfg.problem.populations import net
 from femfg.problem.problem import Problem
+
+_NUDGE = 1e-4
+"""The relative step of a central difference of prices."""
 
 
 class Priced(NamedTuple):
@@ -104,10 +107,8 @@ class Pricing:
             else:
                 integrand = term.integrand(batch)
                 value, by_velocity = integrand.value @ weights, integrand.by_velocity
-                if local is not None and integrand.by_density is not None:
-                    local += (weight * signs) * integrand.by_density
-                if local is not None and integrand.by_population is not None:
-                    local += weight * integrand.by_population
+                if local is not None:
+                    local += weight * self._local(integrand)
             values += weight * value
             if prices and by_velocity is not None:
                 pull = weight * by_velocity if pull is None else pull + weight * by_velocity
@@ -116,6 +117,35 @@ class Pricing:
         if pull is not None:
             local += signs * self.velocity.transpose(pull)
         return Priced(values, loads + self.space.load(local))
+
+    def curvature(self, terms: tuple[Term, ...], batch: Batch) -> Array:
+        """Return the derivatives of the local prices: (populations, populations, times, points).
+
+        They are central differences. Of a UFL cost they hold the response to a uniform change.
+        """
+        q, columns = batch.populations, []
+        for unit in np.eye(len(q))[..., None, None]:
+            step = _NUDGE * (abs(q * unit).sum(axis=0) + self.epsilon)
+            sides = []
+            for side in (1, -1):
+                nudged = Batch(self, batch.coefficients + side * _NUDGE * self.peak * unit, batch.times)
+                nudged.populations, price = q + side * step * unit, np.zeros(q.shape)
+                for term in terms:
+                    if isinstance(term, Functional):
+                        load = self._functional(term, nudged)[1] / (_NUDGE * self.peak)
+                        own = self.space.values(self.velocity.calculus.solver(0.0)(load)) * step
+                        price += term.weight * self.signs[:, None, None] * own
+                    elif not (term.linear or isinstance(term, Exact | Energy)):
+                        price += term.weight * self._local(term.integrand(nudged))
+                sides.append(price)
+            columns.append(self.stage.weight * (sides[0] - sides[1]) / (2 * step))
+        return np.stack(columns, axis=1)
+
+    def _local(self, integrand: Integrand) -> Array | float:
+        """Return a term's price for each population, apart from its T*."""
+        shared, own = integrand.by_density, integrand.by_population
+        price = 0.0 if shared is None else self.signs[:, None, None] * shared
+        return price if own is None else price + own
 
     def _functional(self, term: Functional, batch: Batch) -> tuple[Array, Array, Array | None]:
         compiled, u = self._functionals[id(term)], None

@@ -1,67 +1,84 @@
-"""Starting a large problem from its solution on a coarser discretisation."""
+"""Starting a large problem from its solutions on coarser grids, with more diffusion if need be."""
 
 from __future__ import annotations
 
+import dataclasses
 import logging
-
-from mpi4py import MPI
+from collections.abc import Callable
+from typing import Any
 
 from femfg.discretization.game import Game
-from femfg.driver.memory import count_nodes
+from femfg.discretization.operations import Operations
 from femfg.driver.solution import Solution
-from femfg.driver.sweeps import Observer, run_sweeps
+from femfg.driver.sweeps import Observer, run_sweeps, sweep_line
 from femfg.errors import InputError
+from femfg.iteration.methods import choose
 from femfg.problem.domain import Box
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 logger = logging.getLogger(__name__)
-_WORTHWHILE = 8000
-"""The number of nodes from which a coarse solve saves more than it costs."""
+_WORTHWHILE = {"anderson": 8000, "descent": 4000, "newton": 200}
+"""The number of nodes from which a coarse solve saves each method more than it costs."""
 _FEWEST_STEPS = 50
+_PECLET = 5.0
+"""A coarse stage has enough diffusion to hold the initial flow's cell Péclet number to this."""
+_TOLERANCE, _EASED_TOLERANCE, _MOST_SWEEPS = 1e-3, 0.05, 300
+"""A start need not be closer than the next grid, or the next diffusion, will move it."""
 
 
-def coarse_start(game: Game, observer: Observer) -> Solution | None:
-    """Return a healthy solution with about a quarter of the nodes, if there is one. Collective."""
-    settings = game.settings
-    if not settings.coarse_start or settings.method != "anderson" or game.decoupled:
-        return None
-    kept = {"grading": game.time.grading, "damped_steps": game.time.damped}
-    return _solve_coarser(game.problem, settings.replace(**kept), game.comm, observer)
+def shown(poll: Callable[[], None]) -> Observer:
+    """Return an observer for a run that is not the answer: it logs each sweep, and polls."""
+
+    def observe(number: int, entry: dict[str, Any], _: object) -> None:
+        logger.info("  %s", sweep_line(number, entry))
+        poll()
+
+    return observe
 
 
-def _solve_coarser(
-    problem: Problem, settings: Settings, comm: MPI.Comm, observer: Observer
-) -> Solution | None:
-    if settings.backend != "fem" or count_nodes(problem, settings)[0] < _WORTHWHILE:
-        return None
+def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float]:
+    """Return a solution with about a quarter of the nodes, and the factor on its D. Collective."""
+    operations, settings = Operations(game), game.settings
+    if not settings.coarse_start or settings.backend != "fem" or game.decoupled:
+        return None, 1.0
+    method = choose(operations)[0]
+    if game.space.dofs < _WORTHWHILE.get(method, float("inf")):
+        return None, 1.0
+    ease = max(1.0, 2 * operations.scales.peclet / _PECLET)
     try:
-        if (coarser := _coarser(problem, settings)) is None:
-            return None
-        start = _solve_coarser(*coarser, comm, observer)
-        game = Game(*coarser, comm)
+        coarse = Game(*_coarser(game, ease), game.comm)
     except InputError:
-        # A small feature of the data may be lost on the coarser mesh.
-        return None
-    logger.info("solving first with %d unknowns and %d steps", game.space.dofs, game.time.steps)
-    solution = run_sweeps(game, start, observer=observer)
-    return solution if solution.converged and not solution.warnings else None
-
-
-def _coarser(problem: Problem, settings: Settings) -> tuple[Problem, Settings] | None:
-    steps = max(settings.steps // 2, min(settings.steps, _FEWEST_STEPS))
-    settings = settings.replace(
-        steps=steps,
-        tolerance=max(settings.tolerance, 1e-3),
-        max_sweeps=min(settings.max_sweeps, 300),
+        # There is no coarser mesh, or it loses a small feature of the data.
+        return None, 1.0
+    start, easier = coarse_start(coarse, observer)
+    logger.info(
+        "solving first with %d unknowns, %d steps and diffusion %.3g",
+        *(coarse.space.dofs, coarse.time.steps, coarse.diffusion),
     )
-    domain = problem.domain
+    solution = run_sweeps(coarse, start, ease=easier, observer=observer)
+    # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
+    if not solution.converged or (set(solution.warnings) - set(game.grid.mesh.warnings) and method == "anderson"):
+        return None, 1.0
+    logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)
+    return solution, ease
+
+
+def _coarser(game: Game, ease: float) -> tuple[Problem, Settings]:
+    settings, domain = game.settings, game.problem.domain
+    settings = settings.replace(
+        **game.time.ends,
+        steps=max(settings.steps // 2, min(settings.steps, _FEWEST_STEPS)),
+        tolerance=max(settings.tolerance, _EASED_TOLERANCE if ease > 1 else _TOLERANCE),
+        max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
+    )
     if domain.refine:
-        return problem.replace(domain=domain.refined(-1)), settings
-    if isinstance(domain, Box):
+        domain = domain.refined(-1)
+    elif isinstance(domain, Box):
         cells = [max(-(-count // 2), min(count, 3)) for count in domain.cells]
-        box = Box(domain.box, cells, periodic=domain.periodic, cell=domain.cell)
-        return problem.replace(domain=box), settings
-    if settings.degree > 1:
-        return problem, settings.replace(degree=(settings.degree + 1) // 2)
-    return None
+        domain = dataclasses.replace(domain, cells=cells)
+    elif settings.degree > 1:
+        settings = settings.replace(degree=(settings.degree + 1) // 2)
+    else:
+        raise InputError("there is no coarser mesh")
+    return game.problem.replace(domain=domain, diffusion=ease * game.diffusion), settings

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
-from femfg.driver.coarse import coarse_start
+from femfg.driver.coarse import coarse_start, shown
 from femfg.driver.memory import require_memory, require_particle_memory
 from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
@@ -84,14 +84,14 @@ def carry_out(
         require_memory(problem, settings, comm)
         began = time.perf_counter()
         game = Game(problem, settings, comm)
-        coarse = None
+        coarse, ease = None, 1.0
         if start is None:
             # The run proper stores its first sweep before it answers an interruption.
             with contextlib.suppress(Interrupted):
-                start = coarse = coarse_start(game, lambda *_: watcher.poll())
+                coarse, ease = coarse_start(game, shown(watcher.poll))
         resumed = resuming and coarse is None and not answers
         preparing = comm.bcast(time.perf_counter() - began)
-        solution = run_sweeps(game, start, resuming=resumed, observer=observer)
+        solution = run_sweeps(game, start or coarse, resuming=resumed, ease=ease, observer=observer)
         if coarse is not None:
             solution.summary["coarse_sweeps"] = coarse.sweeps
         solution.summary["seconds"] += preparing
@@ -106,7 +106,7 @@ def carry_out(
         return answers[0]
 
     def test(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
-        return run(problem, settings, start, lambda *_: watcher.poll())
+        return run(problem, settings, start, shown(watcher.poll))
 
     if extras.accuracy is not None:
         # The cost's iteration error is about the square of the residual.

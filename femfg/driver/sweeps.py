@@ -11,20 +11,20 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from functools import partial
+from femfg.iteration.methods import choose, iterate as sweeps_of
+from femfg.discretization.health import Finding
 from femfg.discretization.game import Game
 from femfg.discretization.health import examine
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.operations import Operations
 from femfg.driver.solution import Solution
 from femfg.errors import InputError
-from femfg.iteration.anderson import anderson
 from femfg.iteration.iterate import GaveUp, Iterate
-from femfg.iteration.mu_search import mu_search
 from femfg.result.capture import capture, hamiltonian, restore
 from femfg.result.summary import summarise
 
 logger = logging.getLogger(__name__)
-METHODS = {"anderson": anderson, "mu-search": mu_search}
 
 
 class Stop(Exception):
@@ -44,6 +44,8 @@ class _Run:
 
     def note(self, iterate: Iterate) -> dict[str, Any]:
         entry: dict[str, Any] = {"cost": iterate.cost.total, "residual": iterate.residual}
+        if iterate.method:
+            entry["method"] = iterate.method
         if iterate.mu is not None:
             entry["mu"] = iterate.mu
         if self.game.logarithmic:
@@ -70,6 +72,8 @@ class _Run:
             status, reason = "under-resolved", " ".join(severe)
         elif ringing and status in ("stalled", "diverged", "max-sweeps"):
             status, reason = "under-resolved", f"It did not converge. {ringing[0]}"
+        elif status in ("stalled", "diverged"):
+            reason += f" {_advice(health.findings, game.settings.method)}"
         if last.stage.easier and not running and not last.converged:
             reason += f" The last iterate solves an easier problem: {_describe(last.stage)}."
         summary = summarise(
@@ -82,12 +86,29 @@ class _Run:
             sweeps=len(self.history),
             history=list(self.history),
             stage=dataclasses.asdict(last.stage),
+            method=last.method or None,
         )
         if not running:
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
         record = capture(game, response, lazy=running)
         summary["seconds"] = game.comm.bcast(time.perf_counter() - self._began)
         return Solution(game.problem, game.settings, record, summary)
+
+
+def _advice(findings: list[Finding], method: str) -> str:
+    """Blame the resolution only where a health check does."""
+    if findings:
+        return " ".join(finding.message for finding in findings)
+    other = 'solver.method = "auto"' if method != "auto" else "a larger solver.tolerance"
+    return f"No health check blames the resolution. Try {other}, or start from an easier problem."
+
+
+def sweep_line(number: int, entry: dict[str, Any]) -> str:
+    """Return an entry of the history as a line of progress."""
+    line = f"sweep {number:4}   cost {entry['cost']:<14.8g} residual {entry['residual']:.2e}"
+    line += f"   mu {entry['mu']:.3f}" if "mu" in entry else f"   {entry.get('method', '')}"
+    line += "   easier problem" if "stage" in entry else ""
+    return (line + ("   rejected" if entry.get("rejected") else "")).rstrip()
 
 
 def _describe(stage: Stage) -> str:
@@ -101,15 +122,18 @@ def run_sweeps(
     start: Solution | None = None,
     *,
     resuming: bool = False,
+    ease: float = 1.0,
     observer: Observer | None = None,
 ) -> Solution:
     """Iterate until the game is solved or cannot be. The status says which. Collective.
 
     When ``resuming``, the history and the stage of ``start`` carry on, and ``max_sweeps``
-    counts from there.
+    counts from there. Otherwise ``start`` is known to have ``ease`` times the diffusion.
     """
-    if game.exact and game.settings.method == "mu-search":
-        raise InputError('method: "mu-search" needs a finite cost; "exact" takes "anderson"')
+    operations = Operations(game)
+    methods = choose(operations)
+    if resuming and start is not None and (last := start.summary.get("method")) in methods:
+        methods = methods[methods.index(last) :]
     run = _Run(game, start.summary if resuming and start is not None else {})
     with threadpool_limits(1):
         guess = None if start is None else restore(game, start.record)
@@ -118,11 +142,9 @@ def run_sweeps(
             if not game.logarithmic or not (resuming or start.converged):
                 stage = dataclasses.replace(stage, smoothing=0.0, depth=0.0)
             game.stage = (
-                stage if resuming else dataclasses.replace(stage, diffusion=1.0, weight=1.0)
+                stage if resuming else dataclasses.replace(stage, diffusion=ease, weight=1.0)
             )
-        iterates = METHODS["anderson" if game.decoupled else game.settings.method](
-            Operations(game), guess
-        )
+        iterates = sweeps_of(operations, methods, guess)
         del guess
         try:
             status, reason = _follow(run, iterates, observer)
@@ -151,7 +173,6 @@ def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -
     return "max-sweeps", (
         f"The residual is {run.history[-1]['residual']:.2g} after {settings.max_sweeps} sweeps, "
         f"and the tolerance is {settings.tolerance:g}. Raise solver.max_sweeps."
-        + (" More steps and cells may also speed it up." if settings.max_sweeps >= 200 else "")
     )
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from femfg.discretization.steering import adjoint, forward
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Frozen
@@ -23,7 +24,7 @@ _TIGHT = 1e-12
 
 @dataclass(frozen=True)
 class TaylorTest:
-    """``remainders`` are |J(b + size d) − J(b) − size J′(b) d| for the halving ``sizes``."""
+    """``remainders`` are |J(p + size d) − J(p) − size J′(p) d| for the halving ``sizes``."""
 
     sizes: Array
     remainders: Array
@@ -51,48 +52,38 @@ def check_gradient(
 ) -> TaylorTest:
     """Test the prices and T* against differences of the discrete cost. Collective.
 
-    J is taken as a function of the total velocity b, at a smooth b that is not optimal. Its
-    gradient q (∂L/∂α − ∇φ) comes from the solver's own prices and backward sweep. A failure raises
-    unless ``strict`` is false. ``settings`` are those of `solve`; ``steps`` defaults to 20.
+    J is taken as a function of the control's potential p, at a smooth p that is not optimal. Its
+    gradient comes from the solver's own prices and backward pass. A failure raises unless
+    ``strict`` is false. ``settings`` are those of `solve`; ``steps`` defaults to 20.
     """
     require_problem(problem)
     chosen = checks.from_table(Settings, {"steps": 20, "smoothing": 1e-3} | settings)
     chosen, comm = chosen.replace(scheme="midpoint"), comm or MPI.COMM_WORLD
     require_memory(problem, chosen, comm)
     game = Game(problem, chosen, comm)
-    base, direction = (_smooth_velocity(game, seed) for seed in (1, 2))
-
-    def cost(b: Array, out: Frozen | None = None) -> tuple[float, Array]:
-        density = game.transport(lambda steps: b[:, :, steps], _TIGHT)
-        return game.price(density, lambda steps: b[:, :, steps], out).total, density
-
+    base, direction = (_smooth_potential(game, seed) for seed in (1, 2))
     with threadpool_limits(1):
-        frozen = game.blank()
-        reference, density = cost(base, frozen)
-        u = game.motion(frozen, slice(None)).flow
-        alpha = base if u is None else base - u
-        value = game.adjoint(frozen, _TIGHT, None, held=alpha)
-        gradient = game.space.values(game.time.density(density)) * (
-            game.control.marginal(alpha) - game.space.gradients(game.time.value(value))
-        )
-        slope = game.grid.integrate(gradient * direction).sum(axis=(0, 1)) @ game.time.widths
-        sizes = 0.02 * 0.5 ** np.arange(11)
-        remainders = [abs(cost(base + s * direction)[0] - reference - s * slope) for s in sizes]
+        response, cost = forward(game, base, _TIGHT, None)
+        slope = game.grid.sum(np.vdot(adjoint(game, response, cost, _TIGHT)[1].load, direction))
+        sizes, reference = 0.02 * 0.5 ** np.arange(11), cost.total
+        costs = (forward(game, base + s * direction, _TIGHT, response)[1].total for s in sizes)
+        remainders = abs(np.fromiter(costs, float) - reference - sizes * slope)
     # Remainders at the level of rounding say nothing about the order.
-    kept = max(4, int(np.sum(np.array(remainders) > 1e-11 * abs(reference))))
-    test = TaylorTest(sizes[:kept], np.array(remainders[:kept]))
+    kept = max(4, int(np.sum(remainders > 1e-11 * abs(reference))))
+    test = TaylorTest(sizes[:kept], remainders[:kept])
     if strict and not test.passed:
         raise FemfgError(f"the gradient is not that of the cost; check the transpose\n{test}")
     return test
 
 
-def _smooth_velocity(game: Game, seed: int) -> Array:
-    """Return a few long waves, the same on any ranks: (dim, populations, steps, points)."""
+def _smooth_potential(game: Game, seed: int) -> Array:
+    """Return a few long waves, the same on any ranks: (populations, steps, nodes)."""
     grid, time, random = game.grid, game.time, np.random.default_rng(seed)
     low, length = grid.mesh.bounds[:, :1], np.ptp(grid.mesh.bounds, axis=1)[:, None]
     x, s = (grid.points - low) / length, (time.middles[:, None] - time.times[0]) / time.duration
-    velocity = np.zeros((grid.dim, len(game.initial), time.steps, x.shape[1]))
-    for index in np.ndindex(*velocity.shape[:2], 4):
+    potential = np.zeros((len(game.initial), time.steps, x.shape[1]))
+    for population, _ in np.ndindex(len(potential), 4):
         waves, phase, rate = random.integers(-1, 3, grid.dim), random.random(), random.random()
-        velocity[index[:2]] += np.cos(2 * np.pi * (waves @ x + phase + rate * s))
-    return 0.2 * np.sqrt(game.diffusion / time.duration) * velocity
+        potential[population] += np.cos(2 * np.pi * (waves @ x + phase + rate * s))
+    speed = 0.2 * np.sqrt(game.diffusion / time.duration)
+    return game.project(speed * length.min() / (2 * np.pi) * potential)

@@ -1,113 +1,141 @@
-"""The default iteration: Anderson mixing of the frozen data, with continuation."""
+"""Anderson mixing of the frozen flow and prices. Every iterate is a real best response."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections import deque
+from typing import NamedTuple
 
-from femfg.discretization.interface import Frozen, Response, Stage, SweepFailed
+from femfg.arrays import Array
+from femfg.discretization.interface import Assessment, Frozen, Response, SweepFailed
 from femfg.discretization.operations import Operations
-from femfg.iteration.accelerator import ROUGHLY, Accelerator, Sweeps
-from femfg.iteration.continuation import Continuation
-from femfg.iteration.iterate import GaveUp, Iterate
-from femfg.iteration.softening import SOFTEST, first_stages, sharper
+from femfg.iteration.damping import damp
+from femfg.iteration.iterate import Iterate, Sweeps
+from femfg.iteration.mixing import Mixer, history_depth
+from femfg.iteration.solver import NEGATIVE, Solver
 
-_BEARABLE = 0.01
-_ADVICE = "The mesh or the time step is probably too coarse: raise the cells and the steps"
-
-
-def anderson(game: Operations, start: Response | None = None) -> Iterator[Iterate]:
-    """Yield after each sweep until it converges. ``start`` belongs to the game's stage.
-
-    Every iterate is a real best response. A start that leads nowhere is dropped for a cold one.
-    """
-    if game.decoupled:
-        yield _single_sweep(game)
-        return
-    accelerator = Accelerator(game)
-    if start is not None:
-        warm = _from_start(accelerator, start)
-        del start
-        if (yield from warm) and (yield from _finish(accelerator, choosy=True)):
-            return
-    stages, lowest = first_stages(game), math.inf
-    for stage, by in [*((stage, "diffusion") for stage in stages), (stages[0], "weight")]:
-        if by == "weight" and lowest == 1:
-            break
-        continuation = Continuation(accelerator, stage, by)
-        choosy = stage is not stages[-1]
-        if (yield from continuation.from_rest()) and (yield from _finish(accelerator, choosy)):
-            return
-        if by == "diffusion" or continuation.reached == 1:
-            lowest = min(lowest, continuation.reached)
-    cause = f" ({accelerator.failure})" if accelerator.failure else ""
-    if lowest == 1:
-        raise GaveUp("stalled", f"the residual stays at {accelerator.residual:.2g}. {_ADVICE}")
-    if lowest < math.inf:
-        least = lowest * game.diffusion / game.stage.diffusion
-        raise GaveUp(
-            "stalled", f"it is solved at diffusion {least:.3g}, not below{cause}. {_ADVICE}"
-        )
-    raise GaveUp("diverged", f"not even an easier problem converges{cause}. {_ADVICE}")
+_TAME = 20
+"""The mismatch of the uncontrolled flow up to which damped steps find their way."""
+_NEAR = 1.5
+"""The mismatch under which the sweep is linear enough for Anderson's method."""
+_LINEAR = 0.03
+"""The mismatch under which the cost changes too little to judge a step by."""
+_PLAIN_STEPS = 4
+"""The damped steps from rest. The first two are too far out to be remembered."""
+_INNER, _FIRST_ACCURACY = 0.1, 0.01
+"""The time steps are solved to this fraction of the residual, and to this before there is one."""
+_GROWTH, _COST_SLACK = 4, 0.1
+"""Mixing is not monotone. A step may raise the mismatch by this factor, and the cost by this share
+of the error that the mismatch stands for."""
+_SHORTER, _RECOVERY, _LEAST_TRUST = 0.3, 1.3, 1e-3
+"""The factors on a step after a failure and after a success, and where that ends in a stall."""
+_PATIENCE, _PATIENCE_PER_GAIN = 25, 4
+"""The sweeps that mixing needs to make progress grow like the square root of the gain."""
 
 
-def _single_sweep(game: Operations) -> Iterate:
-    """Algorithm 1: neither the flow nor the prices depend on the density."""
-    game.stage = Stage()
-    try:
-        response = game.best_response(game.still(), game.settings.tolerance / 10)
-        assessment = game.assess(response)
-    except SweepFailed as failure:
-        raise GaveUp("diverged", f"{failure}. {_ADVICE}") from None
-    return Iterate(response, assessment.cost, assessment.residual, Stage(), converged=True)
+class _Point(NamedTuple):
+    response: Response
+    assessment: Assessment
+    accuracy: float
 
 
-def _from_start(accelerator: Accelerator, start: Response) -> Sweeps[bool]:
-    stage, first = accelerator.game.stage, accelerator.begin(start.frozen, start)
-    del start
-    if not (yield from first) or not (yield from accelerator.converge()):
+class Anderson(Solver):
+    """Its state is the frozen data."""
+
+    def __init__(self, game: Operations) -> None:
+        super().__init__(game)
+        blank = game.blank()
+        self._shapes = blank.shapes
+        self._mixer = Mixer(len(blank.vector), history_depth(game.size), game.total)
+        self._costs: deque[float] = deque(maxlen=3)
+
+    def state_of(self, response: Response) -> Array:
+        return response.frozen.vector
+
+    def wildness(self) -> float:
+        return self.mismatch / _TAME if self.mismatch > 1.5 * _TAME else 1.0
+
+    def _begin(self, state: Array | None, guess: Response | None) -> None:
+        self._mixer.forget()
+        self._costs.clear()
+        self._trust, self._plain = 1.0, _PLAIN_STEPS if state is None else 1
+        self._take(self._sweep(None if state is None else Frozen(self._shapes, state), _FIRST_ACCURACY, guess))
+
+    def restage(self) -> Sweeps[bool]:
+        """Price the same response again, which takes no sweep and keeps the history."""
+        self._costs.clear()
+        self._take(self._point._replace(assessment=self.game.assess(self._point.response)))
+        yield from ()
+        return True
+
+    def _certain(self, tolerance: float) -> bool:
+        # The residual of a loosely solved sweep can be small by accident.
+        return self._point.accuracy < tolerance
+
+    def _sweep(self, frozen: Frozen | None, accuracy: float, guess: Response | None) -> _Point:
+        game = self.game
+        response = game.uncontrolled(accuracy) if frozen is None else game.best_response(frozen, accuracy, guess)
+        return _Point(response, game.assess(response), accuracy)
+
+    def _take(self, point: _Point) -> None:
+        self._point, (cost, residual) = point, (point.assessment.cost, point.assessment.residual)
+        self.current = Iterate(point.response, cost, residual, self.game.stage)
+        self.mismatch = point.assessment.mismatch
+        self._costs.append(cost.total)
+
+    def _step(self) -> Sweeps[bool]:
+        old, game = self._point, self.game
+        accuracy = _INNER * min(max(self.current.residual, game.settings.tolerance), 1)
+        gains, start = game.gains(old.response), old.response.frozen
+        self.patience = _PATIENCE + _PATIENCE_PER_GAIN * gains.running**0.5
+        while self._trust > _LEAST_TRUST:
+            bold, change = self._plain == 0, old.assessment.change
+            step = change.like(change.vector.copy())
+            mixture = self._mixer.mix(step.vector, old.assessment.weights.vector) if bold else None
+            damp(step, gains, game.diffusion, bold, self._trust)
+            mixed = mixture is not None
+            if mixture is not None:
+                step.vector += mixture
+            del mixture
+            for attempt in range(1 + mixed):
+                if attempt:
+                    step.vector -= start.vector
+                    step.vector *= _SHORTER
+                step.vector += start.vector
+                if self._try(step, accuracy):
+                    self._plain = 0 if self.mismatch < _NEAR else max(0, self._plain - 1)
+                    self._trust = min(1.0, self._trust * (1.0 if attempt else _RECOVERY))
+                    return True
+                yield self._report(rejected=True)
+            self._trust *= 0.5 if mixed else _SHORTER
+            self._plain = max(self._plain, _PLAIN_STEPS // 2)
+            self._mixer.forget()
         return False
-    by, ease = ("weight", 1 / stage.weight) if stage.weight < 1 else ("diffusion", stage.diffusion)
-    return (yield from Continuation(accelerator, stage, by).descend(ease))
 
-
-def _finish(accelerator: Accelerator, choosy: bool = False) -> Sweeps[bool]:
-    """Sharpen the logarithms, and meet the tolerance.
-
-    Where the tails are not resolved, their noise keeps a small ε from converging. The run then
-    ends at an ε above the noise, and the health check reports what that costs. If ``choosy``,
-    there is another way to try, and a costly ε counts as a failure.
-    """
-    game, tolerance = accelerator.game, accelerator.game.settings.tolerance
-    # The guarded smoothing bears some noise, and gains less from a larger ε.
-    wary = game.logarithmic and not game.stage.guarded
-    start: Frozen | None = None
-    while game.stage.soft:
-        enough = 30 * math.sqrt(max(game.stage.smoothing, 1e-5))
-        if not (yield from accelerator.converge(enough, wary=wary)):
-            break
-        if start is None or game.stage.smoothing > SOFTEST / 20:
-            # Noise outlives its cause, so a fallback starts from before it.
-            start = accelerator.snapshot()
-        game.stage = sharper(game)
-        accelerator.reprice()
-    else:
-        if (yield from accelerator.converge(tolerance, final=True, wary=wary)):
-            return True
-        if not game.logarithmic:
-            # A fresh history often ends a stall close to the answer.
-            accelerator.forget()
-            near = accelerator.mismatch < ROUGHLY
-            return near and (yield from accelerator.converge(tolerance, final=True))
-    start = start or accelerator.snapshot()
-    while (smoothing := game.smoothing) < SOFTEST / 2:
-        game.stage = replace(game.stage, smoothing=min(10 * smoothing, SOFTEST))
-        if not (yield from accelerator.begin(start)):
-            continue
-        bias = game.smoothing_bias(accelerator.current.response) if choosy else 0.0
-        if abs(bias) > _BEARABLE * accelerator.current.assessment.cost.scale:
+    def _try(self, frozen: Frozen, accuracy: float) -> bool:
+        old = self._point
+        try:
+            new = self._sweep(frozen, accuracy, old.response)
+        except SweepFailed as failure:
+            self.failure = str(failure)
             return False
-        if (yield from accelerator.converge(tolerance, final=True, wary=20 * smoothing < SOFTEST)):
+        if not self._acceptable(old.assessment, new.assessment):
+            return False
+        if self._plain <= _PLAIN_STEPS // 2:
+            self._mixer.remember(*((p.response.frozen.vector, p.assessment.change.vector) for p in (old, new)))
+        self._take(new)
+        return True
+
+    def _acceptable(self, old: Assessment, new: Assessment) -> bool:
+        game, bounded = self.game, new.mismatch < _GROWTH * old.mismatch
+        if new.negative > max(NEGATIVE, 2 * old.negative):
+            return False
+        if game.exact:
+            return bounded
+        if old.mismatch > 1 and new.cost.total < old.cost.total:
             return True
-    return False
+        # A mismatch below the accuracy of its own sweep is no standard to hold the next to.
+        if new.mismatch < max(old.mismatch / 2, self._point.accuracy):
+            return True
+        error = (old.cost.control + game.mass * game.diffusion) * min(old.mismatch, 1) ** 2
+        ceiling = max(self._costs) + _COST_SLACK * error
+        return bounded and (new.mismatch < _LINEAR or new.cost.total < ceiling)

@@ -1,81 +1,78 @@
-"""Reaching a hard problem through easier ones, with more diffusion or weaker costs."""
+"""Reaching a hard problem through easier ones, with more diffusion."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-from femfg.discretization.interface import Frozen, Stage
-from femfg.iteration.accelerator import Accelerator, Sweeps
+from femfg.arrays import Array
+from femfg.discretization.interface import Stage
+from femfg.iteration.iterate import Sweeps
+from femfg.iteration.solver import Solver
 
-_TAME = 20
-"""The mismatch of the uncontrolled flow up to which damped steps find their way."""
+_STARTS, _EASIER = 6, 4
+"""How often the first stage is made easier, and by what factor after a failure."""
+_BOLDEST, _USUAL, _FINEST = 0.25, 0.85, 0.93
+"""The bounds on the ratio of two eases after a success, and where failures end the descent."""
+_QUICK, _SLOW, _BOLDER, _WARIER = 5, 15, 1.3, 0.7
+"""A stage of so few or so many sweeps raises the ratio to these powers."""
 
 
 class Continuation:
-    """Lowers the *ease* to 1. It is a factor on D, or with ``by="weight"`` a divisor of the costs.
+    """Lowers the *ease*, a factor on D, to 1. The logarithms stay as they are in ``stage``."""
 
-    The logarithms stay as they are in ``stage``.
-    """
-
-    def __init__(self, accelerator: Accelerator, stage: Stage, by: str) -> None:
-        self._accelerator, self._stage, self._by = accelerator, stage, by
-        self._solved: list[tuple[float, Frozen]] = []
+    def __init__(self, solver: Solver, stage: Stage) -> None:
+        self._solver, self._stage = solver, stage
+        self._solved: list[tuple[float, Array]] = []
         self.reached = math.inf
         """The lowest ease that has been solved."""
 
-    def _factor(self, ease: float) -> float:
-        return ease if self._by == "diffusion" else 1 / ease
-
     def _set(self, ease: float) -> None:
-        factors = {"diffusion": 1.0, "weight": 1.0, self._by: self._factor(ease)}
-        diffusion, weight = factors["diffusion"], factors["weight"]
-        self._accelerator.game.stage = replace(self._stage, diffusion=diffusion, weight=weight)
+        self._solver.game.stage = replace(self._stage, diffusion=ease, weight=1.0)
 
     def from_rest(self) -> Sweeps[bool]:
-        """Start from zero prices, at an ease where the first best responses stay tame."""
-        accelerator, ease = self._accelerator, 1.0
-        for _ in range(6):
+        """Start from no control, at an ease where the first steps stay tame."""
+        solver, ease = self._solver, 1.0
+        for _ in range(_STARTS):
             self._set(ease)
-            if not (yield from accelerator.begin(None)):
-                ease *= 4
-            elif accelerator.mismatch > 1.5 * _TAME:
-                ease *= accelerator.mismatch / _TAME
-            elif (yield from accelerator.converge()):
+            if not (yield from solver.begin(None)):
+                ease *= _EASIER
+            elif (factor := solver.wildness()) > 1:
+                ease *= factor
+            elif (yield from solver.converge()):
                 return (yield from self.descend(ease))
             else:
-                ease *= 4
+                ease *= _EASIER
         return False
 
-    def descend(self, ease: float) -> Sweeps[bool]:
-        """Go from the current point, which solves this ease roughly, down to an ease of 1."""
-        accelerator, ratio = self._accelerator, 0.5
+    def descend(self, ease: float, state: Array | None = None) -> Sweeps[bool]:
+        """Go down to an ease of 1 from a state that solves this ease roughly, or the current one."""
+        solver, ratio = self._solver, self._solver.first_ratio
         while ease > 1:
-            self._solved = [*self._solved[-1:], (ease, accelerator.snapshot())]
-            self.reached = ease
+            self._solved = [*self._solved[-1:], (ease, solver.snapshot() if state is None else state)]
+            self.reached, state = ease, None
             while True:
                 ease = self.reached * ratio
+                # A last stage that is nearly the problem itself is not worth its sweeps.
                 ease = ease if ease > 1 + (1 - ratio) / 4 else 1.0
                 self._set(ease)
-                before = accelerator.sweeps
-                started = yield from accelerator.begin(self._predict(ease))
-                if started and (yield from accelerator.converge()):
+                before = solver.sweeps
+                if (yield from solver.begin(self._predict(ease))) and (yield from solver.converge()):
                     break
                 ratio = math.sqrt(ease / self.reached)
-                if ratio > 0.93:
+                if ratio > _FINEST:
                     self._solved.clear()
                     return False
-            spent = accelerator.sweeps - before
-            ratio = max(0.25, ratio ** (1.3 if spent <= 5 else 0.7 if spent > 15 else 1))
-            ratio = min(ratio, 0.85)
+            spent = solver.sweeps - before
+            ratio **= _BOLDER if spent <= _QUICK else _WARIER if spent > _SLOW else 1
+            ratio = min(max(ratio, _BOLDEST), _USUAL)
         self.reached = 1.0
         self._solved.clear()
         return True
 
-    def _predict(self, ease: float) -> Frozen:
-        """Extrapolate the last two stages' data, which are nearly linear in D and the weights."""
+    def _predict(self, ease: float) -> Array:
+        """Extrapolate the last two stages' states."""
         (before, older), (last, known) = self._solved[0], self._solved[-1]
-        if before == last:
+        if before == last or not self._solver.extrapolates:
             return known
-        a, b, c = map(self._factor, (before, last, ease))
-        return known.like(known.vector + (known.vector - older.vector) * ((c - b) / (b - a)))
+        return known + (known - older) * ((ease - last) / (last - before))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import dataclass
 
 from femfg.discretization.interface import Cost, Response, Stage
@@ -19,6 +20,11 @@ class Iterate:
     mu: float | None = None
     rejected: bool = False
     converged: bool = False
+    method: str = ""
+
+
+type Sweeps[T] = Generator[Iterate, None, T]
+"""Yields once for each sweep, and returns a T."""
 
 
 class GaveUp(FemfgError):

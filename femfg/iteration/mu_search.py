@@ -75,7 +75,7 @@ def _first_guess(game: Operations, start: Response | None) -> Response:
         return game.best_response(start.frozen, 1e-5, start)
     if game.settings.first_guess == "mfg-1":
         return game.best_response(game.still(), 1e-5)
-    return game.forward(1e-5)
+    return game.uncontrolled(1e-5)
 
 
 def _harder(game: Operations, residual: float, stuck: bool) -> Stage:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from femfg.iteration.stages import staged
 from femfg.arrays import Array
 from femfg.discretization.game import Carrier, Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.operations import Operations
 from femfg.errors import InputError
-from femfg.iteration.anderson import anderson
+from femfg.iteration.anderson import Anderson
 from femfg.iteration.iterate import GaveUp
 from femfg.particles.density import Smoother
 from femfg.particles.journal import Journal, empirical_shares
@@ -162,7 +163,7 @@ def _iterate(game: PlayersGame, guess: Response) -> tuple[Response, dict[str, An
     status, cause = "max-sweeps", f"{settings.max_sweeps} sweeps were not enough"
     try:
         for _, iterate in zip(
-            range(settings.max_sweeps), anderson(Operations(game), guess), strict=False
+            range(settings.max_sweeps), staged(Anderson, Operations(game), guess), strict=False
         ):
             response = iterate.response
             residuals.append(iterate.residual)

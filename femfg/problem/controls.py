@@ -10,7 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from collections.abc import Callable
 from femfg.arrays import Array
+
+_NUDGE = 1e-5
+"""The relative step at which a central difference loses the fewest digits."""
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -33,10 +37,17 @@ class Control(ABC):
     def best_response(self, slope: Array) -> Array:
         """Return the α that makes α·∇φ − L(α) greatest. It is the inverse of `marginal`."""
 
-    def hamiltonian(self, slope: Array, flow: Array | float, alpha: Array | None) -> Array:
-        """Return (u + α)·∇φ − L(α), for the best response if no α is given."""
-        alpha = self.best_response(slope) if alpha is None else alpha
+    def hamiltonian(self, slope: Array, flow: Array | float) -> Array:
+        """Return (u + α)·∇φ − L(α) for the best response."""
+        alpha = self.best_response(slope)
         return dot(flow + alpha, slope) - self.cost(alpha)
+
+    def response_change(self, slope: Array, change: Array) -> Array:
+        """Return the derivative of `best_response` along a change of ∇φ."""
+        size, length = np.sqrt(dot(slope, slope)), np.sqrt(dot(change, change))
+        step = _NUDGE * (size + _NUDGE * length + 1e-100) / (length + 1e-100)
+        above, below = (self.best_response(slope + s * change) for s in (step, -step))
+        return np.asarray((above - below) / (2 * step))
 
 
 class Quadratic(Control):
@@ -51,31 +62,44 @@ class Quadratic(Control):
     def best_response(self, slope: Array) -> Array:
         return slope
 
-    def hamiltonian(self, slope: Array, flow: Array | float, alpha: Array | None) -> Array:
-        if alpha is None:
-            return dot(0.5 * slope + flow, slope)  # The same, in half the passes over memory.
-        return super().hamiltonian(slope, flow, alpha)
+    def hamiltonian(self, slope: Array, flow: Array | float) -> Array:
+        return dot(0.5 * slope + flow, slope)  # The same, in half the passes over memory.
+
+    def response_change(self, slope: Array, change: Array) -> Array:
+        return change
 
 
 QUADRATIC = Quadratic()
 
 
 class Motion(NamedTuple):
-    """Agents in the ``flow`` u, who answer ∇φ at their best unless their α is ``held``."""
+    """Agents in the ``flow`` u, who answer ∇φ at their best."""
 
     control: Control
     flow: Array | None
-    held: Array | None = None
 
     def velocity(self, slope: Array) -> Array:
         """Return b = u + α. The flux of a density q is q b − D∇q."""
-        alpha = self.control.best_response(slope) if self.held is None else self.held
+        alpha = self.control.best_response(slope)
         return alpha if self.flow is None else alpha + self.flow
 
     def hamiltonian(self, slope: Array) -> Array:
         """Return b·∇φ − L(α), whose derivative by ∇φ is b."""
-        return self.control.hamiltonian(slope, 0.0 if self.flow is None else self.flow, self.held)
+        return self.control.hamiltonian(slope, 0.0 if self.flow is None else self.flow)
 
-    def linearised(self, slope: Array) -> Motion:
-        """Return the motion whose Hamiltonian is this one's tangent at a gradient."""
-        return self._replace(held=self.control.best_response(slope))
+    def linearised(self, slope: Array) -> Held:
+        """Return the tangent at a gradient: agents who keep the α that answers it."""
+        return Held(self.velocity(slope), self.control.cost(self.control.best_response(slope)))
+
+
+class Held(NamedTuple):
+    """Agents with a fixed velocity b and a fixed ``cost``, whose Hamiltonian is linear in ∇φ."""
+
+    velocity: Array
+    cost: Array | float
+    stirring: Callable[[Array], Array] | None = None
+    """Gives what the flow that they induce is worth at a ∇φ, if that is not in the prices."""
+
+    def hamiltonian(self, slope: Array) -> Array:
+        own = dot(self.velocity, slope) - self.cost
+        return own if self.stirring is None else own + self.stirring(slope)

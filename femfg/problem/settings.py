@@ -8,6 +8,8 @@ from typing import Any
 from femfg.problem import checks
 from femfg.problem.checks import Checked, Faults, checked
 
+METHODS = ("auto", "anderson", "descent", "newton", "mu-search")
+
 
 def _mu(value: Any) -> float:
     if not 0 <= checks.number(value) < 1:
@@ -22,6 +24,7 @@ class Discretization(Checked, kw_only=True):
     steps: int = checked(checks.count(), default=100)
     grading: float | None = checked(checks.fraction, default=None)
     damped_steps: int | None = checked(checks.count(0), default=None)
+    layer: float | None = checked(checks.non_negative, default=None)
     backend: str = checked(checks.choice(["fem", "spectral"]), default="fem")
     modes: tuple[int, ...] | None = checked(checks.each(checks.count(4)), default=None)
     scheme: str = checked(checks.choice(["midpoint", "imex"]), default="midpoint")
@@ -31,7 +34,7 @@ class Discretization(Checked, kw_only=True):
 class Settings(Discretization, kw_only=True):
     """The same, and the keys of its ``solver`` table."""
 
-    method: str = checked(checks.choice(["anderson", "mu-search"]), default="anderson")
+    method: str = checked(checks.choice(METHODS), default="auto")
     tolerance: float = checked(checks.above(0, 1), default=1e-3)
     max_sweeps: int = checked(checks.count(), default=1000)
     coarse_start: bool = checked(checks.flag, default=True)
@@ -42,7 +45,7 @@ class Settings(Discretization, kw_only=True):
     petsc_options: str = checked(checks.instance(str, 'text such as "-pc_type gamg"'), default="")
 
     def _check(self, faults: Faults, sound: set[str]) -> None:
-        if self.method == "anderson":
+        if self.method != "mu-search":
             for key, default in (("mu", None), ("mu_grid", None), ("first_guess", "free")):
                 if getattr(self, key) != default:
                     faults.add(key, 'belongs to the method "mu-search"; choose it, or drop the key')

@@ -25,6 +25,8 @@ def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
         "density": (game.time.times, response.density),
         "value": (game.time.times, response.value),
     }
+    if response.potential is not None:
+        held["potential"] = (game.time.middles, response.potential)
     if game.velocity.coupled and game.velocity.has_stream:
         held["frozen_stream"] = (game.time.middles, frozen.flow[None])
 
@@ -154,4 +156,5 @@ def restore(game: Game, record: Record) -> Response:
         frozen.flow[:] = series("frozen_stream", game.time.middles)[0]
     else:
         frozen.flow[:] = game.flow_states(density)
-    return Response(density, value, frozen)
+    potential = series("potential", game.time.middles) if "potential" in record.series else None
+    return Response(density, value, frozen, potential=potential)

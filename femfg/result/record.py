@@ -54,6 +54,7 @@ class Record:
     | forcing | 1 | −∇·(αq) |
     | target | 1 | the target, if there is one |
     | price | populations | the frozen P at the midpoints, for a restart |
+    | potential | populations | the p of a descent at the midpoints, for a restart |
     | frozen_stream | 1 | the frozen ψ of Tq at the midpoints, for a restart |
     """
 

@@ -12,7 +12,7 @@ from femfg.arrays import Array
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import Space
 from femfg.discretization.stepping.timegrid import TimeGrid
-from femfg.problem.controls import Motion
+from femfg.problem.controls import Held, Motion
 
 _GAMMA = 1 - 1 / math.sqrt(2)
 _DELTA = 1 - 1 / (2 * _GAMMA)
@@ -44,14 +44,14 @@ class ImexStepper:
     def backward(
         self,
         final: Array,
-        motion: Callable[[int], Motion],
+        motion: Callable[[int], Motion | Held],
         prices: Array,
         accuracy: float,
         guess: Array | None,
     ) -> Array:
         space = self._space
 
-        def rate(moving: Motion, price: Array, phi: Array) -> Array:
+        def rate(moving: Motion | Held, price: Array, phi: Array) -> Array:
             return space.load(moving.hamiltonian(space.gradients(phi)) - price)
 
         value = np.empty((len(final), self._time.steps + 1, space.size))

@@ -13,7 +13,7 @@ from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.stepping.fixed_point import FixedPoint
 from femfg.discretization.stepping.timegrid import TimeGrid
-from femfg.problem.controls import Motion
+from femfg.problem.controls import Held, Motion
 
 _SPREAD = 1.7
 """Steps share a factorisation while their matrices differ by at most this factor."""
@@ -46,7 +46,7 @@ class MidpointStepper:
     def backward(
         self,
         final: Array,
-        motion: Callable[[int], Motion],
+        motion: Callable[[int], Motion | Held],
         prices: Array,
         accuracy: float,
         guess: Array | None,
@@ -67,11 +67,11 @@ class MidpointStepper:
             later, moving = value[:, step + 1], motion(step)
             price = self._halves[step] * space.lumped * prices[:, step]
             update = partial(self._hamilton, step, space.load(space.values(later)) - price)
-            cap = _PLAIN_CAP if moving.held is None else _CAP
+            cap = _PLAIN_CAP if isinstance(moving, Motion) else _CAP
             solved = solve(
                 partial(update, moving), starts.next(step), weights, accuracy / steps, cap
             )
-            if solved is None and moving.held is None:
+            if solved is None and isinstance(moving, Motion):
                 solved = self._newton(update, moving, self._diffused(later, step), weights, accuracy / steps)
             middle = self._require(solved, "backward", step)
             starts.record(step, middle)
@@ -81,7 +81,7 @@ class MidpointStepper:
     def _diffused(self, phi: Array, step: int) -> Array:
         return self._solvers[step](self._space.load(self._space.values(phi)))
 
-    def _hamilton(self, step: int, known: Array, motion: Motion, phi: Array) -> Array:
+    def _hamilton(self, step: int, known: Array, motion: Motion | Held, phi: Array) -> Array:
         """One iteration for φ̄."""
         slope, excess = self._space.gradients(phi), self._excess[step]
         hamiltonian = motion.hamiltonian(slope)

@@ -16,6 +16,11 @@ from femfg.problem.settings import Settings
 _SMOOTH, _ROUGH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
 """The grading and the damped steps for smooth data, rough data and an exact target."""
 _DEEP = 40
+"""A KL target is narrow if it falls by this many e-folds."""
+_LONG = 10
+"""A horizon is long if the slowest mode of diffusion decays by this many e-folds in it."""
+_THINNEST = 1e-5
+"""The shortest end layer, as a share of the horizon. The damped steps take what is faster."""
 _FAST = 200
 """Data are rough if their gradient decays this many times faster than the horizon passes."""
 
@@ -41,11 +46,26 @@ def choose_time_grid(
                 grading, damped = _ROUGH
     if any(isinstance(term, Exact) for term in problem.terminal):
         grading, damped = _EXACT
+    layer = settings.layer or 0.0
+    if settings.layer is None and settings.grading is None and grading < 1 and _settles(problem, space) and fastest * problem.diffusion * problem.duration > _FAST:
+        layer = max(1 / (fastest * problem.diffusion), _THINNEST * problem.duration)
+    if layer:
+        grading = 0.0
     grading = grading if settings.grading is None else settings.grading
     damped = damped if settings.damped_steps is None else settings.damped_steps
     if settings.scheme == "imex":
         damped = 0  # That scheme damps by itself.
-    return TimeGrid(problem.start, problem.horizon, settings.steps, grading, damped)
+    return TimeGrid(problem.start, problem.horizon, settings.steps, grading, damped, layer)
+
+
+def _settles(problem: Problem, space: Space) -> bool:
+    """Tell whether the data are steady, and the horizon is long enough to forget both ends."""
+    own = [value for _, term in problem.terms() for value in vars(term).values()]
+    fields = [problem.target, problem.flow.source, *(problem.flow.drift or ()), *own]
+    steady = all(f.steady for f in fields if isinstance(f, Field)) and not any(map(callable, own))
+    mesh = space.grid.mesh
+    length = np.ptp(mesh.bounds, axis=1).max() / (2 if len(mesh.periods) == mesh.dim else 1)
+    return bool(steady and problem.diffusion * problem.duration * (np.pi / length) ** 2 > _LONG)
 
 
 def _decay_rate(data: Array, space: Space, mass_solve: LinearSolver) -> float:

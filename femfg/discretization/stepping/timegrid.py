@@ -10,14 +10,23 @@ from femfg.arrays import Array
 class TimeGrid:
     """t = start + (end − start)(s − grading sin(2πs)/2π), for uniform s from 0 to 1.
 
+    With a ``layer``, a time, the steps are then stretched along a logistic curve: within that
+    time of either end they are about equal, and beyond it they grow with the distance.
+
     The midpoint rule does not damp a mode that decays within one step, so ``damped`` steps at
     each end may be implicit Euler instead. A step with θ = ``implicit`` works with
     q̄ = θ qⁿ⁺¹ + (1 − θ) qⁿ and φ̄ = θ φⁿ + (1 − θ) φⁿ⁺¹, which keeps φ the exact adjoint.
     """
 
-    def __init__(self, start: float, end: float, steps: int, grading: float, damped: int) -> None:
+    def __init__(self, start: float, end: float, steps: int, grading: float, damped: int, layer: float = 0.0) -> None:
         s = np.linspace(0, 1, steps + 1)
-        elapsed = (end - start) * (s - grading * np.sin(2 * np.pi * s) / (2 * np.pi))
+        s = s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
+        if layer:
+            stretch = np.log1p((end - start) / layer) / 2
+            s = (1 + np.tanh(stretch * (2 * s - 1)) / np.tanh(stretch)) / 2
+        elapsed = (end - start) * s
+        self.ends = {"grading": grading, "damped_steps": damped, "layer": layer}
+        """The settings that give the same grid, with any number of steps."""
         self.steps, self.grading, self.duration = steps, grading, end - start
         self.times, self.widths = start + elapsed, np.diff(elapsed)
         self.times[-1] = end

@@ -1,0 +1,95 @@
+"""The residual of the forward and the backward equation together.
+
+A *state* has the shape (2, populations, levels, nodes), and holds q and φ. Its residual has the
+same shape and holds loads. For q they are the initial condition and then the steps, and for φ the
+steps and then the terminal condition.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.game import Game
+from femfg.discretization.interface import Cost, Response, SweepFailed
+from femfg.discretization.steering import imbalance
+from femfg.problem.controls import dot
+
+_NEAR_ZERO = 1e-4
+"""Within this much of the peak, a density that no logarithm prices may pass through zero."""
+_TAIL = 1e-3
+"""Empty places count in the norm as if they had this much of the peak density."""
+
+
+class Balance(NamedTuple):
+    """A state, with its own flow and prices, its cost and its residual."""
+
+    state: Array
+    response: Response
+    cost: Cost
+    residual: Array
+
+
+def balance(game: Game, state: Array) -> Balance:
+    """Return how far a state is from solving the equations. Collective."""
+    space, time, (density, value) = game.space, game.time, state
+    own, residual = game.blank(), np.empty(state.shape)
+    own.flow[:] = game.flow_states(density)
+    cost = game.price(density, game.carrier(value, own), own, own.flow)
+    if not math.isfinite(cost.total):
+        raise SweepFailed("the cost is not finite")
+    for steps in game.batches:
+        motion, widths = game.motion(own, steps), time.widths[steps, None]
+        slope = space.gradients(time.value(value, steps))
+        flux = space.values(time.density(density, steps)) * motion.velocity(slope)
+        residual[0, :, 1:][:, steps] = imbalance(game, density, flux, steps) / widths
+        rate = space.values(value[:, :-1][:, steps] - value[:, 1:][:, steps]) / widths
+        loads = space.load(rate - motion.hamiltonian(slope), game.diffusion * slope)
+        residual[1, :, steps] = loads + space.lumped * own.running[:, steps]
+    residual[0, :, 0] = space.load(space.values(density[:, 0] - game.initial))
+    end = value[:, -1] + own.terminal
+    if game.exact_target is not None:
+        end, own.terminal[:] = density[:, -1] - game.exact_target, -value[:, -1]
+    residual[1, :, -1] = space.load(space.values(end))
+    return Balance(state, Response(density, value, own, own_flow=True), cost, residual)
+
+
+def advance(game: Game, state: Array, step: Array) -> Array:
+    """Return a state after a step. Collective.
+
+    A falling density moves as if its logarithm were the unknown, so that it does not overshoot
+    through zero, and each level then regains its mass.
+    """
+    moved, q, change = state + step, state[0], step[0]
+    width = 2 * game.pricing.epsilon if game.logarithmic else _NEAR_ZERO * game.peak
+    # Growth is never taken from this curve, so the bound only keeps it finite.
+    curved = width * np.sinh(np.arcsinh(q / width) + np.clip(change / np.hypot(q, width), -50, 50))
+    curved = np.where(abs(curved - q) < abs(change), curved, moved[0])
+    wanted, found = game.grid.sum(np.array([moved[0], curved]) @ game.volumes)[..., None]
+    moved[0] = curved * np.divide(wanted, found, out=np.ones(found.shape), where=found > 0)
+    return moved
+
+
+def norm(game: Game, at: Balance, change: Array) -> float:
+    """Return the size of a change of state, whose square is about its effect on the cost.
+
+    With S = D + control cost / mass, that square is [∫∫ q |∇δφ|² + (D/T) ∫∫ δq²/q] / (S mass).
+    """
+    space, time, total = game.space, game.time, 0.0
+    for steps in game.batches:
+        q = abs(space.values(time.density(at.response.density, steps))) + _TAIL * game.peak
+        slope = space.gradients(time.value(change[1], steps))
+        moved = space.values(time.density(change[0], steps)) ** 2 * game.diffusion / time.duration
+        total += (q * dot(slope, slope) + moved / q).sum(axis=0) @ game.grid.weights @ time.widths[steps]
+    return math.sqrt(game.grid.sum(total) / (game.diffusion * game.mass + abs(at.cost.control)))
+
+
+def unsolved(game: Game, at: Balance) -> float:
+    """Return the cost's relative error from the forward steps' residuals, which is first order."""
+    worth = np.einsum("kni,kni,n->", at.residual[0, :, 1:], game.time.value(at.state[1]), game.time.widths)
+    if game.exact:
+        worth -= np.vdot(at.residual[1, :, -1], at.state[1, :, -1])
+    return abs(float(game.grid.sum(worth))) / (game.diffusion * game.mass + abs(at.cost.control))

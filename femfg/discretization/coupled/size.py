@@ -1,0 +1,38 @@
+"""The work of factoring the linearised system, which decides how its steps are solved."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femfg.discretization.game import Game
+from femfg.problem.costs import Energy
+
+_DIRECT, _COARSE = 2e11, 5e12
+"""The most operations for the factors of the whole system, and for those of its coarse level.
+They take seconds and minutes on one core."""
+
+
+def has_streams(game: Game) -> bool:
+    """Tell whether the matrix has the unknowns ψ and χ, which stand for the operator T."""
+    energy = any(isinstance(term, Energy) for _, term in game.problem.terms())
+    return game.velocity.has_stream and (game.velocity.coupled or energy)
+
+
+def operations(game: Game, nodes: int) -> float:
+    """Return about the work of an LU in nested dissection, fitted to MUMPS's own count."""
+    steps, fields = game.time.steps, 2 * len(game.initial)
+    across_time = fields * nodes
+    across_space = (fields + 2 * has_streams(game)) * steps * nodes ** (1 - 1 / game.grid.dim)
+    narrow, wide = sorted((across_time, across_space))
+    return float(60 * wide * narrow**2)
+
+
+def linear_method(game: Game) -> str | None:
+    """Return "direct", "krylov", or None if even the coarse level is too large."""
+    if game.settings.backend != "fem":
+        return None
+    if operations(game, game.space.dofs) <= _DIRECT:
+        return "direct"
+    if operations(game, len(np.unique(game.grid.mesh.vertices))) > _COARSE:
+        return None
+    return "krylov" if game.settings.degree > 1 else "direct"

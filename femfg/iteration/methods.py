@@ -1,0 +1,90 @@
+"""The methods by name, the choice among them, and giving up on one that leads nowhere."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from femfg.discretization.interface import Response
+from femfg.discretization.operations import Operations
+from femfg.errors import InputError
+from femfg.iteration.anderson import Anderson
+from femfg.iteration.descent import Descent
+from femfg.iteration.iterate import GaveUp, Iterate
+from femfg.iteration.mu_search import mu_search
+from femfg.iteration.newton import Newton
+from femfg.iteration.stages import single_sweep, staged
+
+logger = logging.getLogger(__name__)
+
+METHODS: dict[str, Callable[[Operations, Response | None], Iterator[Iterate]]] = {
+    "anderson": partial(staged, Anderson),
+    "descent": partial(staged, Descent),
+    "newton": partial(staged, Newton),
+    "mu-search": mu_search,
+}
+_FAST = 6.0
+"""The radians of turning from which a frozen flow costs more sweeps than descent does."""
+_STIFF = 100.0
+"""The gain from which mixing takes longer than Newton's direct steps."""
+_VERDICT, _INTERVAL = 100, 25
+"""From this sweep on, and at this interval, a run whose iterate is far from resolved is ended."""
+
+
+def obstacle(game: Operations, method: str) -> str | None:
+    """Return why a method cannot serve a game, if it cannot."""
+    if game.exact and method in ("mu-search", "descent"):
+        return 'needs a finite cost; "exact" takes "anderson" or "newton"'
+    if method == "descent" and game.settings.scheme == "imex":
+        return 'needs the exact gradient of the scheme "midpoint"'
+    if method == "newton" and game.settings.backend != "fem":
+        return 'needs the backend "fem"'
+    if method == "newton" and game.newton is None:
+        return "cannot factor so many cells and steps; lower them, and raise the degree"
+    return None
+
+
+def choose(game: Operations) -> list[str]:
+    """Return the methods to try, the most promising first. Collective."""
+    if (method := game.settings.method) != "auto":
+        if (reason := obstacle(game, method)) and (game.exact or not game.decoupled):
+            raise InputError(f'method: "{method}" {reason}')
+        return [method]
+    if game.decoupled:
+        return ["anderson"]
+    scales, order = game.scales, ["anderson", "newton", "descent"]
+    if scales.turning > _FAST and game.dim > 1:
+        order = ["descent", "newton", "anderson"]
+    elif max(scales.running_gain, scales.terminal_gain) > _STIFF:
+        order = ["newton", "anderson", "descent"]
+    # Krylov steps are robust, but too slow to be tried unasked.
+    usable = (m for m in order if not obstacle(game, m) and (m != "newton" or game.newton == "direct"))
+    return list(usable)[:2]
+
+
+def iterate(game: Operations, methods: list[str], start: Response | None) -> Iterator[Iterate]:
+    """Yield after each sweep. A method that gives up hands its last iterate to the next."""
+    if game.decoupled:
+        yield from single_sweep(game)
+        return
+    sweeps, last = 0, None
+    for method in methods:
+        steps = METHODS[method](game, start)
+        del start
+        try:
+            for last in steps:
+                yield replace(last, method=method)
+                sweeps += 1
+                due = sweeps >= _VERDICT and sweeps % _INTERVAL == 0
+                if due and game.hopeless(last.response, last.cost):
+                    raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
+            return
+        except GaveUp as failure:
+            if last is not None:
+                game.stage = last.stage
+            if method == methods[-1] or (last and game.hopeless(last.response, last.cost)):
+                raise
+            logger.info("changing from %s to another method, as %s", method, failure)
+        start = last.response if last else None

@@ -1,0 +1,91 @@
+"""Newton's method on both equations at all times, damped by the size of its next step."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.interface import Response, SweepFailed
+from femfg.discretization.operations import Balance
+from femfg.iteration.iterate import Iterate, Sweeps
+from femfg.iteration.solver import Solver
+
+if TYPE_CHECKING:
+    from femfg.discretization.operations import Linearisation
+
+_LEAST_DAMPING = 0.02
+"""Where only a shorter step helps, an easier stage is cheaper than going on."""
+_REUSE = 0.15
+"""The factors serve again after a full step that shrank the next one to this share."""
+_STEPS = 8
+"""The steps without progress after which a stage has stalled."""
+_TAME = 3
+"""The mismatch of the uncontrolled flow up to which the first steps are long enough."""
+
+
+class Newton(Solver):
+    """Its state is q and φ at all levels. Its residual is the size of the step that is still due."""
+
+    extrapolates = False
+    free_restart = True
+
+    def state_of(self, response: Response) -> Array:
+        return np.array([response.density, response.value])
+
+    def wildness(self) -> float:
+        # A failed direct step is cheap. A Krylov one is not, so it starts where full steps serve.
+        return self.mismatch / _TAME if self.game.newton == "krylov" and self.mismatch > 1.5 * _TAME else 1.0
+
+    def _begin(self, state: Array | None, guess: Response | None) -> None:
+        mismatch = 1.0  # Only a step can tell.
+        if state is None:
+            free = self.game.uncontrolled(self.game.settings.tolerance)
+            state, mismatch = self.state_of(free), max(self.game.assess(free).mismatch, 1.0)
+        self._take(self.game.balance(state), mismatch)
+        self._damping = 1.0
+        self._kept: tuple[Linearisation, Array] | None = None
+
+    def _take(self, at: Balance, due: float) -> None:
+        self._at, self.mismatch = at, due
+        residual = max(due, math.sqrt(self.game.unsolved(at)))
+        self.current = Iterate(at.response, at.cost, residual, self.game.stage)
+
+    def _step(self) -> Sweeps[bool]:
+        moved, spent = False, 0
+        try:
+            if self._kept is not None:
+                linear, before = self._kept[0], self._kept[0].iterations
+                moved, spent = self._search(*self._kept, least=0.5), linear.iterations - before
+                del linear
+            if not moved:
+                linear = self.game.linearise(self._at)
+                moved = self._search(linear, linear.step(self._at.residual), _LEAST_DAMPING)
+                spent += linear.iterations
+        except SweepFailed as failure:
+            self.failure = str(failure)
+        # A direct step counts as one sweep, and so does each Krylov iteration.
+        self.patience = _STEPS * max(spent, 1)
+        for _ in range(max(spent, 1) - moved):
+            yield self._report(rejected=not moved)
+        return moved
+
+    def _search(self, linear: Linearisation, step: Array, least: float) -> bool:
+        """Take as much of a step as shrinks the next one, by Deuflhard's natural monotonicity."""
+        game, at, damping, self._kept = self.game, self._at, self._damping, None
+        size = game.norm(at, step)
+        while damping > least:
+            trial = game.balance(game.advance(at.state, damping * step))
+            due = linear.step(trial.residual)
+            left, bend = game.norm(at, due), 2 * game.norm(at, due - (1 - damping) * step)
+            best = min(1.0, size * damping**2 / bend) if bend else 1.0
+            # Near rounding nothing shrinks any more.
+            if left <= (1 - damping / 4) * size or size < game.settings.tolerance / 10:
+                self._take(trial, game.norm(trial, due))
+                self._damping = min(1.0, 2 * max(best, damping))
+                self._kept = (linear, due) if damping == 1 and left < _REUSE * size else None
+                return True
+            damping = min(max(best, damping / 10), damping / 2)
+        return False

@@ -1,0 +1,120 @@
+"""What the methods have in common at one stage of a problem: they begin, step and stall."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.interface import Response, SweepFailed
+from femfg.discretization.operations import Operations
+from femfg.iteration.iterate import Iterate, Sweeps
+
+ROUGHLY = 0.5
+"""The mismatch at which a stage is solved well enough to start the next one from."""
+NEGATIVE = 0.01
+"""A step may make this share of the mass negative, or twice as much as before. More can make any
+cost look good."""
+_PROGRESS = 0.9
+"""A mismatch counts as progress under this much of the best one so far."""
+
+
+class Solver(ABC):
+    """Holds the current iterate, and improves it. Collective.
+
+    Its *state* is the one array that it iterates on.
+    """
+
+    first_ratio = 0.5
+    """The first factor that a continuation tries on its ease."""
+    extrapolates = True
+    """Whether its state is so nearly linear in D that stages predict the next."""
+    free_restart = False
+    """Whether beginning from a state takes no sweep."""
+    patience = 25.0
+    """The sweeps without progress after which a stage has stalled."""
+    current: Iterate
+    mismatch: float
+    """How far the stage is from solved. The residual may be less, where costs are stiff."""
+
+    def __init__(self, game: Operations) -> None:
+        self.game, self.failure, self.sweeps = game, "", 0
+
+    @abstractmethod
+    def state_of(self, response: Response) -> Array: ...
+
+    @abstractmethod
+    def _begin(self, state: Array | None, guess: Response | None) -> None:
+        """Forget all, and make the iterate of a state, or that of no control, the current one."""
+
+    @abstractmethod
+    def _step(self) -> Sweeps[bool]:
+        """Move to a better iterate, and yield for each sweep but the last. Return False if stuck."""
+
+    @abstractmethod
+    def wildness(self) -> float:
+        """Return by what factor to ease the problem, judging by the uncontrolled flow."""
+
+    def _certain(self, tolerance: float) -> bool:
+        """Tell whether a residual under the tolerance can be believed."""
+        return True
+
+    def restage(self) -> Sweeps[bool]:
+        """Go on from the current iterate, after the logarithms have changed."""
+        return self.begin(self.state_of(self.current.response))
+
+    def snapshot(self) -> Array:
+        """Return a compact copy of the state, to begin from later."""
+        return self.state_of(self.current.response).astype(np.float32)
+
+    def begin(self, state: Array | None, guess: Response | None = None) -> Sweeps[bool]:
+        """Start afresh from a state, or from no control. Return whether that worked."""
+        known, started = hasattr(self, "current"), True
+        try:
+            self._begin(
+                None if state is None else np.asarray(state, dtype=float),
+                guess or (self.current.response if known else None),
+            )
+        except SweepFailed as failure:
+            self.failure, started = str(failure), False
+        silent = started and self.free_restart and state is not None
+        del state, guess
+        if (known or started) and not silent:
+            yield self._report(rejected=not started)
+        return started
+
+    def converge(self, tolerance: float = ROUGHLY, final: bool = False, wary: bool = False) -> Sweeps[bool]:
+        """Step until the mismatch is under ``tolerance``. Return False once it has stalled.
+
+        If this stage is ``final`` the residual counts instead, and the last iterate says that it
+        has converged. If ``wary``, slow progress amid noise above ε counts as a stall.
+        """
+        if not final and self.mismatch < tolerance:
+            return True
+        best = halved = (self.mismatch, self.sweeps)
+        while self.sweeps - best[1] <= self.patience and (yield from self._step()):
+            met = self.mismatch < tolerance
+            if final:
+                met = self.current.residual < tolerance and self._certain(tolerance)
+            yield self._report(converged=met and final)
+            if met:
+                return True
+            if self.mismatch < _PROGRESS * best[0]:
+                best = (self.mismatch, self.sweeps)
+            if self.mismatch < halved[0] / 2:
+                halved = (self.mismatch, self.sweeps)
+            if wary and self.sweeps - halved[1] > self.patience / 3 and self._noisy():
+                return False
+        return False
+
+    def _noisy(self) -> bool:
+        """Tell whether the density dips below −2ε, once rough data have had time to decay."""
+        density = self.current.response.density
+        later = density[:, density.shape[1] // 4 :]
+        return self.game.largest(-np.min(later, initial=0)) > 2 * self.game.smoothing * self.game.peak
+
+    def _report(self, rejected: bool = False, converged: bool = False) -> Iterate:
+        self.sweeps += 1
+        return replace(self.current, rejected=rejected, converged=converged)
