@@ -85,7 +85,7 @@ def test_mended(read, points, cells, area):
         (SQUARE, [(0, 1, 3, 2)], "tangled"),
         ([*SQUARE[:3], (0.5, 0.45), (1, 0.5), (0.5, 0.5)], [(0, 1, 2, 3, 4, 5)], "tangled"),
         ([*SQUARE, (0, 2)], [(0, 1, 2), (0, 2, 3), (0, 2, 4)], "non-manifold"),
-        ([*SQUARE, (2, 1), (2, 2)], [(0, 1, 2), (2, 4, 5)], "2 disconnected pieces"),
+        ([*SQUARE, (0.8, 0.2), (2, 0), (2, 1)], [(0, 1, 2), (4, 5, 6)], "2 disconnected.*overlap"),
         ([*SQUARE, (0.5, 0.5)], [(0, 1, 2), (0, 4, 3), (4, 2, 3)], r"hanging.*\(0.5, 0.5\)"),
     ],
 )

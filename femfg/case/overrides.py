@@ -20,7 +20,7 @@ _STEP = re.compile(
 _BARE_WORD = re.compile(r"""("[^"]*"|'[^']*')|(?<=[\[,=])\s*([A-Za-z_][\w./-]*)\s*(?=[,\]}])""")
 _REPLACES = {
     "mesh": ("box", "cells", "cell"),
-    "box": ("mesh",),
+    "box": ("mesh", "size", "flatten"),
     "peak": ("mass",),
     "mass": ("peak",),
 }

@@ -121,7 +121,9 @@ class Velocity:
     def drift(self, t: float) -> Array | None:
         """Return the given velocity at the points."""
         fields, grid = self._flow.drift, self._space.grid
-        return None if fields is None else np.array([field.sample(grid, t) for field in fields])
+        if fields is None:
+            return None
+        return grid.in_plane(np.array([field.sample(grid, t) for field in fields]))
 
     def _given_at(self, t: float) -> Array | None:
         psi, drift = self.given_stream(t), self.drift(t)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from femfg.discretization.interface import Stage
@@ -73,10 +74,7 @@ def _finer_in_space(
         return problem, settings.replace(modes=modes)
     if isinstance(domain, Box) and factor != 2:
         cells = [math.ceil(factor * count) for count in domain.cells]
-        box = Box(
-            domain.box, cells, periodic=domain.periodic, cell=domain.cell, refine=domain.refine
-        )
-        return problem.replace(domain=box), settings
+        return problem.replace(domain=replace(domain, cells=cells)), settings
     return problem.replace(domain=domain.refined()), settings
 
 
@@ -114,7 +112,7 @@ def _refined(solution: Solution, accuracy: float) -> tuple[Problem, Settings]:
     problem, settings = solution.problem, solution.settings
     assert problem is not None
     if (error := solution.summary.get("error")) is None:
-        if not solution.converged and not solution.warnings:
+        if not solution.converged and set(solution.warnings) <= set(problem.domain.data.warnings):
             raise InputError("the run fails for another cause than its resolution")
         return _finer_in_space(problem, settings.replace(steps=2 * settings.steps), 2)
     allowed = accuracy * solution.cost.scale

@@ -93,9 +93,12 @@ def _control(game: Game, control: object) -> Callable[[float], Array]:
         record = control.record
         if len(names) != count or record.basis.mesh.dim != grid.dim:
             raise InputError("control: that solution has another dimension or other populations")
+        if (record.basis.mesh.projection is not None) != grid.geographic:
+            raise InputError('control: only one of the two domains has coordinates = "lonlat"')
         control.checked_times(game.time.times)
-        probe = Probe(record, *record.basis.locator.locate(grid.points.T, nearest=True))
-        return lambda t: np.stack([probe(name, t).T for name in names], axis=1)
+        points = record.basis.mesh.from_mesh(grid.mesh, grid.points.T)
+        probe = Probe(record, *record.basis.locator.locate(points, nearest=True))
+        return lambda t: np.stack([grid.in_plane(probe(name, t).T) for name in names], axis=1)
     faults = checks.Faults()
     with faults.at("control"):
         fields = checks.each(as_field)(control)
@@ -104,4 +107,6 @@ def _control(game: Game, control: object) -> Callable[[float], Array]:
         for field in fields:
             field.sample(grid, game.problem.start)
     faults.raise_any()
-    return lambda t: np.broadcast_to(np.array([f.sample(grid, t) for f in fields])[:, None], shape)
+    return lambda t: np.broadcast_to(
+        grid.in_plane(np.array([f.sample(grid, t) for f in fields]))[:, None], shape
+    )

@@ -4,6 +4,7 @@ from femfg.mesh.box import box_mesh
 from femfg.mesh.data import MeshData
 from femfg.mesh.describe import describe
 from femfg.mesh.formats.dolfinx_input import from_dolfinx
+from femfg.mesh.naming import name_boundaries
 from femfg.mesh.periodic import make_periodic
 from femfg.mesh.read import read_mesh
 from femfg.mesh.refine import refine_mesh
@@ -18,6 +19,7 @@ __all__ = [
     "describe",
     "from_dolfinx",
     "make_periodic",
+    "name_boundaries",
     "read_mesh",
     "refine_mesh",
 ]

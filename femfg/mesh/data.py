@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import StorageError
-from femfg.mesh.graph import pair_keys, partners
+from femfg.mesh.graph import lowest_connected, pair_keys, partners
+from femfg.mesh.projection import Projection
 from femfg.mesh.reference import CORNERS, determinant, facet_corners, quadrature, shape_functions
 from femfg.mesh.walls import Wall, find_walls
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""It adds projections, and point data that jump. A mesh with neither is stored as format 1."""
 _NAMED = ("regions", "boundaries", "point_data")
 
 
@@ -30,7 +32,10 @@ class MeshData:
         periods: Independent shortest translations, (count, dim).
         regions: The cells of each named region.
         boundaries: Rows (cell, local facet) of each named line, which need not be on a wall.
-        point_data: Named values at the nodes, (nodes,) or (nodes, components).
+        point_data: Named values at the nodes, (nodes,) or (nodes, components). Values that jump
+            between cells have a row for each node of each cell in turn.
+        projection: What made the points, in metres, out of longitudes and latitudes.
+        warnings: What a run on this mesh must tell its user.
     """
 
     points: Array
@@ -41,6 +46,8 @@ class MeshData:
     regions: dict[str, Array] = field(default_factory=dict)
     boundaries: dict[str, Array] = field(default_factory=dict)
     point_data: dict[str, Array] = field(default_factory=dict)
+    projection: Projection | None = None
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def dim(self) -> int:
@@ -61,10 +68,15 @@ class MeshData:
         return (np.cumsum(used, dtype=np.int64) - 1)[merged]
 
     @cached_property
-    def measure(self) -> float:
-        """The length or area, curvature included."""
+    def sizes(self) -> Array:
+        """The length or area of each cell, curvature included."""
         points, weights = quadrature(self.cell_type, 2 * self.order - 1)
-        return float((determinant(self.map(points)[1]) @ weights).sum())
+        return determinant(self.map(points)[1]) @ weights
+
+    @cached_property
+    def measure(self) -> float:
+        """The length or area."""
+        return float(self.sizes.sum())
 
     @cached_property
     def bounds(self) -> Array:
@@ -72,11 +84,45 @@ class MeshData:
         return np.column_stack([self.points.min(axis=0), self.points.max(axis=0)])
 
     @cached_property
+    def extent(self) -> Array:
+        """The same in the coordinates in which users give places."""
+        if self.projection is None:
+            return self.bounds
+        places = self.to_places(self.points).round(10)
+        return np.column_stack([places.min(axis=0), places.max(axis=0)])
+
+    def to_places(self, points: Array) -> Array:
+        """Return points (..., dim) in the coordinates in which users give places."""
+        return points if self.projection is None else self.projection.to_places(points)
+
+    def to_plane(self, places: Array) -> Array:
+        """Undo `to_places`."""
+        return places if self.projection is None else self.projection.to_plane(places)
+
+    def from_mesh(self, other: MeshData, points: Array) -> Array:
+        """Return the points of this mesh's plane that are the same places as another's."""
+        same = other.projection == self.projection
+        return points if same else self.to_plane(other.to_places(points))
+
+    def on_cells(self, values: Array) -> Array:
+        """Arrange point data as (cells, nodes of a cell, ...)."""
+        if len(values) == len(self.points):
+            return values[self.cells]
+        return values.reshape(*self.cells.shape, *values.shape[1:])
+
+    @cached_property
     def neighbours(self) -> Array:
         """The cell across each facet, periodic seams included, or -1 at a wall."""
         keys = pair_keys(self.vertices[:, facet_corners(self.cell_type)])
         other = partners(keys.ravel()).reshape(keys.shape)
         return np.where(other < 0, -1, other // keys.shape[1])
+
+    @cached_property
+    def pieces(self) -> Array:
+        """For each cell, the number of its piece: the cells that it reaches across facets."""
+        cell, side = np.nonzero(self.neighbours >= 0)
+        lowest = lowest_connected(len(self.cells), cell, self.neighbours[cell, side])
+        return np.unique(lowest, return_inverse=True)[1]
 
     @cached_property
     def walls(self) -> tuple[Wall, ...]:
@@ -99,7 +145,12 @@ class MeshData:
     def to_arrays(self) -> dict[str, Array]:
         """Return plain arrays under keys that are safe in any file, whatever the names are."""
         arrays = {key: getattr(self, key) for key in ("points", "cells", "masters", "periods")}
-        arrays["format_version"] = np.array([FORMAT_VERSION])
+        jumps = any(len(values) != len(self.points) for values in self.point_data.values())
+        arrays["format_version"] = np.array([FORMAT_VERSION if jumps or self.projection else 1])
+        if self.projection is not None:
+            arrays["projection"] = np.array(astuple(self.projection))
+        if self.warnings:
+            arrays["warnings"] = _encode("\0".join(self.warnings))
         arrays["cell_type"] = _encode(self.cell_type)
         for kind in _NAMED:
             for number, (name, values) in enumerate(getattr(self, kind).items()):
@@ -112,7 +163,7 @@ class MeshData:
         """Undo ``to_arrays``."""
         try:
             version = int(arrays["format_version"][0])
-            if version != FORMAT_VERSION:
+            if not 1 <= version <= FORMAT_VERSION:
                 raise StorageError(
                     f"the stored mesh has format {version}; this femfg reads {FORMAT_VERSION}"
                 )
@@ -129,7 +180,11 @@ class MeshData:
                 _decode(arrays["cell_type"]),
                 np.asarray(arrays["masters"]),
                 np.asarray(arrays["periods"]),
-                **named,
+                named["regions"],
+                named["boundaries"],
+                named["point_data"],
+                Projection(*arrays["projection"].tolist()) if "projection" in arrays else None,
+                tuple(_decode(arrays["warnings"]).split("\0")) if "warnings" in arrays else (),
             )
         except KeyError as error:
             raise StorageError(f"the stored mesh is incomplete: {error} is missing") from error

@@ -9,24 +9,38 @@ from femfg.errors import InputError
 from femfg.mesh.data import MeshData
 from femfg.mesh.mending.stitch import slit_points
 from femfg.mesh.periodic import make_periodic
-from femfg.mesh.raw import place
-from femfg.mesh.reference import facet_corners
-from femfg.mesh.walls import Wall
+from femfg.mesh.projection import distortion
+from femfg.mesh.raw import place, placed_by
+from femfg.mesh.reference import facet_corners, ring
+from femfg.mesh.walls import Wall, corner_angles
+
+_LISTED = 3
+_MOST_PIECES = 20
 
 
 def describe(mesh: MeshData) -> str:
     """Return the cells, area, holes, names and periodicity as lines of text."""
+    with placed_by(mesh.projection):
+        return "\n".join(
+            f"{'' if number else label:<12}{entry}"
+            for label, entries in _rows(mesh).items()
+            for number, entry in enumerate(entries or ["none"])
+        )
+
+
+def _rows(mesh: MeshData) -> dict[str, list[str]]:
     islands = [wall for wall in mesh.walls if wall.island]
     edges = facet_corners(mesh.cell_type) if mesh.dim == 2 else np.array([[0, 1]])
     lengths = np.linalg.norm(np.diff(mesh.points[mesh.cells[:, edges]], axis=2), axis=3)
     shape = ", second order" if mesh.order == 2 else ""
-    extent = zip("xy", mesh.bounds + 0.0, strict=False)
+    extent = zip("xy", mesh.extent + 0.0, strict=False)
+    metres, squares = ("", "") if mesh.projection is None else (" m", " m²")
     rows = {
         "cells": [f"{_count(len(mesh.cells), mesh.cell_type)}{shape}"],
         "nodes": [str(len(mesh.points))],
-        "area" if mesh.dim == 2 else "length": [f"{mesh.measure:.10g}"],
+        "area" if mesh.dim == 2 else "length": [f"{mesh.measure:.10g}{squares}"],
         "extent": [", ".join(f"{axis} from {a:.10g} to {b:.10g}" for axis, (a, b) in extent)],
-        "edges": [f"{lengths.min():.3g} to {lengths.max():.3g} long"],
+        "edges": [f"{lengths.min():.3g} to {lengths.max():.3g}{metres} long"],
         "periodic": [_period(period) for period in mesh.periods],
         "holes": [str(len(islands))],
         "islands": [_island(mesh, wall) for wall in islands],
@@ -42,16 +56,44 @@ def describe(mesh: MeshData) -> str:
         ]
     if len(slits := slit_points(mesh)):
         rows["slits"] = [f"{_count(len(slits), 'edge')}, the first at {place(slits[0])}"]
-    return "\n".join(
-        f"{'' if number else label:<12}{entry}"
-        for label, entries in rows.items()
-        for number, entry in enumerate(entries or ["none"])
-    )
+    if mesh.pieces.any():
+        rows["pieces"] = _pieces(mesh)
+    if mesh.dim == 2:
+        rows["worst cells"] = _worst(mesh, lengths.max(axis=(1, 2)))
+    if mesh.projection is not None:
+        rows["projection"] = [
+            f"equal-area about {place(np.zeros(2))}",
+            f"distortion of lengths up to {100 * distortion(mesh.points):.2g} %",
+        ]
+    return rows
+
+
+def _pieces(mesh: MeshData) -> list[str]:
+    counts, sizes = np.bincount(mesh.pieces), np.bincount(mesh.pieces, mesh.sizes)
+    lines = [str(len(counts))]
+    for piece in np.argsort(-sizes, kind="stable")[:_MOST_PIECES]:
+        centres = mesh.points[mesh.cells[mesh.pieces == piece]].mean(axis=1)
+        inner = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
+        size = f"{'area' if mesh.dim == 2 else 'length'} {sizes[piece]:.7g}"
+        lines.append(f"{_count(counts[piece], 'cell')}, {size}, at {place(inner)}")
+    return lines + [f"and {len(counts) - _MOST_PIECES} smaller ones"] * (len(counts) > _MOST_PIECES)
+
+
+def _worst(mesh: MeshData, longest: Array) -> list[str]:
+    """Rank the cells by their longest edge over their width across it."""
+    ratio = longest**2 / mesh.sizes / (2 if mesh.cell_type == "triangle" else 1)
+    angles = np.degrees(corner_angles(mesh))
+    return [
+        f"{ratio[cell]:,.1f} times as long as wide, angles {angles[cell].min():.3g} to "
+        f"{angles[cell].max():.4g} degrees, at "
+        + place(mesh.points[mesh.cells[cell, ring(mesh.cell_type)]].mean(axis=0))
+        for cell in np.argsort(-ratio.round(9), kind="stable")[:_LISTED]
+    ]
 
 
 def _can_be_joined(mesh: MeshData, axis: int) -> bool:
     try:
-        return make_periodic(mesh, (axis,)) is not mesh
+        return mesh.projection is None and make_periodic(mesh, (axis,)) is not mesh
     except InputError:
         return False
 
@@ -70,8 +112,10 @@ def _island(mesh: MeshData, wall: Wall) -> str:
     cells, sides = wall.facets.T
     x = mesh.points[mesh.cells[cells[:, None], facet_corners(mesh.cell_type)[sides]]].reshape(-1, 2)
     x = x - np.rint((x - x[0]) @ np.linalg.pinv(mesh.periods)) @ mesh.periods
+    x = mesh.to_places(x)
     digits = 1 - int(np.floor(np.log10(np.ptp(x, axis=0).max())))
-    return f"{', '.join(wall.names) or 'unnamed'}: near {place(x.mean(axis=0).round(digits))}"
+    near = place(mesh.to_plane(x.mean(axis=0).round(digits)))
+    return f"{', '.join(wall.names) or 'unnamed'}: near {near}"
 
 
 def _boundary(mesh: MeshData, facets: Array) -> str:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
+from femfg.mesh.projection import Projection
 
 # Gmsh, VTK and XDMF agree on these: corners round the cell, the middles of its edges, the centre.
 NODES = {
@@ -24,6 +26,7 @@ NODES = {
 }
 VOLUME = "it has 3D volume cells, and femfg solves in 1D and 2D. Mesh a plane surface (gmsh -2)"
 HIGH_ORDER = "Only triangles and quadrilaterals of order 1 or 2 are read (gmsh -2 -order 2)"
+_PROJECTION: ContextVar[Projection | None] = ContextVar("projection", default=None)
 
 
 class Fault(Exception):
@@ -39,9 +42,36 @@ def reported_as(source: str = "") -> Iterator[None]:
         raise InputError(f"{source}: {fault}" if source else str(fault)) from None
 
 
+@contextmanager
+def placed_by(projection: Projection | None) -> Iterator[None]:
+    """Let `place` write the degrees of projected points."""
+    token = _PROJECTION.set(projection)
+    try:
+        yield
+    finally:
+        _PROJECTION.reset(token)
+
+
 def place(point: Array) -> str:
     """Write a position for a message."""
+    if (projection := _PROJECTION.get()) is not None:
+        point = projection.to_places(point).round(7)
     return "(" + ", ".join(f"{value + 0.0:.10g}" for value in point) + ")"
+
+
+class NodeIndex:
+    """Turns a file's node numbers, which may have gaps, into positions, or -1."""
+
+    def __init__(self, tags: Array) -> None:
+        self._tags, self._positions = np.unique(tags, return_index=True)
+        if len(self._tags) < len(tags):
+            raise Fault("the file is damaged: two nodes have the same number")
+        if not len(tags):
+            raise Fault("no 2D cells, and no nodes. Mesh the geometry before saving (gmsh -2)")
+
+    def __call__(self, tags: Array) -> Array:
+        found = np.searchsorted(self._tags, tags).clip(max=len(self._tags) - 1)
+        return np.where(self._tags[found] == tags, self._positions[found], -1)
 
 
 @dataclass
@@ -49,10 +79,12 @@ class RawMesh:
     """Nodes and cells in the file's order. Node numbers are positions in ``points``.
 
     Attributes:
-        blocks: (kind, nodes) of the cells. A cell may be listed more than once.
+        blocks: (kind, nodes) of the cells. A cell may be listed more than once. A "polygon"
+            has any number of corners.
         regions: Positions in the concatenated blocks, in any number of parts.
         lines: Rows with the end nodes of facets, in any number of parts.
         links: For each pair of periodic sides, rows (node, its partner).
+        degrees: Whether x and y are longitude and latitude, if the file says.
     """
 
     points: Array
@@ -61,9 +93,17 @@ class RawMesh:
     lines: dict[str, list[Array]] = field(default_factory=dict)
     links: list[Array] = field(default_factory=list)
     point_data: dict[str, Array] = field(default_factory=dict)
+    degrees: bool | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def used(self) -> Array:
+        """The nodes of the cells."""
+        nodes = [np.zeros(0, dtype=int), *(nodes.ravel() for _, nodes in self.blocks)]
+        return np.flatnonzero(np.bincount(np.concatenate(nodes)))
 
     def add(self, kind: str, nodes: Array, groups: dict[str, Array]) -> None:
-        """Add elements of one kind, with a mask of the members of each named group."""
+        """Add elements of one kind, with a mask or the rows of the members of each named group."""
         if kind == "point" or not len(nodes):
             return
         if nodes.min() < 0 or nodes.max() >= len(self.points):
@@ -73,9 +113,14 @@ class RawMesh:
                 self.lines.setdefault(name, []).append(nodes[members, :2])
             return
         first = sum(len(earlier) for _, earlier in self.blocks)
+        if kind == "polygon":
+            if nodes.shape[1] < 3:
+                raise Fault("the file is damaged: a cell has fewer than 3 corners")
+            kind = {3: "triangle", 4: "quad"}.get(nodes.shape[1], kind)
         self.blocks.append((kind, nodes.astype(np.int64)))
+        rows = first + np.arange(len(nodes))
         for name, members in groups.items():
-            self.regions.setdefault(name, []).append(first + np.flatnonzero(members))
+            self.regions.setdefault(name, []).append(rows[members])
 
     def add_nodes(self, parents: Array, weights: Array) -> Array:
         """Add a weighted mean of each row of parents, data included, and return their numbers."""

@@ -1,49 +1,106 @@
-"""Reading a mesh file of any supported format."""
+"""From a file of any supported format to a mesh."""
 
 from __future__ import annotations
 
+import logging
+import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
+from femfg.errors import InputError
+from femfg.mesh import degrees
 from femfg.mesh.data import MeshData
-from femfg.mesh.formats.msh import read_msh
-from femfg.mesh.formats.msh_sections import plain_bytes
-from femfg.mesh.formats.vtu import read_vtu
-from femfg.mesh.formats.xdmf import read_xdmf
-from femfg.mesh.mending.assemble import assemble
-from femfg.mesh.raw import Fault, RawMesh, reported_as
+from femfg.mesh.formats.detect import parse
+from femfg.mesh.formats.polygons import Drawing
+from femfg.mesh.mending import assemble
+from femfg.mesh.naming import Condition
+from femfg.mesh.projection import Projection
+from femfg.mesh.raw import Fault, RawMesh, placed_by, reported_as
 
-_ADVICE = {
-    ".geo": "This is a Gmsh script: mesh it first with gmsh -2",
-    ".h5": "Name the .xdmf file that goes with it",
-}
+log = logging.getLogger(__name__)
 
 
-def read_mesh(path: str | os.PathLike[str]) -> MeshData:
-    """Read, mend and check a Gmsh, XDMF or VTU mesh. Serial: no other rank takes part."""
+class NeedsSize(InputError):
+    """The file holds polygons, and nobody has said how finely to mesh them."""
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    *,
+    coordinates: str | None = None,
+    size: float | None = None,
+    flatten: bool = False,
+    conditions: Iterable[Condition] = (),
+) -> MeshData:
+    """Read, mend and check a mesh. Serial: no other rank takes part.
+
+    The options are those of `femfg.Mesh`. Polygons get nodes where one of ``conditions`` changes.
+    """
     with reported_as(os.fspath(path)):
-        return assemble(_parse(Path(os.path.expanduser(path))))
+        found, lonlat = parse(Path(os.path.expanduser(path))), coordinates == "lonlat"
+        if isinstance(found, RawMesh):
+            if size is not None:
+                raise Fault("this is a mesh already, and size is for polygons. Use domain.refine")
+            raw, projection = found, _place_nodes(found, lonlat, flatten)
+        elif size is None:
+            raise NeedsSize(
+                f"{os.fspath(path)}: this file holds polygons. To have them meshed, give "
+                "domain.size, the length of the cells' edges"
+            )
+        else:
+            raw, projection = _fill(found, lonlat, size, conditions)
+        with placed_by(projection):
+            mesh = _assemble(raw, coordinates)
+        if projection is not None:
+            mesh = degrees.on_earth(mesh, projection)
+        elif coordinates is None:
+            mesh = degrees.suspected(mesh, raw.degrees)
+    for warning in mesh.warnings:
+        log.warning("%s", warning)
+    return mesh
 
 
-def _parse(path: Path) -> RawMesh:
-    """Choose the reader by the content, since many unrelated formats end in .msh."""
+def _place_nodes(raw: RawMesh, lonlat: bool, flatten: bool) -> Projection | None:
+    """Put the nodes on a plane. Cells across the date line or a pole have no shape before that."""
+    if flatten and raw.points.shape[1] > 2:
+        raw.add_point_data("z", raw.points[:, 2])
+        raw.points = raw.points[:, :2]
+    if not lonlat or not raw.blocks:
+        return None
+    places = assemble.flatten(raw.points, raw.used, 2)
+    projection = degrees.projection_for(places[raw.used])
+    with np.errstate(invalid="ignore"):
+        raw.points = projection.to_plane(places)
+    return projection
+
+
+def _fill(
+    drawing: Drawing, lonlat: bool, size: float, conditions: Iterable[Condition]
+) -> tuple[RawMesh, Projection | None]:
+    import shapely
+
+    from femfg.mesh.mesher import mesh_polygons
+
+    corners = shapely.get_coordinates([polygon for _, polygon in drawing.polygons])
+    assemble.flatten(corners, np.arange(len(corners)), 2)
+    projection = degrees.projection_for(corners) if lonlat else None
     try:
-        content = path.read_bytes()
-    except FileNotFoundError:
-        raise Fault(f"no such file: nothing is at {path.absolute()}") from None
-    except (OSError, ValueError) as error:
-        raise Fault(f"the file cannot be read: {getattr(error, 'strerror', error)}") from None
-    text = plain_bytes(content)
-    if not text.strip():
-        raise Fault("the file is empty")
+        return mesh_polygons(drawing, size, projection, conditions), projection
+    except shapely.errors.ShapelyError as error:
+        raise Fault(f"its polygons cannot be joined ({error}). Simplify them") from None
+
+
+def _assemble(raw: RawMesh, coordinates: str | None) -> MeshData:
+    x = raw.points[raw.used]
+    torn = (
+        len(x) and degrees.could_be_degrees(x) and math.isclose(np.ptp(x[:, 0]), 360, rel_tol=0.1)
+    )
     try:
-        if b"$MeshFormat" in text[:65536]:
-            return read_msh(text)
-        if b"<Xdmf" in text[:65536]:
-            return read_xdmf(path, content)
-        if b"<VTKFile" in text[:65536] and b"<UnstructuredGrid" in text[:65536]:
-            return read_vtu(path, content)
-    except (ValueError, IndexError, TypeError, OverflowError, OSError) as error:
-        raise Fault(f"the file is damaged or cut off ({error})") from None
-    advice = _ADVICE.get(path.suffix.lower(), "Save the mesh in one of these formats")
-    raise Fault(f"the file is not a Gmsh 2.2 or 4.1, XDMF or VTU mesh, or is cut off. {advice}")
+        return assemble.assemble(raw)
+    except Fault as fault:
+        if coordinates is None and torn:
+            raise Fault(f"{fault}. Or if x is a longitude that jumps, {degrees.DECLARE}") from None
+        raise

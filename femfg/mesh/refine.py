@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from femfg.arrays import Array
@@ -38,11 +40,12 @@ def refine_mesh(mesh: MeshData) -> MeshData:
     cells = nodes.reshape(len(mesh.cells), -1)[:, local.ravel()].reshape(-1, mesh.cells.shape[1])
 
     # Rounded to the exact binary fractions, so that old nodes and straight sides do not move.
-    parent, spot = np.divmod(first, len(lattice))
-    shapes = np.rint(64 * shape_functions(kind, mesh.order, lattice)[0])[spot] / 64
+    table = np.rint(64 * shape_functions(kind, mesh.order, lattice)[0]) / 64
+    every = (len(lattice) * np.arange(len(mesh.cells))[:, None] + local.ravel()).ravel()
 
     def interpolate(values: Array) -> Array:
-        rows = values[mesh.cells[parent]]
+        parent, spot = np.divmod(first if len(values) == len(mesh.points) else every, len(lattice))
+        rows, shapes = mesh.on_cells(values)[parent], table[spot]
         base = rows[np.arange(len(rows)), shapes.argmax(axis=1)]
         factor = shapes.reshape(shapes.shape + (1,) * (values.ndim - 1))
         # Leaving out zero weights keeps a missing value from spreading.
@@ -63,8 +66,19 @@ def refine_mesh(mesh: MeshData) -> MeshData:
                 for name, facets in mesh.boundaries.items()
             },
             {name: interpolate(values) for name, values in mesh.point_data.items()},
+            mesh.projection,
+            mesh.warnings,
         )
     )
+
+
+def second_order(mesh: MeshData) -> MeshData:
+    """Add the middle nodes to straight 2D cells, in a mesh with no periods or point data."""
+    nodal = element(mesh.cell_type, 2).points
+    labels = _labels(mesh.cells, np.rint(4 * shape_functions(mesh.cell_type, 1, nodal)[0]) / 4, 2)
+    _, first, nodes = np.unique(labels, return_index=True, return_inverse=True)
+    points, cells = mesh.map(nodal)[0].reshape(-1, 2)[first], nodes.reshape(len(mesh.cells), -1)
+    return replace(mesh, points=points, cells=cells, masters=np.arange(len(points)))
 
 
 def _labels(vertices: Array, weights: Array, dim: int) -> Array:

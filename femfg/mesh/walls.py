@@ -45,7 +45,7 @@ def find_walls(mesh: MeshData) -> tuple[Wall, ...]:
     if mesh.dim == 2:
         # With the domain on its left, a wall turns through 2 pi round a basin, -2 pi round a hole
         # and 0 round a period. Angles need no unwrapping where a seam cuts the hole.
-        inner = np.bincount(root[mesh.vertices].ravel(), _corner_angles(mesh).ravel())[roots]
+        inner = np.bincount(root[mesh.vertices].ravel(), corner_angles(mesh).ravel())[roots]
         island = np.pi * np.bincount(piece) - inner < -np.pi
 
     piece_of = np.full(mesh.neighbours.shape, -1)
@@ -62,7 +62,7 @@ def find_walls(mesh: MeshData) -> tuple[Wall, ...]:
     return tuple(walls)
 
 
-def _corner_angles(mesh: MeshData) -> Array:
+def corner_angles(mesh: MeshData) -> Array:
     """Return the inner angle between the chords at each corner of each cell."""
     order = ring(mesh.cell_type)
     corners = mesh.points[mesh.cells[:, order]]

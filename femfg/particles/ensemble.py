@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,11 @@ def launch(solution: Result, settings: ParticleSettings, start: Array | None = N
         ensemble = (play if settings.players else _follow)(
             solution, swarms, smoother, rule, settings
         )
+    ensemble = replace(
+        ensemble,
+        trajectories=cells.mesh.to_places(ensemble.trajectories),
+        final=cells.mesh.to_places(ensemble.final),
+    )
     if rule.wanted > MOST:
         warning = (
             f"The particles took {MOST} steps in a time step that asks for {rule.wanted}, so their "
@@ -113,7 +119,8 @@ def _swarms(
             continue
         numbers = own_numbers(begin, count, comm)
         if start is not None:
-            places = cells.places(*cells.basis.locator.locate(start[numbers], nearest=True))
+            points = cells.mesh.to_plane(start[numbers])
+            places = cells.places(*cells.basis.locator.locate(points, nearest=True))
         else:
             source = (
                 initial.of_coefficients(cells, density[population])

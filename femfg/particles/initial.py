@@ -128,4 +128,4 @@ class _Scattered(Grid):
 
     def interpolate(self, nodal: Array) -> Array:
         table = element(self.mesh.cell_type, self.mesh.order).tabulate(0, self.each)[0, ..., 0]
-        return np.asarray((table * nodal[self.mesh.cells[self.cells]]).sum(axis=1))
+        return np.asarray((table * self.mesh.on_cells(nodal)[self.cells]).sum(axis=1))

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from femfg.errors import StorageError
+from femfg.mesh import MeshData
+from femfg.mesh.chart import Chart
 from femfg.parallel import on_root
 from femfg.result.ensemble import FORMAT_VERSION, Ensemble
 from femfg.result.result import Result
@@ -18,22 +20,23 @@ def write_trajectories(result: Result, folder: Path) -> None:
     The points carry ``id``, which ParaView's pathline filter follows, and ``weight``.
     """
     if (ensemble := result.particles) is not None:
-        on_root(result.record.comm, lambda: _write(ensemble, Path(folder)))
+        on_root(
+            result.record.comm, lambda: _write(ensemble, result.record.basis.mesh, Path(folder))
+        )
 
 
-def _write(ensemble: Ensemble, folder: Path) -> None:
+def _write(ensemble: Ensemble, domain: MeshData, folder: Path) -> None:
     import meshio
 
-    _, count, dim = ensemble.trajectories.shape
+    paths = Chart(domain)(domain.to_plane(ensemble.trajectories))
+    _, count, dim = paths.shape
     data = {"id": ensemble.kept, "weight": ensemble.weights[ensemble.kept]}
     vertices, entries = [("vertex", np.arange(count)[:, None])], []
     try:
         (folder / "particles").mkdir(parents=True, exist_ok=True)
         for earlier in (folder / "particles").glob("frame_*.vtu"):
             earlier.unlink()
-        for number, (t, points) in enumerate(
-            zip(ensemble.times, ensemble.trajectories, strict=True)
-        ):
+        for number, (t, points) in enumerate(zip(ensemble.times, paths, strict=True)):
             name = f"particles/frame_{number:04d}.vtu"
             mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - dim))), vertices, point_data=data)
             mesh.write(folder / name, compression=None)

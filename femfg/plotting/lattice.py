@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.mesh.chart import Chart
 from femfg.mesh.reference import CORNERS
 from femfg.result.probe import Probe
 from femfg.result.record import Record
@@ -15,8 +16,8 @@ from femfg.result.record import Record
 class Lattice:
     """The mesh with each edge cut into ``divisions``.
 
-    ``points`` holds each position once, with both sides of a periodic seam. ``cells`` lists the
-    points of each of the mesh's cells, in the order of VTK's Lagrange cells.
+    ``points`` holds each position in the chart once, with both sides of a periodic seam. ``cells``
+    lists the points of each of the mesh's cells, in the order of VTK's Lagrange cells.
     """
 
     def __init__(self, record: Record, divisions: int) -> None:
@@ -25,7 +26,7 @@ class Lattice:
         self._steps = np.array(_vtk_order(mesh.cell_type, divisions))
         reference, weights = self._steps / divisions, self._corner_weights()
         first, self.cells = _number(mesh.cells[:, : CORNERS[mesh.cell_type]], weights)
-        self.points = mesh.map(reference)[0].reshape(-1, mesh.dim)[first]
+        self.points = Chart(mesh)(mesh.map(reference)[0].reshape(-1, mesh.dim)[first])
 
         self._joined = _number(mesh.vertices, weights)[1].ravel()
         self._rows = self._joined[first]

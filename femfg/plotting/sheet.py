@@ -105,19 +105,23 @@ class _Shifted(Formatter):
         return f"{(x - self._origin) / self._unit:z.{self._places}f}".replace("-", "−")
 
 
-def label_axis(axis: Any, name: str, low: float, high: float, inches: float) -> None:
-    """Give an axis short tick labels. A far origin or a power of ten goes into its name."""
+def label_axis(
+    axis: Any, name: str, low: float, high: float, inches: float, plain: bool = False
+) -> None:
+    """Give an axis short tick labels. Unless ``plain``, a far origin or a power of ten is named."""
     origin, span = 0.0, high - low
-    if max(abs(low), abs(high)) > 100 * span:
+    if max(abs(low), abs(high)) > 100 * span and not plain:
         step = 10.0 ** math.ceil(math.log10(span))
         origin = round(low / step) * step
         name += f" {'−' if origin > 0 else '+'} {abs(origin):.12g}"
     power = math.floor(math.log10(max(abs(low - origin), abs(high - origin))))
-    if -1 <= power <= 2:
+    if -1 <= power <= 2 or plain:
         power = 0
     else:
         name = f"{f'({name})' if origin else name} / $10^{{{power}}}$"
     width = 0.3 if axis.axis_name == "y" else 0.36 if span >= 2 * 10.0**power else 0.5
+    if plain and axis.axis_name == "x":
+        width = 0.5 + 0.09 * max(1 - math.floor(math.log10(span)), 0)
     bins = min(max(int(inches / width), 1), 7)
     axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=min(bins, 2)))
     axis.set_major_formatter(_Shifted(origin, 10.0**power))

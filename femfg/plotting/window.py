@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from femfg.errors import InputError
+from femfg.mesh.chart import Chart
 from femfg.plotting.lattice import Lattice, in_space
 from femfg.plotting.opengl import has_screen
 from femfg.plotting.options import Options, even_times, read_field, read_options, read_times
@@ -68,8 +69,9 @@ def _surface(
     samples = (magnitude(lattice(field, t)) for t in even_times(solution, 41))
     scale = Scale.fit(field, samples, options)
     # OpenGL works in single precision, which a far origin would use up.
-    bounds = solution.record.basis.mesh.bounds
-    centre, size = bounds.mean(axis=1), np.ptp(bounds, axis=1).max()
+    low, high = lattice.points.min(axis=0), lattice.points.max(axis=0)
+    stretch = Chart(solution.record.basis.mesh).stretch
+    centre, size = (low + high) / 2, ((high - low) * stretch).max() / stretch
     points = in_space((lattice.points - centre) / size)
     surface = pyvista.PolyData.from_regular_faces(points, lattice.pieces)
     surface[field] = np.zeros(len(points))

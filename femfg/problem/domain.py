@@ -7,27 +7,33 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, field
+from dataclasses import KW_ONLY, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from mpi4py import MPI
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from femfg import mesh as meshes
 from femfg.errors import InputError
-from femfg.mesh import MeshData
+from femfg.mesh import MeshData, degrees
+from femfg.mesh.raw import reported_as
+from femfg.mesh.refine import second_order
 from femfg.parallel import on_root
 from femfg.problem import checks
 from femfg.problem.checks import Checked, Converted, Faults, checked
+from femfg.problem.formulas.formula import Formula
 
 if TYPE_CHECKING:
     import dolfinx.mesh
 
 AXES = ("x", "y")
 _PROBE_CELLS = 64
+_EAGER_CELLS = 250_000
+"""Up to this many cells, a box's named boundaries are checked at once."""
 _CELLS = ("quadrilateral", "triangle", "interval")
 
 
@@ -35,12 +41,42 @@ def _axes(value: Any) -> tuple[str, ...]:
     return tuple(sorted(set(checks.each(checks.choice(AXES))(value))))
 
 
+def _conditions(value: Any) -> dict[str, Formula] | None:
+    if value is not None and not isinstance(value, Mapping):
+        raise checks.wrong('a table of names and conditions, such as { door = "x < 0.1" }', value)
+    faults, conditions = Faults(), {}
+    for name, text in (value or {}).items():
+        with faults.at(str(name)):
+            if not isinstance(text, str | Formula):
+                raise checks.wrong('a condition, such as "x < 0.1 and 2 < y < 3"', text)
+            conditions[str(name)] = formula = Formula(text) if isinstance(text, str) else text
+            if "t" in formula.variables:
+                raise checks.wrong("a condition on x and y alone", formula.text)
+    faults.raise_any()
+    return conditions or None
+
+
 class Domain(Checked, ABC, eq=False):
-    """A mesh that is built only when it is needed, so that a huge one can be refused first."""
+    """A mesh that is built only when it is needed, so that a huge one can be refused first.
+
+    With ``coordinates="lonlat"``, places are degrees on the Earth and lengths are metres.
+    ``boundaries`` maps names to conditions on x and y, which pick stretches of the walls.
+    """
 
     _: KW_ONLY
     periodic: Converted[str | Sequence[str], tuple[str, ...]] = checked(_axes, default=())
     refine: int = checked(checks.count(0, 20), default=0)
+    coordinates: str | None = checked(checks.choice(degrees.COORDINATES), default=None)
+    boundaries: Converted[Mapping[str, str] | None, dict[str, Formula] | None] = field(
+        default=None,  # type: ignore[arg-type]
+        hash=False,
+        metadata={"convert": _conditions},
+    )
+
+    def _check(self, faults: Faults, sound: set[str]) -> None:
+        if self.periodic and self.coordinates == "lonlat":
+            faults.add("periodic", 'does not go with coordinates = "lonlat"')
+        faults.raise_any()
 
     @property
     @abstractmethod
@@ -57,9 +93,18 @@ class Domain(Checked, ABC, eq=False):
 
     @cached_property
     def data(self) -> MeshData:
-        mesh = self.probe
+        return self._halved(self.probe)
+
+    def _halved(self, mesh: MeshData) -> MeshData:
         for _ in range(self.refine):
             mesh = meshes.refine_mesh(mesh)
+        return mesh
+
+    def _named(self, mesh: MeshData) -> MeshData:
+        faults = Faults()
+        with faults.at("boundaries"):
+            mesh = meshes.name_boundaries(mesh, self.boundaries) if self.boundaries else mesh
+        faults.raise_any()
         return mesh
 
     def refined(self, times: int = 1) -> Self:
@@ -99,7 +144,7 @@ class Box(Domain):
     cell: str | None = checked(checks.choice(_CELLS), default=None)
 
     def _check(self, faults: Faults, sound: set[str]) -> None:
-        faults.raise_any()
+        super()._check(faults, sound)
         dim = len(self.box)
         if len(self.cells) == 1:
             object.__setattr__(self, "cells", self.cells * dim)
@@ -114,6 +159,12 @@ class Box(Domain):
         for axis, cells in zip(AXES, self.counts, strict=False):
             if axis in self.periodic and cells < 3:
                 faults.add("cells", f"the period in {axis} needs 3 cells or more, not {cells}")
+        faults.raise_any()
+        if self.coordinates == "lonlat":
+            with faults.at("box"):
+                _ = self.probe
+        if self.boundaries and math.prod(self.cells) <= _EAGER_CELLS:
+            self._named(self._mesh(self.cells))
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -126,11 +177,27 @@ class Box(Domain):
 
     @cached_property
     def probe(self) -> MeshData:
-        return self._mesh(tuple(min(cells, _PROBE_CELLS) for cells in self.counts))
+        mesh = self._mesh(tuple(min(cells, _PROBE_CELLS) for cells in self.counts))
+        # Its edges may be too long for a narrow stretch, so it only knows the names.
+        names = dict.fromkeys(self.boundaries or (), np.zeros((0, 2), dtype=int))
+        return self._placed(replace(mesh, boundaries=names | mesh.boundaries))
 
     @cached_property
     def data(self) -> MeshData:
-        return self._mesh(self.counts)
+        if self.boundaries:
+            return self._placed(self._halved(self._named(self._mesh(self.cells))))
+        return self._placed(self._mesh(self.counts))
+
+    def _placed(self, mesh: MeshData) -> MeshData:
+        """Project a box in degrees. Curved cells follow the parallels."""
+        if self.coordinates != "lonlat":
+            return mesh
+        with reported_as():
+            # The same plane for any number of cells.
+            projection = degrees.projection_for(self._mesh((16,) * mesh.dim).points)
+            if abs(mesh.bounds[1]).max() >= 90 or np.ptp(mesh.bounds[0]) >= 360:
+                raise InputError("a box in degrees cannot reach a pole or go round it; give a mesh")
+            return degrees.projected(second_order(mesh), projection)
 
     def _mesh(self, counts: tuple[int, ...]) -> MeshData:
         periodic = tuple(AXES.index(axis) for axis in self.periodic)
@@ -147,40 +214,57 @@ def Torus(box: ArrayLike, cells: ArrayLike, *, cell: str | None = None, refine: 
 
 
 class Mesh(Domain, eq=False):
-    """A mesh file (Gmsh, XDMF, VTU) or a DOLFINx mesh. Collective on ``comm``.
+    """A file of a mesh or of polygons, or a DOLFINx mesh. Collective on ``comm``.
 
     ``periodic`` lists the axes whose opposite sides are to be joined. The tags of a DOLFINx
-    mesh become regions and boundaries that are named by their numbers.
+    mesh become regions and boundaries that are named by their numbers. Polygons are meshed with
+    edges of about ``size``. With ``flatten``, the nodes' z becomes the point data "z".
     """
 
     mesh: str | os.PathLike[str] | dolfinx.mesh.Mesh | MeshData
     _: KW_ONLY
+    size: float | None = checked(checks.positive, default=None)
+    flatten: bool = checked(checks.flag, default=False)
     cell_tags: dolfinx.mesh.MeshTags | None = field(default=None, repr=False)
     facet_tags: dolfinx.mesh.MeshTags | None = field(default=None, repr=False)
     comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_WORLD, repr=False)
 
     def _check(self, faults: Faults, sound: set[str]) -> None:
-        with faults.at("mesh"):
-            mesh = self._read()
-        faults.raise_any()
+        if {"size", "flatten", "coordinates", "boundaries"} <= sound:
+            with faults.at("mesh"):
+                mesh = self._read()
+                if mesh.projection is not None:
+                    object.__setattr__(self, "coordinates", "lonlat")
+        super()._check(faults, sound)
         with faults.at("periodic"):
             if mesh.dim == 1 and "y" in self.periodic:
                 raise InputError("a mesh in 1D has no y axis")
             if self.periodic:
                 mesh = meshes.make_periodic(mesh, tuple(map(AXES.index, self.periodic)))
-        self.__dict__["probe"] = mesh
+        self.__dict__["probe"] = self._named(mesh)
 
     def _read(self) -> MeshData:
         if isinstance(self.mesh, str | os.PathLike):
             object.__setattr__(self, "mesh", path := Path(self.mesh).absolute())
-            return on_root(self.comm, lambda: meshes.read_mesh(path))
+            options = {key: getattr(self, key) for key in ("coordinates", "size", "flatten")}
+            conditions = list(self.boundaries.values()) if self.boundaries else []
+            return on_root(
+                self.comm, lambda: meshes.read_mesh(path, conditions=conditions, **options)
+            )
+        if self.size is not None or self.flatten:
+            raise InputError("size and flatten are for a file, but this mesh has been made already")
         if isinstance(self.mesh, MeshData):
-            return self.mesh
-        if isinstance(self.mesh, Mapping) and hasattr(self.mesh.get("points"), "dtype"):
-            return MeshData.from_arrays(dict(self.mesh))
-        if hasattr(self.mesh, "topology"):
-            return meshes.from_dolfinx(self.mesh, self.cell_tags, self.facet_tags)
-        raise checks.wrong("the path of a mesh file", self.mesh)
+            mesh = self.mesh
+        elif isinstance(self.mesh, Mapping) and hasattr(self.mesh.get("points"), "dtype"):
+            mesh = MeshData.from_arrays(dict(self.mesh))
+        elif hasattr(self.mesh, "topology"):
+            mesh = degrees.suspected(
+                meshes.from_dolfinx(self.mesh, self.cell_tags, self.facet_tags)
+            )
+        else:
+            raise checks.wrong("the path of a mesh file", self.mesh)
+        with reported_as():
+            return degrees.declared(mesh, self.coordinates)
 
     @property
     def probe(self) -> MeshData:

@@ -10,6 +10,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
+from femfg.mesh.projection import RADIUS
 from femfg.problem import checks
 from femfg.problem.checks import Checked, Converted, Faults, Table, checked
 from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
@@ -25,7 +26,7 @@ class Calculus(Protocol):
 
     @property
     def points(self) -> Array:
-        """This rank's quadrature points, with shape (dim, count)."""
+        """This rank's quadrature points, with shape (dim, count); metres on the Earth."""
 
     def integrate(self, scalar: Array) -> Array:
         """Return ∫ scalar dx."""
@@ -144,7 +145,10 @@ class QuasiGeostrophic(Flow, kw_only=True):
 
 
 class _Planetary(Field):
-    """−(beta·y + topography): the part of the potential vorticity that induces no flow."""
+    """−(beta·y + topography): the part of the potential vorticity that induces no flow.
+
+    On the Earth, y is the metres north of the latitude of the projection's centre.
+    """
 
     beta: float
     topography: Field | None
@@ -158,7 +162,10 @@ class _Planetary(Field):
         if self.beta and (grid.dim == 1 or (abs(periods[:, 1]) > 1e-9 * abs(periods[:, 0])).any()):
             raise InputError("beta: needs a 2D domain with walls in y, as beta·y is not periodic")
         bottom = 0.0 if self.topography is None else self.topography.values(grid, t)
-        return np.asarray(-self.beta * grid.points[-1] - bottom)
+        y = grid.places[-1]
+        if (projection := grid.mesh.projection) is not None:
+            y = RADIUS * np.radians(y - projection.latitude)
+        return np.asarray(-self.beta * y - bottom)
 
 
 class GivenFlow(Flow, kw_only=True):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -44,18 +45,27 @@ class Grid:
     @property
     def geographic(self) -> bool:
         """Whether ``places`` are longitudes and latitudes."""
-        return False
+        return self.mesh.projection is not None
 
-    @property
+    @cached_property
     def places(self) -> Array:
         """The points in the coordinates in which users give places."""
-        return self.points
+        return np.ascontiguousarray(self.mesh.to_places(self.points.T).T)
+
+    def in_plane(self, vectors: Array) -> Array:
+        """Turn users' vectors, (dim, count), which on the Earth are east and north, into ours."""
+        return np.einsum("pij,jp->ip", self._jacobian, vectors) if self.geographic else vectors
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        assert self.mesh.projection is not None
+        return self.mesh.projection.jacobian(self.places.T)
 
     def interpolate(self, nodal: Array) -> Array:
         """Return the values at the points, from values at the mesh's nodes."""
         assert self.reference is not None
         table = shape_functions(self.mesh.cell_type, self.mesh.order, self.reference)[0]
-        return np.asarray(nodal[self.mesh.cells[self.cells]] @ table.T).ravel()
+        return np.asarray(self.mesh.on_cells(nodal)[self.cells] @ table.T).ravel()
 
     def integrate(self, values: Array) -> Array:
         """Integrate over the whole domain, along the last axis. Collective."""
@@ -77,7 +87,7 @@ class Grid:
 
     def where(self, mask: Array) -> str | None:
         """Return the coordinates of a point at which ``mask`` holds, if any. Collective."""
-        first = tuple(self.points[:, np.argmax(mask)]) if mask.any() else None
+        first = tuple(self.places[:, np.argmax(mask)]) if mask.any() else None
         found = [point for point in self.comm.allgather(first) if point is not None]
         if not found:
             return None

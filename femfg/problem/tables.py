@@ -30,8 +30,10 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings, table_keys
 
 CASE_FORMAT = 1
+_BOX_KEYS, _MESH_KEYS = ["box", "cells", "cell"], ["mesh", "size", "flatten"]
+_SHARED_KEYS = ["periodic", "refine", "coordinates", "boundaries"]
 KEYS = {
-    "domain": ["box", "cells", "periodic", "cell", "mesh", "refine"],
+    "domain": _BOX_KEYS + _MESH_KEYS + _SHARED_KEYS,
     "model": [
         "diffusion",
         "horizon",
@@ -107,8 +109,10 @@ def from_tables(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Set
 
 def _domain(entries: dict[str, Any], comm: MPI.Comm) -> Domain:
     if "mesh" not in entries:
+        if stray := [key for key in _MESH_KEYS if key in entries]:
+            raise InputError(f"{stray[0]}: goes with a mesh; a box is divided by cells")
         return checks.from_table(Box, entries)
-    if clash := [key for key in ("box", "cells", "cell") if key in entries]:
+    if clash := [key for key in _BOX_KEYS if key in entries]:
         raise InputError(f"mesh: replaces {', '.join(clash)}; give one or the other")
     if isinstance(path := entries["mesh"], str | Path) and str(path).endswith(".npz"):
         entries = entries | {"mesh": on_root(comm, lambda: _stored_mesh(path))}
@@ -141,11 +145,13 @@ def to_tables(problem: Problem, settings: Settings, *, embed: bool = False) -> d
 
 def _domain_table(domain: Domain, embed: bool) -> dict[str, Any]:
     if isinstance(domain, Box):
-        return _entries(domain, ["box", "cells", "periodic", "cell", "refine"], embed)
+        return _entries(domain, _BOX_KEYS + _SHARED_KEYS, embed)
     assert isinstance(domain, Mesh)
     if embed:
-        return {"mesh": domain.probe.to_arrays(), "refine": domain.refine}
-    return _entries(domain, ["mesh", "periodic", "refine"], embed)
+        return {"mesh": domain.probe.to_arrays()} | _entries(
+            domain, ["refine", "coordinates"], embed
+        )
+    return _entries(domain, _MESH_KEYS + _SHARED_KEYS, embed)
 
 
 def _entries(owner: object, keys: list[str], embed: bool) -> dict[str, Any]:

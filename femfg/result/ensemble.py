@@ -22,7 +22,7 @@ class Ensemble:
 
     Attributes:
         times: The times of the frames, (frames,).
-        trajectories: Positions, wrapped into the domain, (frames, kept, dim).
+        trajectories: Positions, wrapped into the domain, (frames, kept, dim). Degrees on the Earth.
         kept: The numbers of the particles whose trajectories these are, (kept,).
         final: The position of every particle at the horizon, (count, dim).
         weights: The mass that each carries, (count,); negative in the negative population.

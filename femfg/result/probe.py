@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
+from femfg.discretization.lagrange import invert
 from femfg.discretization.space import curl
 from femfg.errors import InputError, suggestion
+from femfg.mesh.reference import shape_functions
 from femfg.problem.populations import net
 from femfg.result.record import Record
 
@@ -53,8 +55,30 @@ class Probe:
     def _gradient(self, coefficients: Array) -> Array:
         return np.array([matrix @ coefficients for matrix in self._gradients])
 
+    @cached_property
+    def points(self) -> Array:
+        """The points in the mesh's plane, (points, dim)."""
+        mesh, (cells, reference) = self._record.basis.mesh, self._where
+        table = shape_functions(mesh.cell_type, mesh.order, reference)[0]
+        return np.asarray(np.einsum("pn,pni->pi", table, mesh.points[mesh.cells[cells]]))
+
+    @cached_property
+    def _to_compass(self) -> Array | None:
+        if (projection := self._record.basis.mesh.projection) is None:
+            return None
+        return invert(projection.jacobian(projection.to_places(self.points)))
+
     def __call__(self, field: str, t: float) -> Array:
-        """Return a scalar as (points,) or a vector as (points, dim). Collective."""
+        """Return a scalar as (points,) or a vector as (points, dim). Collective.
+
+        On the Earth a vector's components are east and north.
+        """
+        values = self._in_plane(field, t)
+        if values.ndim == 1 or self._to_compass is None:
+            return values
+        return np.asarray(np.einsum("pij,pj->pi", self._to_compass, values))
+
+    def _in_plane(self, field: str, t: float) -> Array:
         record, field = self._record, field_name(self._record, field)
         name, _, part = field.partition("_")
         index, dim = (

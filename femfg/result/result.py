@@ -89,11 +89,14 @@ class Result:
 
         The result has the shape of ``t``, then of the points, then (dim,) for a vector.
         Periodic coordinates wrap round; points outside the domain give NaN. Collective.
+        On the Earth, points are degrees and vectors are east and north.
         """
         mesh = self.record.basis.mesh
         with together(self.record.comm):
             times, flat, shape = self.checked_times(t), *_points(points, mesh.dim)
-        cells, reference = self.record.basis.locator.locate(flat)
+            if mesh.projection is not None and (abs(flat[:, 1]) > 90).any():
+                raise InputError("points: must be longitudes and latitudes, but y is beyond ±90")
+        cells, reference = self.record.basis.locator.locate_places(flat)
         outside = cells < 0
         probe = Probe(self.record, np.maximum(cells, 0), np.where(outside[:, None], 0, reference))
         values = np.array([probe(field, time) for time in times.ravel()])

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 from femfg.discretization.game import Game
 from femfg.discretization.health import Health
 from femfg.discretization.interface import Cost
+from femfg.mesh.projection import distortion
 from femfg.problem.controls import QUADRATIC
 from femfg.version import __version__
 
@@ -22,6 +24,7 @@ def cost_table(cost: Cost) -> dict[str, float | None]:
 
 def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) -> dict[str, Any]:
     """Return what every result reports. ``more`` adds the iteration's own entries."""
+    mesh = game.grid.mesh
     summary = {
         "format": SUMMARY_FORMAT,
         "version": __version__,
@@ -31,8 +34,8 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
         "mass_drift": health.mass_drift,
         "min_density": health.min_density,
         "health": health.measures,
-        "warnings": [finding.message for finding in health.findings],
-        "measure": game.grid.mesh.measure,
+        "warnings": [*(finding.message for finding in health.findings), *mesh.warnings],
+        "measure": mesh.measure,
         "dofs": game.space.dofs,
         "steps": game.time.steps,
         "grading": game.time.grading,
@@ -42,6 +45,8 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
     }
     if game.control is not QUADRATIC:
         summary["control"] = type(game.control).__name__
+    if mesh.projection is not None:
+        summary["projection"] = asdict(mesh.projection) | {"distortion": distortion(mesh.points)}
     if len(game.masses) > 1:
         summary["masses"] = game.masses.tolist()
     return summary | more

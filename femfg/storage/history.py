@@ -65,13 +65,15 @@ def _probe(solution: Result, grid: Grid) -> Probe:
     basis = solution.record.basis
     if basis.mesh.dim != grid.dim:
         raise InputError(f"the earlier run is {basis.mesh.dim}D, but the domain is {grid.dim}D")
-    points = grid.points.T
+    if (basis.mesh.projection is not None) != grid.geographic:
+        raise InputError('only one of the earlier run and the domain has coordinates = "lonlat"')
+    points = basis.mesh.from_mesh(grid.mesh, grid.points.T)
     outside = basis.locator.locate(points)[0] < 0
     cells, reference = basis.locator.locate(points, nearest=True)
     # Two meshes of one curved wall differ by a fraction of a cell.
     nodes = basis.mesh.points[basis.mesh.cells[cells]]
     gap = np.linalg.norm(basis.locator.wrap(points) - nodes.mean(axis=1), axis=1)
-    far = outside & (gap > 0.75 * np.linalg.norm(np.ptp(nodes, axis=1), axis=1))
+    far = outside & ~(gap <= 0.75 * np.linalg.norm(np.ptp(nodes, axis=1), axis=1))
     if place := grid.where(far):
         raise InputError(f"the earlier run does not cover the domain at {place}")
     return Probe(solution.record, cells, reference)

@@ -134,15 +134,31 @@ class FemSpace:
     def stream_solver(self, radius: float | None) -> StreamSolver:
         if self._tensor is not None:
             return self._tensor.stream_solver(radius)
-        walls = self.grid.mesh.walls
-        marks = [self._on_wall(wall.facets) for wall in walls] or [self._numbers == 0]
-        island = np.array([wall.island for wall in walls] or [True])
+        mesh, dofs = self.grid.mesh, self.basis.cell_dofs
+        piece = np.empty(self.basis.size, dtype=int)
+        piece[dofs] = mesh.pieces[:, None]
+        outer = np.zeros(self.size, dtype=bool)
+        closed = dict.fromkeys(range(mesh.pieces.max() + 1))
+        islands, homes = [], []
+        for wall in mesh.walls:
+            home = mesh.pieces[wall.facets[0, 0]]
+            if wall.island:
+                islands.append(self._on_wall(wall.facets))
+                homes.append(home)
+            else:
+                outer |= self._on_wall(wall.facets)
+                closed.pop(home, None)
+        for bare in [number for number in closed if number not in homes]:
+            islands.append(self._numbers == np.argmax(piece == bare))
+            homes.append(bare)
+        numbers = np.array(list(closed), dtype=int)[:, None]
         return StreamFunction(
             self.grid,
             self.stiffness if radius is None else self.stiffness + self.mass / radius**2,
             self.load(np.ones(len(self.grid.weights))),
-            np.array(marks)[~island].any(axis=0),
-            np.array(marks)[island],
+            outer,
+            np.array(islands, dtype=bool).reshape(len(islands), self.size),
+            (numbers == piece[self._numbers], numbers == np.array(homes, dtype=int)),
             radius is not None,
             self._factorise,
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh.formats.msh_sections import Section, split_sections
-from femfg.mesh.raw import HIGH_ORDER, NODES, VOLUME, Fault, RawMesh
+from femfg.mesh.raw import HIGH_ORDER, NODES, VOLUME, Fault, NodeIndex, RawMesh
 
 _KINDS = {
     1: "line",
@@ -26,8 +26,13 @@ _KINDS = {
 }
 _VOLUMES = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 92, 93}
 
-# The kind of some elements, their node tags, and a mask for each physical group.
-type Block = tuple[str, Array, dict[int, Array]]
+# The kind of some elements, their node tags, a mask for each physical group, and their partitions.
+type Block = tuple[str, Array, dict[int, Array], set[int]]
+# The physical groups and the partitions of a point, curve or surface.
+type Entity = tuple[Array, set[int]]
+# The dimension of two periodic entities, the map between them, and rows (node, partner).
+type Link = tuple[int, list[float], Array]
+_MOST_COMPONENTS = 81
 
 
 def read_msh(content: bytes) -> RawMesh:
@@ -35,20 +40,23 @@ def read_msh(content: bytes) -> RawMesh:
     version, sections = split_sections(content)
 
     def named(*names: str) -> list[Section]:
-        return [section for section in sections if section.name in names]
+        # Gmsh writes the whole mesh again before each view that it appends.
+        return list({s.body: s for s in sections if s.name in names}.values())
 
     nodes, elements = named("Nodes", "ParametricNodes"), named("Elements")
     for name, found in (("Nodes", nodes), ("Elements", elements)):
         if not found:
             raise Fault(
-                f"no 2D cells: there is no ${name} section. The file is cut off, "
-                "or was saved before meshing (gmsh -2)"
+                f"no 2D cells: the file ends without a ${name} section. "
+                "Mesh it before saving (gmsh -2), or copy it again"
             )
         if len(found) > 1:
-            raise Fault(f"it has {len(found)} ${name} sections. Save one mesh in each file")
+            raise Fault(
+                f"it has {len(found)} different ${name} sections. Save one mesh in each file"
+            )
     tags, points = _nodes_2(nodes[0]) if version == 2 else _nodes_4(nodes[0])
     nodes[0].finish()
-    raw, index = RawMesh(points), _NodeIndex(tags)
+    raw, index = RawMesh(points), NodeIndex(tags)
 
     names = dict(entry for section in named("PhysicalNames") for entry in _names(section))
     if version == 2:
@@ -56,35 +64,32 @@ def read_msh(content: bytes) -> RawMesh:
     else:
         entities = named("Entities", "PartitionedEntities")
         blocks = _elements_4(elements[0], dict(e for s in entities for e in _entities(s)))
-    for kind, node_tags, physical in blocks:
+    partitions: set[int] = set()
+    for kind, node_tags, physical, held in blocks:
+        partitions |= held if kind.startswith(("triangle", "quad")) else set()
         groups: dict[str, Array] = {}
         for tag, members in physical.items():
             name = names.get((1 if kind.startswith("line") else 2, tag)) or str(tag)
             groups[name] = groups.get(name, False) | members
         raw.add(kind, index(node_tags), groups)
 
-    for section in named("Periodic"):
-        for dim, pairs in _links_2(section) if version == 2 else _links_4(section):
+    if len(partitions) == 1:
+        raw.warnings.append(
+            f"The mesh is only partition {partitions.pop()} of a larger one, and its cuts are "
+            "walls. For the whole, save it as one file (Mesh.PartitionSplitMeshFiles = 0)."
+        )
+
+    links = [
+        link for s in named("Periodic") for link in (_links_2 if version == 2 else _links_4)(s)
+    ]
+    # Periodic Surface copies a mesh. It links the curves round it too, by the same map.
+    copies = [affine for dim, affine, _ in links if dim == 2 and affine]
+    for dim, affine, pairs in links:
+        if dim == 1 and affine not in copies:
             pairs = index(pairs)
-            if dim == 1:
-                raw.links.append(pairs[(pairs >= 0).all(axis=1)])
+            raw.links.append(pairs[(pairs >= 0).all(axis=1)])
     _add_node_data(raw, index, named("NodeData"))
     return raw
-
-
-class _NodeIndex:
-    """Turns node tags, which may have gaps, into positions, or -1."""
-
-    def __init__(self, tags: Array) -> None:
-        self._tags, self._positions = np.unique(tags, return_index=True)
-        if len(self._tags) < len(tags):
-            raise Fault("the file is damaged: two nodes have the same number")
-        if not len(tags):
-            raise Fault("no 2D cells, and no nodes. Mesh the geometry before saving (gmsh -2)")
-
-    def __call__(self, tags: Array) -> Array:
-        found = np.searchsorted(self._tags, tags).clip(max=len(self._tags) - 1)
-        return np.where(self._tags[found] == tags, self._positions[found], -1)
 
 
 def _kind(code: int) -> str:
@@ -147,47 +152,49 @@ def _elements_2(section: Section) -> Iterator[Block]:
         rows = numbers[np.add.outer(begin, np.arange(tags + NODES[_kind(code)]))]
         physical = abs(rows[:, 0]) * (tags > 0)
         groups = {int(tag): physical == tag for tag in np.unique(physical) if tag}
-        yield _kind(code), rows[:, tags:], groups
+        yield _kind(code), rows[:, tags:], groups, set(rows[:, 3].tolist()) if tags > 3 else set()
 
 
-def _entities(section: Section) -> Iterator[tuple[tuple[int, int], Array]]:
-    """Yield the physical groups of each (dimension, entity)."""
+def _entities(section: Section) -> Iterator[tuple[tuple[int, int], Entity]]:
+    """Yield what is known of each (dimension, entity)."""
     partitioned = section.name == "PartitionedEntities"
-    if partitioned:
-        section.take("int", 2 * section.take("size", 2)[1])
+    total, ghosts = section.take("size", 2) if partitioned else (1, 0)
+    section.take("int", 2 * ghosts)
     for dim, count in enumerate(section.take("size", 4)):
         for _ in range(count):
-            tag, parent_dim = section.one("int"), dim
+            tag, parent_dim, held = section.one("int"), dim, set()
             if partitioned:
                 parent_dim = section.take("int", 2)[0]
-                section.take("int", section.one("size"))
+                held = set(section.take("int", section.one("size")).tolist())
             section.take("real", 6 if dim else 3)
             physical = abs(section.take("int", section.one("size")))
             if dim:
                 section.take("int", section.one("size"))
             # A line between partitions carries the groups of the surface that it cuts.
             if parent_dim == dim:
-                yield (dim, tag), physical
+                yield (dim, tag), (physical, held if total > 1 else set())
 
 
-def _elements_4(section: Section, physical: dict[tuple[int, int], Array]) -> Iterator[Block]:
+def _elements_4(section: Section, entities: dict[tuple[int, int], Entity]) -> Iterator[Block]:
     for _ in range(section.take("size", 4)[0]):
         dim, entity, code = section.take("int", 3)
         kind = _kind(code)
         rows = section.rows(section.one("size"), ("size", 1 + NODES[kind]))[0]
         everything = np.ones(len(rows), dtype=bool)
-        yield kind, rows[:, 1:], {int(tag): everything for tag in physical.get((dim, entity), ())}
+        physical, held = entities.get((dim, entity), ((), set()))
+        yield kind, rows[:, 1:], {int(tag): everything for tag in physical}, held
     section.finish()
 
 
-def _links_2(section: Section) -> Iterator[tuple[int, Array]]:
+def _links_2(section: Section) -> Iterator[Link]:
     # This section is text in binary files too.
     for _ in range(int(section.line())):
         dim, count = int(section.line().split()[0]), section.line()
+        affine = [round(float(word), 9) for word in count.split()[1:]]
         if count.startswith("Affine"):
             count = section.line()
         pairs = [_pair(section.line()) for _ in range(int(count))]
-        yield dim, np.array(pairs, dtype=np.int64).reshape(-1, 2)
+        yield dim, affine, np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
 
 def _pair(line: str) -> tuple[int, int]:
@@ -195,19 +202,21 @@ def _pair(line: str) -> tuple[int, int]:
     return int(node), int(partner)
 
 
-def _links_4(section: Section) -> Iterator[tuple[int, Array]]:
+def _links_4(section: Section) -> Iterator[Link]:
     for _ in range(section.one("size")):
         dim = section.take("int", 3)[0]
-        section.take("real", section.one("size"))
-        yield dim, section.rows(section.one("size"), ("size", 2))[0]
+        affine = section.take("real", section.one("size")).round(9).tolist()
+        yield dim, affine, section.rows(section.one("size"), ("size", 2))[0]
 
 
-def _add_node_data(raw: RawMesh, index: _NodeIndex, sections: list[Section]) -> None:
+def _add_node_data(raw: RawMesh, index: NodeIndex, sections: list[Section]) -> None:
     """Keep each view, with NaN at nodes that it leaves out. Time steps become "name@step"."""
     views: dict[str, dict[int, Array]] = {}
     for section in sections:
         strings, _, integers = (_header_lines(section) for _ in range(3))
         step, width, count = map(int, integers[:3])
+        if not 0 < width <= _MOST_COMPONENTS:
+            raise section.damaged(f"announces {width} components")
         tags, values = section.rows(count, ("int", 1), ("real", width))
         steps = views.setdefault((strings[0].strip('"') if strings else "") or "data", {})
         table = steps.setdefault(step, np.full((len(raw.points), width), np.nan))

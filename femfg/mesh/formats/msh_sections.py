@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from functools import cached_property
 
@@ -24,7 +23,7 @@ class Section:
 
     def damaged(self, how: str) -> Fault:
         """Return the error for a fault in this section."""
-        return Fault(f"the file is damaged or cut off: its ${self.name} section {how}")
+        return Fault(f"the file is damaged: its ${self.name} section {how}")
 
     def line(self) -> str:
         """Read a line of text. Lines come before any numbers, in binary files too."""
@@ -93,13 +92,6 @@ class Section:
             raise self.damaged(f"has {word} where a number belongs") from None
 
 
-def plain_bytes(content: bytes) -> bytes:
-    """Undo what editors do to a text file: UTF-16 and byte-order marks."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
-
-
 def split_sections(content: bytes) -> tuple[int, list[Section]]:
     """Return the format's major version, 2 or 4, and the sections."""
     sections, position = [], 0
@@ -108,6 +100,8 @@ def split_sections(content: bytes) -> tuple[int, list[Section]]:
         if name.startswith("End"):
             raise Fault(f"the file is damaged: ${name} closes a section that was not opened")
         end = content.find(closing, heading.end())
+        if end < 0 and re.search(rb"[\r\n]\$End(?:Nodes|Elements)", content[heading.end() :]):
+            raise Fault(f"the file is damaged: its ${name} section has no $End{name}")
         if end < 0:
             raise Fault(f"the file is cut off inside its ${name} section. Copy or write it again")
         sections.append(Section(name, content[heading.end() : end], None))

@@ -5,14 +5,17 @@ meshio is not used: it reads only files with a single grid, and DOLFINx adds one
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError, fromstring
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh.formats.tags import TaggedBlock, add_tagged
+from femfg.mesh.formats.text import parse_xml
 from femfg.mesh.raw import HIGH_ORDER, NODES, VOLUME, Fault, RawMesh
 
 # Each kind, with its code in a mixed topology and its names.
@@ -20,6 +23,7 @@ _TOPOLOGIES = {
     "point": (1, "polyvertex"),
     "line": (2, "polyline"),
     "line3": (34, "edge_3"),
+    "polygon": (3, "polygon"),
     "triangle": (4, "triangle"),
     "triangle6": (36, "triangle_6", "tri_6"),
     "quad": (5, "quadrilateral"),
@@ -31,10 +35,7 @@ _KINDS = {alias: kind for kind, aliases in _TOPOLOGIES.items() for alias in alia
 
 def read_xdmf(path: Path, content: bytes) -> RawMesh:
     """Read the mesh, with the tags and point data of all grids that share its nodes."""
-    try:
-        root = fromstring(content.lstrip())
-    except ParseError as error:
-        raise Fault(f"the file is cut off or damaged: its XML stops at {error}") from None
+    root = parse_xml(content)
     document = _Document(root, path.parent)
     geometries = [document.points(geometry) for geometry in root.iter("Geometry")]
     if not geometries:
@@ -53,8 +54,11 @@ def read_xdmf(path: Path, content: bytes) -> RawMesh:
                 series.setdefault(name, []).append(document.array(attribute[0]))
             elif centre == "Cell":
                 data[name] = document.array(attribute[0])
-        if (topology := grid.find("Topology")) is not None:
-            for kind, nodes, rows in _cells(topology, document.array(topology[0])):
+        topology = grid.find("Topology")
+        if topology is None and any(values.dtype.kind in "iu" for values in data.values()):
+            topology = document.included_topology(grid)
+        if topology is not None:
+            for kind, nodes, rows in _cells(topology, document):
                 blocks.append((kind, nodes, {name: values[rows] for name, values in data.items()}))
     add_tagged(raw, blocks)
     for name, steps in series.items():
@@ -78,10 +82,44 @@ class _Document:
             return np.column_stack([self.array(item).astype(float).ravel() for item in geometry])
         raise Fault(f"no 2D cells: the geometry has type {layout}, and not XY or XYZ")
 
+    def included_topology(self, grid: Element) -> Element:
+        """Follow the XInclude by which a grid borrows its cells from another."""
+        for include in grid.findall("{*}include"):
+            pointer = re.sub(r"^xpointer\((.*)\)$", r"\1", include.get("xpointer", "").strip())
+            pointer = re.sub(r"\*\[[^]]*self::Topology[^]]*]$", "Topology", pointer)
+            for found in [] if include.get("href") else self._find(pointer):
+                if found.tag == "Topology":
+                    return found
+        raise Fault(
+            f"the grid '{grid.get('Name', '')}' has tags, but no Topology in this file that they "
+            "belong to. Write its Topology into the grid"
+        )
+
+    def _find(self, pointer: str) -> list[Element]:
+        above = Element("above")
+        above.append(self._root)
+        try:
+            return above.findall(f".{pointer}")
+        except (SyntaxError, KeyError):
+            return []
+
     def array(self, item: Element) -> Array:
         if reference := item.get("Reference"):
             target = (item.text or "").strip() if reference == "XML" else reference
-            item = self._root.findall(target.removeprefix("/Xdmf/"))[0]
+            if not (found := self._find(target)):
+                raise Fault(f"the file is damaged: it refers to {target}, which it does not hold")
+            item = found[0]
+        if (kind := item.get("ItemType", "Uniform")).lower() == "hyperslab":
+            start, stride, count = self._stored(item[0]).astype(np.int64).reshape(3, -1)
+            part = self._stored(item[1])[tuple(map(slice, start, start + stride * count, stride))]
+            if part.shape != tuple(count):
+                raise Fault("the file is damaged: a HyperSlab reaches beyond its array")
+            return part.reshape([n for n in part.shape if n > 1] or [1])
+        if kind.lower() != "uniform":
+            raise Fault(f"XDMF data items of type '{kind}' are not read. Save plain arrays")
+        return self._stored(item)
+
+    def _stored(self, item: Element) -> Array:
         text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
         if form == "HDF":
             import h5py
@@ -91,7 +129,8 @@ class _Document:
                 with h5py.File(self._beside(name), "r") as file:
                     return np.asarray(file[dataset])
             except (OSError, KeyError) as error:
-                raise Fault(f"its data file {name} is cut off or damaged: {error}") from None
+                state = "cut off" if "truncated" in str(error) else "damaged"
+                raise Fault(f"its data file {name} is {state}: {error}") from None
         number = item.get("NumberType", item.get("DataType", "Float")).lower()
         letter = {"float": "f", "uint": "u", "uchar": "u"}.get(number, "i")
         if form == "XML":
@@ -102,13 +141,14 @@ class _Document:
                 values = values.astype(np.int64)
         else:
             endian = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
-            size = 1 if number.endswith("char") else item.get("Precision", "4")
+            width = 1 if number.endswith("char") else item.get("Precision", "4")
             skip = int(item.get("Seek", 0))
-            values = np.fromfile(self._beside(text), f"{endian}{letter}{size}", offset=skip)
+            values = np.fromfile(self._beside(text), f"{endian}{letter}{width}", offset=skip)
         shape = [int(count) for count in item.get("Dimensions", str(len(values))).split()]
-        if len(values) < np.prod(shape):
-            raise Fault(f"the data are cut off: {len(values)} numbers for an array of {shape}")
-        return (values if form == "XML" else values[: np.prod(shape)]).reshape(shape)
+        if len(values) < (size := math.prod(shape)):
+            state = "the file is damaged" if form == "XML" else f"its data file {text} is cut off"
+            raise Fault(f"{state}: {len(values)} numbers for an array of {shape}")
+        return (values if form == "XML" else values[:size]).reshape(shape)
 
     def _beside(self, name: str) -> Path:
         if not (path := self._folder / name).is_file():
@@ -121,30 +161,36 @@ def _kind(alias: str | int) -> str:
         return _KINDS[alias]
     if alias in (6, 7, 8, 9) or str(alias).startswith(("tet", "hex", "wedge", "pyramid", "3d")):
         raise Fault(VOLUME)
+    if str(alias).startswith("2d"):
+        raise Fault(f"it is a structured grid, of XDMF type '{alias}'. Save it as VTU")
     raise Fault(f"it has cells of XDMF type '{alias}'. {HIGH_ORDER}")
 
 
-def _cells(topology: Element, numbers: Array) -> Iterator[tuple[str, Array, Array]]:
+def _cells(topology: Element, document: _Document) -> Iterator[tuple[str, Array, Array]]:
     """Yield each kind of element, its nodes, and its rows in the cell data."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
-    numbers = numbers.astype(np.int64).ravel()
+    kind = name if name == "mixed" else _kind(name)
+    numbers = document.array(topology[0]).astype(np.int64)
     base = int(topology.get("BaseOffset", 0))
-    if name != "mixed":
-        nodes = numbers.reshape(-1, NODES[_kind(name)]) - base
-        yield _kind(name), nodes, np.arange(len(nodes))
+    if kind != "mixed":
+        width = NODES.get(kind) or int(topology.get("NodesPerElement") or numbers.shape[-1])
+        nodes = numbers.reshape(-1, width) - base
+        yield kind, nodes, np.arange(len(nodes))
         return
-    listed, position, row = numbers.tolist(), 0, 0
-    found: dict[str, list[tuple[int, int]]] = {}
+    listed, position, row = numbers.ravel().tolist(), 0, 0
+    found: dict[tuple[str, int], list[tuple[int, int]]] = {}
     while position < len(listed):
         kind = _kind(listed[position])
-        position += 1
-        count = 1
-        if kind in ("point", "line"):  # These give their number of nodes, and may be chains.
-            count, position = max(listed[position] - NODES[kind] + 1, 1), position + 1
-        if position + count - 1 + NODES[kind] > len(listed):
-            raise Fault("the data are cut off inside the mixed topology")
-        found.setdefault(kind, []).extend((position + k, row) for k in range(count))
-        position, row = position + count - 1 + NODES[kind], row + 1
-    for kind, entries in found.items():
+        if kind in ("point", "line", "polygon"):  # These give their number of nodes.
+            length, position = listed[position + 1], position + 2
+        else:
+            length, position = NODES[kind], position + 1
+        width = NODES.get(kind, length)
+        if not 0 < width <= length <= len(listed) - position:
+            raise Fault("the file is damaged: its mixed topology does not add up")
+        links = range(position, position + length - width + 1)  # A line may be a chain.
+        found.setdefault((kind, width), []).extend((start, row) for start in links)
+        position, row = position + length, row + 1
+    for (kind, width), entries in found.items():
         starts, rows = np.array(entries).T
-        yield kind, numbers[np.add.outer(starts, np.arange(NODES[kind]))] - base, rows
+        yield kind, numbers.ravel()[np.add.outer(starts, np.arange(width))] - base, rows

@@ -10,6 +10,7 @@ from femfg.arrays import Array
 from femfg.mesh.data import MeshData
 from femfg.mesh.graph import pair_keys, positions
 from femfg.mesh.mending import checks
+from femfg.mesh.mending.pieces import check_pieces, parted
 from femfg.mesh.mending.stitch import coincident_nodes, report_slits
 from femfg.mesh.mending.uniform import uniform_cells
 from femfg.mesh.periodic import join_links
@@ -24,23 +25,26 @@ def assemble(raw: RawMesh) -> MeshData:
             "no 2D cells, only points or lines. Mesh the surface (gmsh -2), and if there are "
             "physical groups put the surface in one too, or Gmsh does not save it"
         )
-    raw.points = flatten(raw.points, np.concatenate([nodes.ravel() for _, nodes in raw.blocks]), 2)
+    raw.points = flatten(raw.points, raw.used, 2)
     return finish(raw, *uniform_cells(raw))
 
 
 def flatten(points: Array, used: Array, dim: int) -> Array:
     """Drop the coordinates beyond ``dim``, which must be constant over the used nodes."""
-    x = points[np.flatnonzero(np.bincount(used))]
+    x = points[used]
     if not (np.abs(x) < 1e100).all():
         raise Fault("a node has a coordinate that is infinite or not a number")
     extent = np.ptp(x, axis=0)
     for axis in range(dim, points.shape[1]):
         if extent[axis] > 1e-7 * extent[:dim].max() + 1e-14 * np.abs(x[:, axis]).max():
             shape = "surface is not flat in the x-y plane" if dim == 2 else "line is not along x"
+            keep = (
+                ". If z is a depth or a height, set domain.flatten = true (femfg mesh: --flatten)"
+            )
             raise Fault(
                 f"the {shape}: {'xyz'[axis]} runs from {x[:, axis].min():.9g} to "
                 f"{x[:, axis].max():.9g}, so it is tilted or bent. "
-                f"Rotate or project it to a constant {'xyz'[axis]}"
+                f"Rotate or project it to a constant {'xyz'[axis]}{keep * (dim == 2)}"
             )
     return np.ascontiguousarray(points[:, :dim])
 
@@ -50,14 +54,14 @@ def finish(raw: RawMesh, cell_type: str, cells: Array, regions: dict[str, Array]
     no_periods = np.zeros((0, raw.points.shape[1]))
     mesh = MeshData(raw.points, cells, cell_type, np.arange(len(raw.points)), no_periods, regions)
     mesh = replace(mesh, cells=checks.oriented_cells(mesh), point_data=raw.point_data)
-    mesh = replace(mesh, boundaries=_named_facets(mesh, raw.lines))
+    mesh = replace(mesh, boundaries=_named_facets(mesh, raw.lines), warnings=tuple(raw.warnings))
     checks.check_facets(mesh)
     mesh, number = _renumber(mesh, coincident_nodes(mesh))
     checks.check_facets(mesh)
     if mesh.dim == 2:
         checks.check_hanging_nodes(mesh)
-    mesh = join_links(mesh, [number[link][(number[link] >= 0).all(axis=1)] for link in raw.links])
-    checks.check_one_piece(mesh)
+    links = [number[link][(number[link] >= 0).all(axis=1)] for link in raw.links]
+    mesh = check_pieces(join_links(parted(mesh), links))
     report_slits(mesh)
     return mesh
 
@@ -81,10 +85,18 @@ def _renumber(mesh: MeshData, same: Array) -> tuple[MeshData, Array]:
     kept = np.flatnonzero(np.bincount(same[mesh.cells].ravel()))
     number = np.full(len(same), -1)
     number[kept] = np.arange(len(kept))
+
+    def merged(values: Array) -> Array:
+        own, shared = values[mesh.cells], values[same[mesh.cells]]
+        noise = 1e-12 * np.abs(own[np.isfinite(own)]).max(initial=0)
+        if np.allclose(own, shared, rtol=0, atol=noise, equal_nan=True):
+            return values[kept]
+        return own.reshape(-1, *values.shape[1:])
+
     return replace(
         mesh,
         points=mesh.points[kept],
         cells=number[same[mesh.cells]],
         masters=np.arange(len(kept)),
-        point_data={name: values[kept] for name, values in mesh.point_data.items()},
+        point_data={name: merged(values) for name, values in mesh.point_data.items()},
     ), number[same]

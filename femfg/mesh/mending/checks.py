@@ -9,19 +9,17 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.mesh.data import MeshData
 from femfg.mesh.facets import CLOSE, WallFacets, directed_nodes
-from femfg.mesh.graph import expand, lowest_connected, pair_keys
+from femfg.mesh.graph import expand, pair_keys
 from femfg.mesh.raw import Fault, place
-from femfg.mesh.reference import determinant, element, quadrature
+from femfg.mesh.reference import determinant, element
 from femfg.mesh.search.buckets import Buckets
 
-_FRAGMENT = "Make touching surfaces share their curves (BooleanFragments or Coherence in Gmsh)"
+FRAGMENT = "Make touching surfaces share their curves (BooleanFragments or Coherence in Gmsh)"
 
 
 def oriented_cells(mesh: MeshData) -> Array:
     """Return the cells with clockwise ones mirrored. Refuse those that are flat or folded."""
-    points, weights = quadrature(mesh.cell_type, 2 * mesh.order - 1)
-    size = determinant(mesh.map(points)[1]) @ weights
-    nodes = mesh.points[mesh.cells.T]
+    size, nodes = mesh.sizes, mesh.points[mesh.cells.T]
     width = np.ptp(nodes, axis=0).max(axis=1)
     rounding = 2 * np.finfo(float).eps * np.abs(nodes[0]).max(axis=1)
     noise = (1e-12 * width + rounding) * width ** (mesh.dim - 1)
@@ -86,30 +84,8 @@ def check_hanging_nodes(mesh: MeshData) -> None:
     if hanging.any():
         raise Fault(
             f"hanging nodes: the node at {place(x[node[hanging][0], 0])} lies in the middle of "
-            f"another cell's edge, which leaves the two sides disconnected. {_FRAGMENT}"
+            f"another cell's edge, which leaves the two sides disconnected. {FRAGMENT}"
         )
-
-
-def pieces(mesh: MeshData) -> Array:
-    """Return, for each cell, the lowest cell that can be reached from it across facets."""
-    cell, side = np.nonzero(mesh.neighbours >= 0)
-    return lowest_connected(len(mesh.cells), cell, mesh.neighbours[cell, side])
-
-
-def check_one_piece(mesh: MeshData) -> None:
-    """Refuse disconnected pieces, and a mesh that covers some ground twice."""
-    roots, sizes = np.unique(pieces(mesh), return_counts=True)
-    if len(roots) > 1:
-        where = place(mesh.points[mesh.cells[roots[sizes.argmin()]]].mean(axis=0))
-        raise Fault(
-            f"{len(roots)} disconnected pieces; the smallest has {sizes.min()} of the cells and "
-            f"lies at {where}. Solve on each piece by itself, or join them. {_FRAGMENT}"
-        )
-    if mesh.dim == 2 and not len(mesh.periods):
-        outer = [wall.facets for wall in mesh.walls if not wall.island]
-        if len(outer) > 1:
-            where = place(mesh.points[mesh.cells[min(outer, key=len)[0, 0]]].mean(axis=0))
-            raise Fault(f"tangled cells or hanging nodes: cells overlap at {where}. {_FRAGMENT}")
 
 
 def _refuse_cells(mesh: MeshData, bad: Array, what: str, advice: str) -> None:

@@ -10,7 +10,6 @@ from femfg.arrays import Array
 from femfg.mesh.data import MeshData
 from femfg.mesh.facets import CLOSE, WallFacets
 from femfg.mesh.graph import lowest_connected, pair_keys, partners
-from femfg.mesh.mending.checks import pieces
 from femfg.mesh.raw import Fault, place
 from femfg.mesh.reference import facet_nodes
 
@@ -28,7 +27,7 @@ def coincident_nodes(mesh: MeshData) -> Array:
     same = np.arange(count)
     if len(first):
         own, other = walls.nodes[first], walls.facing[second]
-        piece = pieces(mesh)[walls.cells]
+        piece = mesh.pieces[walls.cells]
         within = piece[first] == piece[second]
         slit = np.zeros(len(first), dtype=bool)
         if mesh.dim == 2:

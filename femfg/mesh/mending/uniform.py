@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.mesh.graph import first_equal, pair_keys, positions
+from femfg.mesh.graph import expand, first_equal, pair_keys, positions
 from femfg.mesh.raw import Fault, RawMesh, place
 
 # From the order of files to that of Basix, by the number of nodes.
@@ -21,6 +21,7 @@ def uniform_cells(raw: RawMesh) -> tuple[str, Array, dict[str, Array]]:
 
     Quadrilaterals are split if there are also triangles, or if one of them is not convex.
     """
+    _split_polygons(raw)
     # Triangles get a fourth corner and five middle nodes too; -1 marks a node that is not there.
     listed = np.concatenate([_padded(kind, nodes) for kind, nodes in raw.blocks])
     # Gmsh 2.2 repeats a cell for each of its groups, and XDMF for each set of tags.
@@ -56,6 +57,23 @@ def uniform_cells(raw: RawMesh) -> tuple[str, Array, dict[str, Array]]:
         if member.any():
             regions[name] = np.flatnonzero(member[parent])
     return cell_type, cells[:, TO_BASIX[cells.shape[1]]], regions
+
+
+def _split_polygons(raw: RawMesh) -> None:
+    """Replace each cell of five or more corners by triangles round its centre."""
+    counts = []
+    for index, (kind, nodes) in enumerate(raw.blocks):
+        sides = nodes.shape[1] if kind == "polygon" else 1
+        counts.append(np.full(len(nodes), sides))
+        if kind == "polygon":
+            centres = raw.add_nodes(nodes, np.full(sides, 1 / sides)).repeat(sides)
+            fans = [centres, nodes.ravel(), np.roll(nodes, -1, axis=1).ravel()]
+            raw.blocks[index] = ("triangle", np.column_stack(fans))
+    count = np.concatenate(counts)
+    first = np.cumsum(count) - count
+    for parts in raw.regions.values():
+        owner, step = expand(count[cells := np.concatenate(parts)])
+        parts[:] = [first[cells[owner]] + step]
 
 
 def _padded(kind: str, nodes: Array) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh.data import MeshData
+from femfg.mesh.projection import RADIUS
+from femfg.mesh.reference import shape_functions
 from femfg.mesh.search.buckets import Buckets
 from femfg.mesh.search.inverse import InverseMap
 from femfg.mesh.search.nearest import NearestWall
@@ -49,6 +51,27 @@ class Locator:
             for begin in range(0, len(outside), _BATCH):
                 batch = outside[begin : begin + _BATCH]
                 cells[batch], reference[batch] = self._nearest(x[:, batch].T)
+        return cells, reference
+
+    def locate_places(self, places: Array) -> tuple[Array, Array]:
+        """Do the same for users' places.
+
+        A wall that is straight in degrees bends on the plane, and a place on it is still inside.
+        """
+        mesh, points = self.mesh, self.mesh.to_plane(places)
+        cells, reference = self.locate(points)
+        lost = np.flatnonzero((cells < 0) & np.isfinite(points).all(axis=1))
+        if mesh.projection is not None and len(lost):
+            near, at = self.locate(points[lost], nearest=True)
+            nodes, table = (
+                mesh.points[mesh.cells[near]],
+                shape_functions(mesh.cell_type, mesh.order, at)[0],
+            )
+            gap = np.linalg.norm(np.einsum("pn,pni->pi", table, nodes) - points[lost], axis=1)
+            width = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+            turn = width / (RADIUS * np.cos(np.radians(places[lost, 1])))
+            close = gap <= width * np.minimum(turn, 0.5) ** mesh.order / 6
+            cells[lost[close]], reference[lost[close]] = near[close], at[close]
         return cells, reference
 
     def wrap(self, points: Array) -> Array:

@@ -8,12 +8,13 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
+from femfg.mesh.chart import Chart
 from femfg.mesh.graph import pair_keys, partners
 from femfg.mesh.reference import element, facet_corners, ring
 
 
 class Outline:
-    """The edge of the mesh as it lies before periodic sides are joined.
+    """The edge of the mesh in its chart, as it lies before periodic sides are joined.
 
     Attributes:
         walls: Points along each wall facet, (facets, points, 2). Seams are not among them.
@@ -26,7 +27,7 @@ class Outline:
         corners = np.asarray(element(mesh.cell_type, 1).points)
         keys = pair_keys(mesh.cells[:, facets].astype(np.int64))
         alone = partners(keys.ravel()).reshape(keys.shape) < 0
-        along = np.linspace(0, 1, 2 if mesh.order == 1 else 9)[:, None]
+        along = np.linspace(0, 1, 2 if mesh.order == 1 and mesh.projection is None else 9)[:, None]
         curves, ends, solid = [], [], []
         for facet, (a, b) in enumerate(facets):
             if order[order.index(b) - 1] != a:
@@ -35,7 +36,7 @@ class Outline:
             curves.append(mesh.map((1 - along) * corners[a] + along * corners[b], cells)[0])
             ends.append(mesh.cells[cells][:, [a, b]])
             solid.append(mesh.neighbours[cells, facet] < 0)
-        edge = np.concatenate(curves)
+        edge = Chart(mesh)(np.concatenate(curves))
         self.walls = edge[np.concatenate(solid)]
         self.loops = [edge[chain].reshape(-1, 2) for chain in _chains(np.concatenate(ends))]
         self.bounds = np.column_stack([edge.min(axis=(0, 1)), edge.max(axis=(0, 1))])

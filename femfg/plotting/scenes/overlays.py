@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from femfg.arrays import Array
+from femfg.mesh.chart import Chart
 from femfg.plotting.options import Options
 from femfg.plotting.scenes.raster import Raster
 from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
@@ -31,11 +32,11 @@ def particles_at(solution: Result, t: float) -> Array:
     """Return some particles at a time, moved between frames by the shortest way."""
     (times, paths), mesh = some_paths(solution, MOST_PARTICLES), solution.record.basis.mesh
     place = float(np.interp(t, times, np.arange(len(times))))
-    before, after = paths[int(place)], paths[min(int(place) + 1, len(times) - 1)]
+    before, after = mesh.to_plane(paths[[int(place), min(int(place) + 1, len(times) - 1)]])
     step = after - before
     if len(mesh.periods):
         step = step - np.round(step @ np.linalg.pinv(mesh.periods)) @ mesh.periods
-    return solution.record.basis.locator.wrap(before + (place % 1) * step)
+    return Chart(mesh)(solution.record.basis.locator.wrap(before + (place % 1) * step))
 
 
 def outline_levels(target: Array) -> list[float]:
@@ -90,7 +91,7 @@ class Overlays:
 
     def _arrows(self, axes: Axes, t: float, scale: Scale) -> None:
         grid = self._coarse
-        u, v = np.moveaxis(grid.image(grid(self._options.arrows, t)), -1, 0)
+        u, v = grid.arrows(grid(self._options.arrows, t))
         axes.quiver(
             *np.meshgrid(grid.x, grid.y),
             u,
@@ -114,7 +115,7 @@ class Overlays:
         grid = self._fine
         values = grid(self._options.streamlines, t)
         if (top := extremes([magnitude(values)])[1]) > 0:
-            u, v = np.ma.masked_invalid(np.moveaxis(grid.image(values / top), -1, 0))
+            u, v = np.ma.masked_invalid(grid.arrows(values / top))
             density = np.maximum(self._inches / self._spacing / 25, 0.15)
             style: dict[str, Any] = {"color": scale.ink, "linewidth": 0.45, "arrowsize": 0.55}
             axes.streamplot(grid.x, grid.y, u, v, density=tuple(density), **style)

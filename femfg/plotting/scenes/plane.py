@@ -12,6 +12,7 @@ from matplotlib.path import Path
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
+from femfg.mesh.chart import Chart
 from femfg.plotting.options import Options, is_still, is_vector
 from femfg.plotting.scenes.outline import Outline
 from femfg.plotting.scenes.overlays import Overlays
@@ -41,8 +42,8 @@ class Plane:
     ) -> None:
         self._solution, self._field, self._count = solution, field, count
         self._outline = Outline(solution.record.basis.mesh)
-        bounds = self._outline.bounds
-        wide, high = np.ptp(bounds, axis=1)
+        self._chart, bounds = Chart(solution.record.basis.mesh), self._outline.bounds
+        wide, high = np.ptp(bounds, axis=1) * self._chart.stretch
         self._columns, self._inches = _arrange(count, wide / high)
         self._rows = math.ceil(count / self._columns)
 
@@ -76,7 +77,9 @@ class Plane:
             labelled = (index + self._columns >= self._count, column == 0)
             for n, axis in enumerate((axes.xaxis, axes.yaxis)):
                 low, high = self._outline.bounds[n]
-                label_axis(axis, ("$x$", "$y$")[n], low, high, self._inches[n])
+                label_axis(
+                    axis, self._chart.labels[n], low, high, self._inches[n], self._chart.degrees
+                )
                 axis.label.set_visible(labelled[n])
             if len(axes.get_ylabel()) > 12 * (height + _TITLE) and row != (self._rows - 1) // 2:
                 axes.yaxis.label.set_visible(False)  # It would run into the next row's.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.mesh.chart import Chart
 from femfg.result.probe import Probe
 from femfg.result.record import Record
 
@@ -20,8 +21,9 @@ class Raster:
             low + (high - low) * (np.arange(count) + 0.5) / count
             for (low, high), count in zip(bounds, np.maximum(shape, 2).astype(int), strict=True)
         )
-        points = np.stack(np.meshgrid(self.x, self.y), axis=-1)
-        cells, reference = record.basis.locator.locate(points.reshape(-1, 2))
+        self._points = points = np.stack(np.meshgrid(self.x, self.y), axis=-1)
+        self._chart = Chart(record.basis.mesh)
+        cells, reference = record.basis.locator.locate(self._chart.to_plane(points.reshape(-1, 2)))
         inside = cells >= 0
         source = np.where(inside, np.cumsum(inside) - 1, -1).reshape(points.shape[:2])
         for _ in range(bleed):
@@ -34,6 +36,10 @@ class Raster:
     def __call__(self, field: str, t: float) -> Array:
         """Return a field at the points inside the domain."""
         return np.empty((0, 2)) if self._probe is None else self._probe(field, t)
+
+    def arrows(self, vectors: Array) -> Array:
+        """Arrange vectors as (2, rows, columns), pointing as they do in the chart."""
+        return np.moveaxis(self._chart.directions(self._points, self.image(vectors)), -1, 0)
 
     def image(self, values: Array) -> Array:
         """Arrange values as (rows, columns, ...), with NaN outside the domain."""

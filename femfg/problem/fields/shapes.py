@@ -12,6 +12,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
+from femfg.mesh.projection import distance
 from femfg.problem import checks
 from femfg.problem.checks import Converted, Faults, checked
 from femfg.problem.fields.plain import Field
@@ -76,6 +77,10 @@ class Shape(Field):
                 f"center: has {len(self.center)} coordinates, but the domain is {grid.dim}D"
             )
         center = np.array([float(c(t=t)) if isinstance(c, Formula) else c for c in self.center])
+        if grid.geographic:
+            if abs(center[1]) > 90:
+                raise InputError(f"center: must be longitude and latitude, but y is {center[1]:g}")
+            return self.log_profile(distance(grid.places.T, center))
         offset, periods = grid.points - center[:, None], grid.mesh.periods
         if len(periods) == 0:
             return self.log_profile(np.sqrt((offset**2).sum(axis=0)))

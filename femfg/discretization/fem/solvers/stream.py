@@ -15,11 +15,13 @@ from femfg.problem.grid import Grid
 class StreamFunction:
     """Solves (∇ψ, ∇v) + (ψ, v)/radius² = (q, v) + Σ Γ v(island). Collective.
 
-    ψ is zero on outer walls and an unknown constant on each island. With no outer wall the
-    mean is taken out of the load and of ψ. The map from load to ψ is symmetric, so T* uses it.
+    ψ is zero on outer walls and an unknown constant on each island. On a piece of the mesh with no
+    outer wall, the mean is taken out of the load and of ψ. The map from load to ψ is symmetric,
+    so T* uses it.
 
-    ``outer`` and each of ``floating`` mark nodes. With no wall at all, one node stands in as a
-    floating island. ``volumes`` is the load of the constant 1.
+    ``outer`` and each of ``floating`` mark nodes. On a piece with no wall at all, one node stands
+    in as a floating island, after the true ones. ``closed`` marks the nodes, and the floating
+    islands, of each piece with no outer wall. ``volumes`` is the load of the constant 1.
     """
 
     def __init__(
@@ -29,32 +31,33 @@ class StreamFunction:
         volumes: Array,
         outer: Array,
         floating: Array,
+        closed: tuple[Array, Array],
         screened: bool,
         factorise: Callable[[sparse.csr_array], LinearSolver],
     ) -> None:
-        self._grid, self._volumes = grid, volumes
-        self._closed = not grid.sum(outer.sum())
-        self._measure = float(grid.sum(volumes.sum()))
+        self._grid, self._pieces, self._homes = grid, 1.0 * closed[0], 1.0 * closed[1]
+        self._means = self._pieces * volumes / grid.sum(self._pieces @ volumes)[:, None]
         self._free = 1.0 * ~(outer | floating.any(axis=0))
         keep, fixed = sparse.diags_array(self._free), (1 - self._free) * matrix.diagonal()
         self._solve = factorise(sparse.csr_array(keep @ matrix @ keep + sparse.diags_array(fixed)))
-        # Without screening the constant is arbitrary, so the first island is held at zero.
-        self._held = int(self._closed and not screened)
-        lifts = 1.0 * floating[self._held :]
+        # Without screening a closed piece's constant is arbitrary, so its first island stays 0.
+        held = [] if screened else [islands.argmax() for islands in self._homes]
+        self._lifted = np.delete(np.arange(len(floating)), held)
+        lifts = 1.0 * floating[self._lifted]
         self._harmonics = lifts - self._solve(self._free * (lifts @ matrix))
         self._capacity = grid.sum(self._harmonics @ matrix @ self._harmonics.T)
 
     def __call__(self, load: Array, circulation: Array | None = None) -> Array:
-        if self._closed:
-            total = self._grid.sum(load.sum(axis=-1))
-            total = total if circulation is None else total + circulation.sum()
-            load = load - np.multiply.outer(total / self._measure, self._volumes)
+        strengths = np.zeros(self._homes.shape[1])
+        if circulation is not None:
+            strengths[: len(circulation)] = circulation
+        if len(self._pieces):
+            totals = self._grid.sum(load @ self._pieces.T) + self._homes @ strengths
+            load = load - totals @ self._means
         psi = self._solve(self._free * load)
         if len(self._harmonics):
-            charges = self._grid.sum(load @ self._harmonics.T)
-            if circulation is not None and len(circulation):
-                charges = charges + circulation[self._held :]
+            charges = self._grid.sum(load @ self._harmonics.T) + strengths[self._lifted]
             psi += np.linalg.solve(self._capacity, charges[..., None])[..., 0] @ self._harmonics
-        if self._closed:
-            psi -= self._grid.sum(psi @ self._volumes)[..., None] / self._measure
+        if len(self._pieces):
+            psi -= self._grid.sum(psi @ self._means.T) @ self._pieces
         return psi

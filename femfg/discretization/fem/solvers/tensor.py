@@ -21,7 +21,11 @@ _MOST_RANKS = 8
 
 
 def suits(domain: Domain, degree: int, ranks: int) -> bool:
-    if not isinstance(domain, Box) or domain.cell != "quadrilateral":
+    if (
+        not isinstance(domain, Box)
+        or domain.cell != "quadrilateral"
+        or domain.coordinates == "lonlat"
+    ):
         return False
     return degree * sum(domain.counts) <= _MOST_NODES and ranks <= _MOST_RANKS
 

@@ -1,0 +1,121 @@
+"""Polygons with holes, in WKT or GeoJSON."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from femfg.mesh.formats.text import AGAIN
+from femfg.mesh.raw import Fault, RawMesh
+
+WKT = re.compile(
+    r"\s*(?:SRID=(\d+);\s*)?(?=(MULTI|CURVE|GEOMETRY)?"
+    r"(POLYGON|SURFACE|COLLECTION|LINESTRING|POINT)\s*(Z?M?\s*(\(|EMPTY|\Z)))",
+    re.IGNORECASE,
+)
+_DEEPEST = 20
+_MISSHAPEN = (LookupError, AttributeError, TypeError, ValueError, RecursionError)
+
+
+@dataclass
+class Drawing:
+    """Shapely's polygons, each with its name or "". The rest is as in a `RawMesh`."""
+
+    polygons: list[tuple[str, Any]] = field(default_factory=list)
+    degrees: bool | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_wkt(text: str) -> Drawing:
+    """Read one geometry, or one on each line."""
+    import shapely
+
+    start = WKT.match(text)
+    assert start is not None
+    brackets = np.array(re.findall("[()]", text))
+    depth = np.cumsum(np.append(0, np.where(brackets == "(", 1, -1)))
+    if depth[-1] > 0 and not re.search(r"\)\s*[)\n]\s*\Z", text):
+        raise Fault(f"the WKT file is cut off: it ends inside a bracket. {AGAIN}")
+    if depth[-1] or depth.max() > _DEEPEST:
+        raise Fault("the WKT file is damaged: its brackets do not pair up")
+    body = re.sub(r"SRID=\d+;", "", text, flags=re.IGNORECASE).strip().rstrip(";")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            shapes = shapely.from_wkt(re.split(r"(?<=\))[\s;]+(?=[A-Za-z])", body))
+    except (shapely.errors.ShapelyError, NotImplementedError) as error:
+        raise Fault(f"the WKT cannot be read: {error}") from None
+    return _drawing([("", shape) for shape in shapes], start[1] == "4326" if start[1] else None)
+
+
+def read_tin(text: str) -> RawMesh:
+    """Read a WKT TIN, which is a mesh. meshio's reader never returns from one that is cut off."""
+    import shapely
+
+    triangles = read_wkt(re.sub(r"TIN\s*Z?", "MULTIPOLYGON ", text, count=1)).polygons
+    rings = [shapely.get_coordinates(shape, include_z=shape.has_z) for _, shape in triangles]
+    raw = RawMesh(np.array(rings).reshape(len(rings), 4, -1)[:, :3].reshape(3 * len(rings), -1))
+    raw.add("triangle", np.arange(len(raw.points)).reshape(-1, 3), {})
+    return raw
+
+
+def read_geojson(content: bytes) -> Drawing:
+    """Read a geometry, a feature or a collection. A feature's ``name`` names its polygons."""
+    import shapely
+
+    try:
+        root = json.loads(text := content.decode().rstrip("\x1a"))
+        shapes = [(name, shapely.geometry.shape(shape)) for name, shape in _geometries(root)]
+    except UnicodeDecodeError as error:
+        raise Fault(
+            f"GeoJSON must be in UTF-8, but byte {error.start} is not. Save it so"
+        ) from None
+    except json.JSONDecodeError as error:
+        # What is left of a word or a number, or nothing, follows the place of a cut.
+        cut = re.fullmatch(r'"[^"\n]*|[-+.\w]*', text[error.pos :].strip()) and not re.match(
+            "Extra|Invalid control", error.msg
+        )
+        raise Fault(f"the JSON file is {'cut off' if cut else 'damaged'}: {error}") from None
+    except (shapely.errors.ShapelyError, *_MISSHAPEN) as error:
+        raise Fault(
+            f"this JSON file is not GeoJSON ({type(error).__name__}: {error}). Give a Polygon, "
+            "a MultiPolygon, or features that have them"
+        ) from None
+    stated = re.search(r"CRS84|\b4326\b", str(root["crs"])) is not None if "crs" in root else None
+    return _drawing(shapes, stated)
+
+
+def _geometries(item: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    if (kind := item["type"].lower()) == "featurecollection":
+        for feature in item["features"]:
+            yield from _geometries(feature)
+    elif kind != "feature":
+        yield name, item
+    elif item["geometry"] is not None:
+        properties = {key.lower(): value for key, value in (item.get("properties") or {}).items()}
+        yield from _geometries(item["geometry"], str(properties.get("name") or "").strip())
+
+
+def _drawing(shapes: list[tuple[str, Any]], degrees: bool | None) -> Drawing:
+
+    drawing, others = Drawing(degrees=degrees), set()
+    for name, shape in shapes:  # The list grows by the parts of collections.
+        if shape.geom_type in ("MultiPolygon", "GeometryCollection"):
+            shapes += [(name, part) for part in shape.geoms]
+        elif shape.geom_type != "Polygon":
+            others.add(shape.geom_type)
+        elif not shape.is_empty:
+            drawing.polygons.append((name, shape))
+    kinds = ", ".join(sorted(others))
+    if not drawing.polygons or re.search("Curve|Surface", kinds):
+        raise Fault(
+            f"it holds {kinds or 'nothing'}, but a domain needs polygons with straight sides"
+        )
+    if others:
+        drawing.warnings.append(f"Only the file's polygons were meshed, and not its {kinds}.")
+    return drawing

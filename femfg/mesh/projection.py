@@ -1,0 +1,97 @@
+"""Longitudes and latitudes on a plane, by Lambert's azimuthal equal-area projection.
+
+Areas are true, so masses are too, and a flow carries tracers along their true paths. Lengths at
+an angle θ from the centre are off by the factor cos(θ/2), which diffusion and control costs feel.
+Points and vectors have their two components last.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from femfg.arrays import Array
+
+RADIUS = 6_371_000.0
+"""The Earth's, in metres."""
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The plane that touches the Earth at a centre, in degrees. There x is east and y north."""
+
+    longitude: float
+    latitude: float
+
+    @classmethod
+    def fitted(cls, places: Array) -> Projection:
+        """Centre a projection on some places, in their own range of longitudes."""
+        up = _frames(places)[:, 2]
+        middle = _degrees((up.min(axis=0) + up.max(axis=0)) / 2)
+        first = cls(*middle)
+        if np.isfinite(x := first.to_plane(places)).all():
+            middle = first.to_places((x.min(axis=0) + x.max(axis=0)) / 2)
+        longitude, latitude = middle
+        # Longitudes that jump are made to run on through 0 or through 180.
+        half = (places[:, 0].min() + places[:, 0].max()) / 2
+        start = half - 180 if np.ptp(places[:, 0]) <= 180 else -90
+        return cls(round(float(start + (longitude - start) % 360), 2), round(float(latitude), 2))
+
+    @cached_property
+    def _frame(self) -> Array:
+        return _frames(np.array([self.longitude, self.latitude]))
+
+    def unwrapped(self, places: Array) -> Array:
+        """Return the same places with longitudes within 180° of the centre's."""
+        return places - np.rint((places[..., :1] - self.longitude) / 360) * [360, 0]
+
+    def to_plane(self, places: Array) -> Array:
+        """Return metres, or NaN on the far side of the Earth."""
+        up = _frames(places)[..., 2, :] @ self._frame.T
+        height = np.where(up[..., 2:] > -0.9, up[..., 2:], np.nan)
+        return RADIUS * np.sqrt(2 / (1 + height)) * up[..., :2]
+
+    def to_places(self, points: Array) -> Array:
+        """Return degrees."""
+        x = points / RADIUS
+        square = (x**2).sum(axis=-1, keepdims=True)
+        up = np.concatenate([np.sqrt(1 - square / 4) * x, 1 - square / 2], axis=-1)
+        return self.unwrapped(_degrees(up @ self._frame))
+
+    def jacobian(self, places: Array) -> Array:
+        """Return the matrices that turn (east, north) into a vector of the plane."""
+        frames = np.swapaxes(_frames(places) @ self._frame.T, -1, -2)
+        lift = 1 + frames[..., 2:, 2:]
+        tilt = frames[..., :2, 2:] * frames[..., 2:, :2] / (2 * lift)
+        return np.sqrt(2 / lift) * (frames[..., :2, :2] - tilt)
+
+
+def distortion(points: Array) -> float:
+    """Return the largest relative error of a length, among points of the plane."""
+    return float((1 - (points**2).sum(axis=-1).max() / (2 * RADIUS) ** 2) ** -0.5 - 1)
+
+
+def distance(places: Array, place: Array) -> Array:
+    """Return the metres along great circles from each of the places to one place."""
+    chord = np.linalg.norm(_frames(places)[..., 2, :] - _frames(place)[2], axis=-1)
+    return 2 * RADIUS * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def _frames(places: Array) -> Array:
+    """Return the unit vectors east, north and up, as rows."""
+    (cos, level), (sin, rise) = (
+        np.moveaxis(f(np.radians(places)), -1, 0) for f in (np.cos, np.sin)
+    )
+    rows = [
+        [-sin, cos, 0 * sin],
+        [-rise * cos, -rise * sin, level],
+        [level * cos, level * sin, rise],
+    ]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+
+def _degrees(up: Array) -> Array:
+    x, y, z = np.moveaxis(up, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
