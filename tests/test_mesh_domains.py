@@ -204,12 +204,13 @@ def test_files_whose_longitudes_jump(workplace):
     halves = "((178 -20, 180 -20, 180 -17, 178 -17, 178 -20)), "
     halves += "((-180 -20, -178 -20, -178 -17, -180 -17, -180 -20))"
     Path("m.wkt").write_text(f"MULTIPOLYGON ({halves})")
+    stretch = 1 / np.cos(np.radians(2.42) / 2) - 1  # The corners are 2.42° from the centre.
     for path, size in ("m.vtu", None), ("m.wkt", 2e4):
         gate = {"gate": "x == 182"}
         domain = fg.Mesh(path, coordinates="lonlat", size=size, boundaries=gate)
         assert len(domain.data.walls) == 1
         assert domain.data.measure == pytest.approx(zone(178, 182, -20, -17), rel=1e-5)
-        assert lengths(domain.data)["gate"] == pytest.approx(EARTH * np.radians(3), rel=1e-4)
+        assert lengths(domain.data)["gate"] == pytest.approx(EARTH * np.radians(3), rel=stretch)
     problem = fg.Problem(domain, diffusion=1, horizon=1, initial="x - 170", flow=None)
     fg.simulate(problem, steps=2, degree=1).save("run")
     assert read_case("run/case.toml").problem.domain.data.projection == domain.data.projection

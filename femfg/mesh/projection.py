@@ -34,10 +34,11 @@ class Projection:
         if np.isfinite(x := first.to_plane(places)).all():
             middle = first.to_places((x.min(axis=0) + x.max(axis=0)) / 2)
         longitude, latitude = middle
-        # Longitudes that jump are made to run on through 0 or through 180.
-        half = (places[:, 0].min() + places[:, 0].max()) / 2
-        start = half - 180 if np.ptp(places[:, 0]) <= 180 else -90
-        return cls(round(float(start + (longitude - start) % 360), 2), round(float(latitude), 2))
+        longitude -= 360 * np.rint((longitude - places[:, 0].mean()) / 360)
+        if (abs(places[:, 0] - longitude) > 180).any():
+            # Longitudes that jump are made to run on through 0 or through 180.
+            longitude = (longitude + 90) % 360 - 90
+        return cls(round(float(longitude), 2) + 0.0, round(float(latitude), 2) + 0.0)
 
     @cached_property
     def _frame(self) -> Array:

@@ -247,7 +247,7 @@ class Mesh(Domain, eq=False):
         if isinstance(self.mesh, str | os.PathLike):
             object.__setattr__(self, "mesh", path := Path(self.mesh).absolute())
             options = {key: getattr(self, key) for key in ("coordinates", "size", "flatten")}
-            conditions = list(self.boundaries.values()) if self.boundaries else []
+            conditions = list((_conditions(self.boundaries) or {}).values())
             return on_root(
                 self.comm, lambda: meshes.read_mesh(path, conditions=conditions, **options)
             )

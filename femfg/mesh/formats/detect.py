@@ -86,7 +86,7 @@ def _parse(path: Path, content: bytes) -> RawMesh | polygons.Drawing:
         if content.startswith(zipped.MAGIC):
             raise Fault("this VTK file is packed with gzip. Unpack it first, with gunzip")
         return read_vtu(path, content)
-    if polygons.WKT.match(start):
+    if polygons.WKT.match(start) and path.suffix.lower() != ".geo":  # It may start with Point(1).
         return polygons.read_wkt(decoded(text))
     if start.startswith("{"):
         return polygons.read_geojson(text)

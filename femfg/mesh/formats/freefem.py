@@ -8,9 +8,10 @@ from femfg.mesh.raw import Fault, RawMesh
 
 
 def is_freefem(text: str) -> bool:
-    lines = Lines(text[:4096], "FreeFEM")
-    counts = lines.peek()
-    return len(counts) == 3 and all(count >= 0 and count.is_integer() for count in counts)
+    """Tell whether the first line has three counts that a mesh could have."""
+    counts = Lines(text, "FreeFEM").peek()
+    whole = len(counts) == 3 and all(count.is_integer() for count in counts)
+    return whole and counts[0] >= 3 and 0 < counts[1] < 7 * counts[0] and counts[2] >= 0
 
 
 def read_freefem(text: str) -> RawMesh:

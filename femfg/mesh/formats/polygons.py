@@ -72,9 +72,7 @@ def read_geojson(content: bytes) -> Drawing:
         root = json.loads(text := content.decode().rstrip("\x1a"))
         shapes = [(name, shapely.geometry.shape(shape)) for name, shape in _geometries(root)]
     except UnicodeDecodeError as error:
-        raise Fault(
-            f"GeoJSON must be in UTF-8, but byte {error.start} is not. Save it so"
-        ) from None
+        raise Fault(f"GeoJSON is in UTF-8, but byte {error.start} is not. Save it so") from None
     except json.JSONDecodeError as error:
         # What is left of a word or a number, or nothing, follows the place of a cut.
         cut = re.fullmatch(r'"[^"\n]*|[-+.\w]*', text[error.pos :].strip()) and not re.match(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from contextlib import suppress
 from xml.etree.ElementTree import Element, ParseError, fromstring
 from xml.parsers.expat import errors
 
@@ -92,6 +93,10 @@ class Lines:
         With no ``most``, what follows the first ``least`` numbers is a comment.
         """
         table = np.full((min(count, self.left), most or least), np.nan)
+        if (plain := self._plain(count)) is not None and least <= plain.shape[1] <= table.shape[1]:
+            table[:, : plain.shape[1]] = plain
+            self._next += count
+            return table
         for row in table:
             numbers = self.peek()[: None if most else least]
             if len(numbers) < least and self.left == 1 and not self._closed:
@@ -105,6 +110,14 @@ class Lines:
                 return table
         doubt = ", or its counts are too high" if self._closed else ""
         raise Fault(f"the {self._form} file is cut off{doubt}: it ends before {what}. {AGAIN}")
+
+    def _plain(self, count: int) -> Array | None:
+        """Return the next lines if they are a table of bare numbers, which NumPy reads fast."""
+        if 0 < count <= self.left:
+            with suppress(ValueError):
+                lines = [line for _, line in self._lines[self._next : self._next + count]]
+                return np.loadtxt(lines, comments=None, ndmin=2)
+        return None
 
     def whole(self, values: Array, what: str) -> Array:
         """Convert columns of the rows that were read last."""
