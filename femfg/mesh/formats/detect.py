@@ -40,7 +40,7 @@ _STRANGERS = {
 _ENDINGS = {
     ".geo": "a Gmsh script. Mesh it first with gmsh -2",
     ".edp": "a FreeFEM script. Run it, and save the mesh with savemesh",
-    ".toml": "a case file. Give the mesh that it names",
+    ".toml": "a case file, not a Gmsh or other mesh. Give the mesh that it names",
     ".poly": f"an outline for Triangle. {_AS_POLYGONS}",
     ".node": f"from Triangle or TetGen. {_AS_MESH}",
     ".ele": f"from Triangle or TetGen. {_AS_MESH}",
