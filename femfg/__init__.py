@@ -7,7 +7,12 @@ from importlib.util import find_spec as _find_spec
 # The DOLFINx wheel finds libmpi only after mpi4py has loaded it.
 from mpi4py import MPI as _MPI  # noqa: F401
 
+from femfg import machine as _machine
+from femfg import parallel as _parallel
 from femfg.version import __version__ as __version__
+
+_machine.keep_signals()
+_parallel.end_job_on_uncaught_errors()
 
 if _typing.TYPE_CHECKING:
     from femfg._api import *  # noqa: F403

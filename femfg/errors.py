@@ -36,6 +36,13 @@ class NotConverged(FemfgError, RuntimeError):
         self.solution = solution
 
 
+def exit_status(error: BaseException) -> int:
+    """Return the status with which an error ends the command line, or a job of many ranks."""
+    if isinstance(error, InputError):
+        return 2
+    return 3 if isinstance(error, NotConverged | KeyboardInterrupt) else 1
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """Return a sentence that names the nearest choice, if one is near, and lists them all."""
     known = list(choices)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
@@ -29,9 +28,6 @@ class _Stream:
         if self._silent or self._stream is None:
             return len(text)
         encoding = self._stream.encoding or "utf-8"
-        # Python ignores this signal, but PETSc, whenever it starts, would abort on it.
-        with suppress(ValueError):
-            signal.signal(signal.SIGPIPE, signal.SIG_IGN)
         try:
             self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
             self._stream.flush()

@@ -13,7 +13,8 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from femfg.cli.console import complain, console
-from femfg.errors import FemfgError, InputError, NotConverged
+from femfg.errors import FemfgError, NotConverged, exit_status
+from femfg.parallel import all_or_none
 from femfg.version import __version__
 
 COMMANDS = {
@@ -35,36 +36,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")
     with console():
         try:
-            arguments = _parse(list(sys.argv[1:] if argv is None else argv))
-            return int(arguments.run(arguments))
+            with all_or_none(MPI.COMM_WORLD):
+                arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+                return int(arguments.run(arguments))
         except SystemExit as done:
             return done.code if isinstance(done.code, int) else int(done.code is not None)
-        except InputError as error:
-            complain(f"error: {error}")
-            return 2
-        except NotConverged as error:
-            complain(f"not converged: {error}")
-            return 3
-        except FemfgError as error:
-            complain(f"error: {error}")
-            return 1
-        except KeyboardInterrupt:
-            complain("interrupted")
-            return _alone(3)
-        except MemoryError:
-            print("error: out of memory. Lower the resolution", file=sys.stderr)
-            return _alone(1)
-        except Exception:
-            traceback.print_exc()
-            return _alone(1)
+        except BaseException as error:
+            complain(_describe(error))
+            return exit_status(error)
 
 
-def _alone(status: int) -> int:
-    """End after what may have struck this rank only, which the others would wait for."""
-    if MPI.COMM_WORLD.size > 1:
-        sys.stderr.flush()
-        MPI.COMM_WORLD.Abort(status)
-    return status
+def _describe(error: BaseException) -> str:
+    match error:
+        case NotConverged():
+            return f"not converged: {error}"
+        case FemfgError():
+            return f"error: {error}"
+        case KeyboardInterrupt():
+            return "interrupted"
+        case MemoryError():
+            return "error: out of memory. Lower the resolution"
+    return "".join(traceback.format_exception(error)).rstrip()
 
 
 class _Parser(argparse.ArgumentParser):

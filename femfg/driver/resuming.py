@@ -11,24 +11,26 @@ from typing import Any
 from mpi4py import MPI
 
 from femfg.driver.extras import Extras, require_room
+from femfg.driver.recognition import require_same
 from femfg.driver.runs import Job, begin, conduct
 from femfg.driver.solution import Solution
 from femfg.driver.solving import verdict
 from femfg.driver.views import views
 from femfg.driver.watcher import Progress
 from femfg.errors import InputError
-from femfg.parallel import on_root
+from femfg.parallel import collective, on_root
 from femfg.problem import checks
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings, table_keys
 from femfg.storage import files
 from femfg.storage.archive import open_archive, reading
 from femfg.storage.folder import RunFolder, open_folder
-from femfg.storage.problems import CHECKPOINT, REQUEST, SOLUTION, same_game, unpack
+from femfg.storage.problems import CHECKPOINT, REQUEST, SOLUTION, unpack
 
 logger = logging.getLogger(__name__)
 
 
+@collective
 def resume(
     folder: str | os.PathLike[str],
     problem: Problem | None = None,
@@ -40,8 +42,9 @@ def resume(
 ) -> Solution:
     """Continue the run in a folder from its last checkpoint, on any number of ranks. Collective.
 
-    ``problem`` is needed only if it held Python code. ``overrides`` are keys of the ``solver``
-    table, or `solve`'s ``estimate_error``, ``accuracy``, ``baseline`` and ``particles``.
+    ``problem`` is needed only if it held Python code, and must compute what the stored one did.
+    ``overrides`` are keys of the ``solver`` table,
+    or `solve`'s ``estimate_error``, ``accuracy``, ``baseline`` and ``particles``.
     ``max_sweeps`` counts from the checkpoint. A finished run with nothing changed is not solved
     again: its missing files are written, and it is returned.
     """
@@ -71,6 +74,8 @@ def _from_request(
         before = Settings(**header["settings"]), Extras(**header["extras"])
     job = Job(_problem(stored, why, given), *_changed(*before, overrides), header["start"])
     require_room(job.problem, job.settings, job.extras, run.comm)
+    if given is not None:
+        require_same(given, stored, before[0], header, None, run.comm)
     logger.info("starting again, as the run had not finished a sweep")
     return begin(job, run, True, progress)
 
@@ -78,15 +83,16 @@ def _from_request(
 def _from_checkpoint(
     run: RunFolder, given: Problem | None, overrides: Mapping[str, Any], progress: Progress | None
 ) -> Solution:
-    result, run.extras, why = files.read(run.path, run.comm)
-    last = Solution(**vars(result))
+    result, run.extras, why, notes = files.read(run.path, run.comm)
+    last, run.refined = Solution(**vars(result)), notes["refined"]
     before = last.settings, Extras(**run.extras)
     after, simulation = _changed(*before, overrides), "price" not in last.record.series
     if simulation and after != before:
         raise InputError(f"{run.path}: this is a simulation, which has no iteration to continue")
+    if given is not None:
+        require_room(given, last.settings, Extras(), run.comm)
+        last.problem = require_same(given, last.problem, last.settings, notes, last, run.comm)
     if simulation or (last.converged and after == before):
-        if given is not None:
-            last.problem = _problem(last.problem, why, given)
         written = run.complete(last, views(last))
         done = f"wrote {', '.join(written)}" if written else "there is nothing to do"
         logger.info("the run is already finished: %s", done)
@@ -98,19 +104,12 @@ def _from_checkpoint(
 
 
 def _problem(stored: Problem | None, why: str, given: Problem | None) -> Problem:
-    if stored is not None:
-        if given is not None and not same_game(stored, given):
-            raise InputError(
-                "problem: it is not the one that this run solves. Leave it out, or begin a new "
-                "run with solve(problem, start=folder)"
-            )
-        return stored
-    if given is None:
+    if (problem := stored or given) is None:
         raise InputError(
             f"the run's problem cannot be rebuilt: {why}. "
             "Give it in Python, as femfg.resume(folder, problem)"
         )
-    return given
+    return problem
 
 
 def _changed(

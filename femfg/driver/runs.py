@@ -62,8 +62,6 @@ def conduct(
     """Solve with checkpoints, and write the result. Collective."""
     folder.extras = job.extras.table()
     with deferred() as signals:
-        if job.settings.backend == "fem":
-            signals.outlast_petsc()
         keeper = Keeper(folder, signals, progress)
         solution = carry_out(
             job.problem, job.settings, job.extras, keeper, start, resuming=resuming

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import logging
 import signal
 import threading
@@ -36,20 +35,10 @@ class Signals:
             self.answered = True
             raise KeyboardInterrupt
 
-    def outlast_petsc(self) -> None:
-        """Load DOLFINx now and take SIGTERM back, for PETSc starts by seizing it to abort on."""
-        importlib.import_module("dolfinx")
-        if signal.getsignal(signal.SIGTERM) is self and _in_main_thread():
-            signal.signal(signal.SIGTERM, self)
-
     def agreed(self, comm: MPI.Comm) -> str | None:
         """Return the name of a signal that any rank has received. Collective."""
         self.shared = comm.allreduce(self.number, MPI.MAX)
         return signal.Signals(self.shared).name if self.shared else None
-
-
-def _in_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
 
 
 @contextmanager
@@ -62,7 +51,7 @@ def deferred() -> Iterator[Signals]:
         yield outer
         return
     signals, before = Signals(), {}
-    if _in_main_thread():
+    if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             # A handler that was set outside Python could not be put back.
             if signal.getsignal(number) is not None:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from femfg.driver.views import views
+from femfg.parallel import all_or_none
 from femfg.particles.ensemble import run_ensemble
 from femfg.plotting.export.grid import to_pyvista
 from femfg.plotting.notebook import summary_table
@@ -31,11 +32,13 @@ class Solution(Result):
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run folder, which `femfg.load` opens. Collective."""
-        save(self, folder, views(self), overwrite)
+        with all_or_none(self.record.comm):
+            save(self, folder, views(self), overwrite)
 
     def run_particles(self, count: int, *, seed: int = 0, **options: object) -> Ensemble:
         """Drive ``count`` particles with the control; keep them as ``particles``. Collective."""
-        return run_ensemble(self, count, seed=seed, **options)
+        with all_or_none(self.record.comm):
+            return run_ensemble(self, count, seed=seed, **options)
 
     def plot(
         self,

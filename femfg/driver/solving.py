@@ -14,6 +14,7 @@ from femfg.driver.runs import Job, begin, open_start
 from femfg.driver.solution import Solution
 from femfg.driver.watcher import Progress, Watcher
 from femfg.errors import NotConverged
+from femfg.parallel import collective
 from femfg.problem import checks
 from femfg.problem.fields.plain import FieldLike
 from femfg.problem.problem import Problem, require_problem
@@ -23,6 +24,7 @@ from femfg.storage.folder import open_folder
 logger = logging.getLogger(__name__)
 
 
+@collective
 def solve(
     problem: Problem,
     *,
@@ -63,6 +65,10 @@ def solve(
         )
     with faults.at("overwrite"):
         checks.flag(overwrite)
+    if progress is not None and not callable(progress):
+        faults.add(
+            "progress", str(checks.wrong("a function of a sweep's number and entry", progress))
+        )
     faults.raise_any()
     require_room(problem, chosen, extras, comm)
     if output is None:
@@ -85,6 +91,7 @@ def verdict(solution: Solution, strict: bool) -> Solution:
     return solution
 
 
+@collective
 def value_function(
     problem: Problem, t: float, density: FieldLike | None = None, **options: Any
 ) -> float:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from femfg.driver.signals import Signals
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Stop
+from femfg.parallel import together
 from femfg.storage.folder import RunFolder
 
 type Progress = Callable[[int, dict[str, Any]], None]
@@ -33,7 +34,8 @@ class Watcher:
     def sweep(self, number: int, entry: dict[str, Any], so_far: Callable[[], Solution]) -> None:
         """Follow a run that may become the answer."""
         if self._progress is not None:
-            self._progress(number, entry)
+            with together(self.comm):
+                self._progress(number, entry)
 
     def milestone(self, solution: Solution) -> None:
         """Take note of a converged solution, on which more work will follow."""

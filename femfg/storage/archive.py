@@ -85,17 +85,25 @@ def write_archive(
 ) -> None:
     """Write atomically from rank 0, which holds one level of a stream at a time. Collective."""
     failures: list[Exception] = []
+    computing = False
 
     def levels() -> Iterator[tuple[str, int, int, Array]]:
+        nonlocal computing
         for name, (count, level) in streams.items():
             for index in range(count):
-                yield name, index, count, level(index)
+                computing = True
+                values = level(index)
+                computing = False
+                yield name, index, count, values
 
     source = levels()
     if comm.rank == 0:
         try:
             _write(path, header, arrays, source)
         except Exception as failure:
+            # The others leave at once if a level fails, so they would not hear of it below.
+            if computing:
+                raise
             failures.append(failure)
     # The levels are collective, so a writer that has failed must still take part in the rest.
     if comm.size > 1:

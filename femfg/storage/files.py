@@ -37,15 +37,18 @@ class Stored(NamedTuple):
     result: Result
     extras: dict[str, Any]
     no_problem: str
+    notes: dict[str, Any]
+    """The header's ``fingerprint``, if any, and whether the run has ``refined`` its mesh."""
 
 
-def write(solution: Result, path: Path, extras: Mapping[str, Any] | None = None) -> None:
-    """Write a solution atomically, one time level at a time. Collective."""
+def write(solution: Result, path: Path, more: Mapping[str, Any] | None = None) -> None:
+    """Write a solution atomically, with ``more`` in its header. Collective."""
     record = solution.record
     header, arrays = pack(solution.problem, solution.settings)
     header |= {
         "summary": solution.summary,
-        "extras": dict(extras or {}),
+        "extras": {},
+        **(more or {}),
         "degree": record.basis.degree,
         "populations": record.populations,
         "series": list(record.series),
@@ -75,7 +78,16 @@ def read(path: str | os.PathLike[str], comm: MPI.Comm) -> Stored:
         solution = Result(problem, Settings(**header["settings"]), record, header["summary"])
         if arrays := archive.arrays("particles"):
             solution.particles = Ensemble.from_arrays(arrays, solution.summary["particles"])
-        return Stored(solution, header["extras"], why)
+        refined = header.get("refined", _sought_accuracy(header))
+        notes = {"fingerprint": header.get("fingerprint"), "refined": refined}
+        return Stored(solution, header["extras"], why, notes)
+
+
+def _sought_accuracy(header: Mapping[str, Any]) -> bool:
+    summary, extras = header["summary"], header["extras"]
+    # A solution that was saved afterwards has no extras, but its summary tells.
+    estimated = "error" in summary and not extras.get("estimate_error")
+    return extras.get("accuracy") is not None or estimated or summary["status"] == "inaccurate"
 
 
 def as_path(path: Any) -> Path:

@@ -19,6 +19,7 @@ from femfg.result.result import Result
 from femfg.storage import files
 from femfg.storage.archive import PARTIAL, replacing, to_json, write_archive, writing
 from femfg.storage.claim import RESULTS, SUMMARY, Claim
+from femfg.storage.fingerprint import VERSION, fingerprint
 from femfg.storage.folder_case import write_case
 from femfg.storage.problems import (
     CHECKPOINT,
@@ -76,6 +77,9 @@ class RunFolder:
         self.path: Path = self._do(lambda claim: claim.path)
         self.extras: dict[str, Any] = {}
         """What the run does besides solving. It is stored, so that resuming can do it too."""
+        self.refined = False
+        """Whether an earlier sitting sought an accuracy, and so may have refined the mesh."""
+        self._known: tuple[object, dict[str, Any]] = (None, {})
         self._outdated: list[str] = list(RESULTS)
         self._replaces = True
 
@@ -95,7 +99,7 @@ class RunFolder:
     def requested(self, problem: Problem, settings: Settings, start: str | None) -> Iterator[None]:
         """Store what was asked, for a run that is killed early; withdraw it if the input is bad."""
         header, arrays = pack(problem, settings)
-        header |= {"extras": self.extras, "start": start}
+        header |= self._notes(problem, settings) | {"start": start}
         # The request of a run that never finished a sweep is all there is of that run.
         waiting = self._do(lambda c: (c.path / REQUEST).read_bytes() if c.has(REQUEST) else None)
         write_archive(self.path / REQUEST, self.comm, header, arrays, {})
@@ -112,6 +116,17 @@ class RunFolder:
                         file.write(waiting)
             raise
 
+    def _notes(self, problem: Problem | None, settings: Settings) -> dict[str, Any]:
+        """Return the entries of a header that `resume` needs beside the problem's tables."""
+        notes = {"extras": self.extras} | ({"refined": True} if self.refined else {})
+        tables = portable_tables(problem, settings)
+        if problem is None or (tables is not None and not any(earlier_runs(tables))):
+            return notes
+        if self._known[0] != (problem, settings):
+            parts = fingerprint(problem, settings, self.comm)
+            self._known = (problem, settings), {"version": VERSION, "parts": parts}
+        return notes | {"fingerprint": self._known[1]}
+
     def checkpoint(self, solution: Result) -> None:
         """Store the run so far."""
         self._store(solution, CHECKPOINT)
@@ -123,8 +138,8 @@ class RunFolder:
         self.complete(solution, views)
 
     def _store(self, solution: Result, name: str) -> None:
-        outdated = self._outdated
-        files.write(solution, self.path / (_INCOMING if outdated else name), self.extras)
+        outdated, notes = self._outdated, self._notes(solution.problem, solution.settings)
+        files.write(solution, self.path / (_INCOMING if outdated else name), notes)
         if not outdated:
             return
         self._outdated = []

@@ -47,10 +47,9 @@ def write_case(path: Path, tables: Mapping[str, Any] | None) -> None:
             return value
         if isinstance(value.get("mesh"), Mapping):
             return {**value, "mesh": spill("mesh", value["mesh"])}
-        if isinstance(value.get("file"), np.ndarray):
+        if isinstance(value.get("file"), Mapping):
             count += 1
-            axes = {axis: value[axis] for axis in "xyt" if axis in value}
-            return {"file": spill(f"field-{count}", {"values": value["file"], **axes})}
+            return {**value, "file": spill(f"field-{count}", value["file"])}
         return {key: plain(item) for key, item in value.items() if item is not None}
 
     if tables is None:

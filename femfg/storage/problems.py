@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
@@ -15,11 +14,13 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
-from femfg.parallel import on_root
+from femfg.parallel import on_root, together
+from femfg.problem.fields.raster import Raster
+from femfg.problem.grid import Grid
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.problem.tables import NotPortable, from_tables, to_tables
-from femfg.storage.archive import Archive, to_json
+from femfg.storage.archive import Archive
 
 SOLUTION, CHECKPOINT, REQUEST = "solution.npz", "checkpoint.npz", "request.npz"
 
@@ -31,28 +32,31 @@ def build(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Settings]
     """Call `from_tables`, so that the earlier runs that they name open on ``comm``. Collective."""
     token = READING.set(comm)
     try:
-        return from_tables(tables, comm)
+        # Every rank reads the data files itself, and one may not see them.
+        with together(comm):
+            return from_tables(tables, comm)
     finally:
         READING.reset(token)
 
 
 def portable_tables(problem: Problem | None, settings: Settings) -> dict[str, Any] | None:
     """Return tables that need no mesh or data file, or None if the problem holds Python code."""
-    try:
-        return None if problem is None else to_tables(problem, settings, embed=True)
-    except NotPortable:
+    if problem is None:
         return None
 
+    def arrays(value: Any) -> Any:
+        if isinstance(value, Raster):
+            mesh = problem.domain.probe
+            nodes = Grid(mesh, MPI.COMM_SELF, mesh.points.T, np.zeros(len(mesh.points)))
+            return value.arrays(nodes, problem.start, problem.horizon)
+        if isinstance(value, Mapping):
+            return {key: arrays(item) for key, item in value.items()}
+        return [arrays(item) for item in value] if isinstance(value, list) else value
 
-def same_game(first: Problem, second: Problem) -> bool:
-    """Tell whether two problems agree in all but their meshes, which a run may have refined."""
-
-    def stated(problem: Problem) -> str:
-        tables = portable_tables(problem, Settings()) or {}
-        return json.dumps(tables | {"domain": None}, default=to_json, sort_keys=True)
-
-    same_extent = np.array_equal(first.domain.probe.bounds, second.domain.probe.bounds)
-    return same_extent and stated(first) == stated(second)
+    try:
+        return dict(arrays(to_tables(problem, settings, embed=True)))
+    except NotPortable:
+        return None
 
 
 def earlier_runs(tables: Any) -> Iterator[str]:
@@ -79,7 +83,7 @@ def pack(problem: Problem | None, settings: Settings) -> tuple[dict[str, Any], d
         return [split(item) for item in value] if isinstance(value, list) else value
 
     tables = portable_tables(problem, settings)
-    inputs = {run: _fingerprint(run) for run in earlier_runs(tables)}
+    inputs = {run: _checksum(run) for run in earlier_runs(tables)}
     return {"case": split(tables), "settings": vars(settings), "inputs": inputs}, arrays
 
 
@@ -96,8 +100,8 @@ def unpack(archive: Archive) -> tuple[Problem | None, str]:
 
     if header["case"] is None:
         return None, "it holds Python code"
-    for run, fingerprint in header["inputs"].items():
-        if on_root(archive.comm, lambda: _fingerprint(run)) != fingerprint:  # noqa: B023
+    for run, checksum in header["inputs"].items():
+        if on_root(archive.comm, lambda: _checksum(run)) != checksum:  # noqa: B023
             return None, f"the run {run}, which it reads, is gone or has changed"
     try:
         return build(join(header["case"]), archive.comm)[0], ""
@@ -105,7 +109,7 @@ def unpack(archive: Archive) -> tuple[Problem | None, str]:
         return None, str(error)
 
 
-def _fingerprint(run: str) -> int | None:
+def _checksum(run: str) -> int | None:
     """Return the checksum of a run's density, which tells if another run has taken its place."""
     for path in (Path(run, SOLUTION), Path(run, CHECKPOINT), Path(run)):
         try:

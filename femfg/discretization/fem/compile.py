@@ -23,12 +23,18 @@ import basix
 import dolfinx
 import ffcx
 import ufl
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.comparison_checker import ComplexComparisonError
+from ufl.pullback import NonStandardPullbackException
 
+from femfg.discretization.fem.solvers.petsc import require_real
 from femfg.errors import FemfgError
 from femfg.parallel import together
 
 logger = logging.getLogger(__name__)
 
+FORM_ERRORS = (Exception, ArityMismatch, ComplexComparisonError, NonStandardPullbackException)
+"""All that a bad form can raise. These of UFL's are no `Exception`."""
 _FORMAT = 1
 _SEAL = "checksum"
 _LOCK_SECONDS = 120
@@ -37,6 +43,7 @@ _LOCK_SECONDS = 120
 def compile_form(form: ufl.Form, comm: MPI.Comm) -> dolfinx.fem.Form:
     """Return the compiled form. Collective; a failure raises ``FemfgError`` on every rank."""
     with together(comm):
+        require_real()
         entry = _entry(form) if comm.rank == 0 else None
     # The others find what rank 0 built, unless their node has a disk of its own.
     with together(comm):
@@ -53,7 +60,7 @@ def _entry(form: ufl.Form) -> Path:
     if not _is_whole(entry):
         try:
             _build_once(form, entry)
-        except Exception as error:
+        except FORM_ERRORS as error:
             raise FemfgError(_explain(error, entry.parent)) from error
     return entry
 
@@ -144,7 +151,7 @@ def _build(form: ufl.Form, folder: Path) -> None:
     (folder / _SEAL).write_bytes(_checksum(folder))
 
 
-def _explain(error: Exception, cache: Path) -> str:
+def _explain(error: BaseException, cache: Path) -> str:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
     if shutil.which(compiler) is None:
         return (

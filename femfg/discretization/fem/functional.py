@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from femfg.arrays import Array
-from femfg.discretization.fem.compile import compile_form
+from femfg.discretization.fem.compile import FORM_ERRORS, compile_form
 from femfg.discretization.fem.space import FemSpace
 from femfg.errors import FemfgError, InputError, suggestion
 from femfg.parallel import together
@@ -100,7 +100,7 @@ def _call(term: Functional, offered: dict[str, Any]) -> Any:
             raise InputError(f"the UFL cost asks for {name!r}. {suggestion(name, offered)}")
     try:
         form = term.form(**arguments)
-    except Exception as error:
+    except FORM_ERRORS as error:
         raise InputError(f"the UFL cost raised {type(error).__name__}: {error}") from error
     if not isinstance(form, ufl.Form) or form.empty():
         raise InputError(

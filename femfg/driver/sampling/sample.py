@@ -14,29 +14,20 @@ from femfg.driver.sampling.bridge import cross
 from femfg.driver.sampling.window import Survey, fitted_box, survey
 from femfg.errors import InputError
 from femfg.mesh import Locator
+from femfg.parallel import collective
 from femfg.particles.settings import ParticleSettings, require_room
 from femfg.problem import checks
 from femfg.problem.costs import Exact
 from femfg.problem.domain import Domain, as_domain
-from femfg.problem.fields.plain import Field, FieldLike, as_field
+from femfg.problem.fields.plain import Field, FieldLike, Scaled, as_field
 from femfg.problem.fields.shapes import Gaussian
-from femfg.problem.grid import Grid
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 _DEFAULTS = {"max_sweeps": 300}
 
 
-class _Normalised(Field):
-    """A field scaled to mass 1."""
-
-    field: Field
-
-    def values(self, grid: Grid, t: float) -> Array:
-        values = self.field.sample(grid, t)
-        return np.asarray(values / grid.integrate(values))
-
-
+@collective
 def sample(
     target: FieldLike,
     samples: ArrayLike,
@@ -88,7 +79,7 @@ def sample(
         diffusion=_diffusion(found, centre, std) if diffusion is None else diffusion,
         horizon=1.0,
         initial=normal,
-        target=_Normalised(target),
+        target=Scaled(target, 1.0),
         flow="none",
         terminal=Exact(),
     )
@@ -125,6 +116,8 @@ def _is_plane(field: Any) -> bool:
         len(getattr(field, "center", ())) == 2
         or "y" in getattr(getattr(field, "formula", None), "variables", ())
         or "y" in getattr(field, "_parameters", ())
+        or "y" in getattr(getattr(field, "raster", None), "names", ())
+        or (isinstance(field, Scaled) and _is_plane(field.value))
         or any(map(_is_plane, getattr(field, "terms", ())))
     )
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
+import logging
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from pathlib import Path
 from typing import Any
@@ -13,9 +16,15 @@ from numpy.typing import ArrayLike
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
 from femfg.problem import checks
-from femfg.problem.checks import Converted, Faults, checked
-from femfg.problem.fields.plain import AField, Field, as_field
+from femfg.problem.checks import Converted, Faults, Table, checked
+from femfg.problem.fields.formats.netcdf import Choice
+from femfg.problem.fields.formats.read import read
+from femfg.problem.fields.formats.times import SECONDS
+from femfg.problem.fields.plain import AField, Field, as_field, mass_factor
+from femfg.problem.fields.raster import Raster, coordinates
 from femfg.problem.grid import Grid
+
+logger = logging.getLogger(__name__)
 
 
 def name(value: Any) -> str:
@@ -78,134 +87,76 @@ class PointData(Field):
         return grid.interpolate(nodal[:, self.component or 0])
 
 
-def _real(value: Any) -> Array:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise checks.wrong("a rectangular array", value) from None
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"must hold real numbers, not {array.dtype}")
-    return array.astype(float)
+def _date(value: Any) -> str:
+    if not isinstance(value, str | datetime.date | np.datetime64):
+        raise checks.wrong('a date such as "1970-01-31"', value)
+    return str(value)
 
 
-def _coordinates(value: Any) -> Array:
-    array = _real(value)
-    if array.ndim != 1 or len(array) < 2 or not ((d := np.diff(array)) * d[0] > 0).all():
-        raise InputError("must be a 1D array of two or more rising or falling coordinates")
-    return array
+def _picks[T](convert: Callable[[Any], T]) -> Callable[[Any], dict[str, T]]:
+    def to_picks(value: Any) -> dict[str, T]:
+        table = checks.instance(Mapping, "a table of dimensions, such as { time = 0 }")(value)
+        return {str(dimension): convert(item) for dimension, item in table.items()}
+
+    return to_picks
 
 
 class GridData(Field, eq=False):
-    """Values on a rectilinear grid, indexed [x, y] or [t, x, y], interpolated linearly.
+    """Values on a rectilinear grid, interpolated linearly, and scaled to ``mass`` if given.
 
-    ``file`` is an array, a .npy file, or a .npz file with ``values`` and any of ``x``, ``y``
-    and ``t``. An axis without coordinates spans the domain evenly: from side to side, or over
-    one period without repeating the first point.
+    ``file`` is a NetCDF, PNG, .npy or .npz file, an xarray object, or an array indexed [x, y] or
+    [t, x, y]. ``x``, ``y`` and ``t`` replace its coordinates; an axis with none spans the domain.
+    ``select`` and ``index`` pick along other dimensions, by coordinate and by position. Dates
+    become t in ``time_unit`` (seconds) since ``epoch`` (the first). See docs/data.md.
     """
 
     key = "file"
-    file: str | os.PathLike[str] | ArrayLike
+    file: str | os.PathLike[str] | ArrayLike | Table
     _: KW_ONLY
-    x: Converted[ArrayLike | None, Array | None] = checked(_coordinates, default=None)
-    y: Converted[ArrayLike | None, Array | None] = checked(_coordinates, default=None)
-    t: Converted[ArrayLike | None, Array | None] = checked(_coordinates, default=None)
+    variable: str | None = checked(name, default=None)
+    x: Converted[ArrayLike | None, Array | None] = checked(coordinates, default=None)
+    y: Converted[ArrayLike | None, Array | None] = checked(coordinates, default=None)
+    t: Converted[ArrayLike | None, Array | None] = checked(coordinates, default=None)
+    select: Mapping[str, object] | None = checked(_picks(lambda value: value), default=None)
+    index: Mapping[str, int] | None = checked(_picks(checks.count(0)), default=None)
+    epoch: Converted[str | datetime.date | None, str | None] = checked(_date, default=None)
+    time_unit: str | None = checked(checks.choice(SECONDS), default=None)
+    mass: float | None = checked(checks.number, default=None)
 
     def _check(self, faults: Faults, sound: set[str]) -> None:
-        arrays = {}
+        faults.raise_any()
+        if isinstance(self.file, str | os.PathLike):
+            object.__setattr__(self, "file", Path(self.file).absolute())
+        elif isinstance(self.file, Raster):
+            self.__dict__["raster"] = self.file
+            return
+        given = {axis: c for axis in "xyt" if (c := getattr(self, axis)) is not None}
+        picks = self.select or {}, self.index or {}
         with faults.at("file"):
-            arrays = self._read()
-            self.__dict__["array"] = _real(arrays["values"])
-        for axis in "xyt":
-            with faults.at(axis):
-                if getattr(self, axis) is None and axis in arrays:
-                    object.__setattr__(self, axis, _coordinates(arrays[axis]))
+            choice = Choice(self.variable, *picks, self.epoch, self.time_unit)
+            self.__dict__["raster"] = read(self.file, choice, given)
 
-    def _read(self) -> dict[str, Any]:
-        if not isinstance(self.file, str | os.PathLike):
-            return {"values": self.file}
-        object.__setattr__(self, "file", Path(self.file).absolute())
-        try:
-            with open(self.file, "rb") as stream:
-                loaded = np.load(stream, allow_pickle=False)
-                arrays = {"values": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-        except Exception as error:
-            raise InputError(f"cannot read {self.file} as .npy or .npz ({error})") from error
-        data = [key for key in arrays if key not in ("x", "y", "t")]
-        if "values" not in data and len(data) != 1:
-            raise InputError(f"the file {self.file} needs an array 'values'; it has {list(arrays)}")
-        return {"values": arrays[data[0]]} | arrays
+    @property
+    def raster(self) -> Raster:
+        raster: Raster = self.__dict__["raster"]
+        return raster
 
     @property
     def array(self) -> Array:
-        values: Array = self.__dict__["array"]
-        return values
+        """All the values, with NaN where they are missing."""
+        return self.raster.read(*map(np.arange, self.raster.shape))
 
     @property
     def steady(self) -> bool:
-        return self.t is None
+        return "t" not in self.raster.axes
 
     def values(self, grid: Grid, t: float) -> Array:
-        from scipy.interpolate import RegularGridInterpolator
-
-        names = ("" if self.steady else "t") + "xy"[: grid.dim]
-        expected = tuple(None if (c := getattr(self, n)) is None else len(c) for n in names)
-        sizes = zip(expected, self.array.shape, strict=False)
-        if self.array.ndim != len(names) or any(e not in (None, s) or s < 2 for e, s in sizes):
-            wanted = ", ".join(
-                f"{n}: {e or '2 or more'}" for n, e in zip(names, expected, strict=True)
-            )
-            raise InputError(f"the data have shape {self.array.shape}, but need ({wanted})")
-        values, axes, points = self._at_time(t), [], grid.points.copy()
-        for axis in range(grid.dim):
-            coordinates, values = self._axis(grid, axis, values, points[axis])
-            axes.append(coordinates)
-        return np.asarray(RegularGridInterpolator(axes, values)(points.T))
+        if self.raster.doubt and not grid.geographic and "warned" not in self.__dict__:
+            self.__dict__["warned"] = True
+            logger.warning(self.raster.doubt)
+        values = self.raster.interpolate(grid, t)
+        return values if self.mass is None else values * mass_factor(grid, values, self.mass)
 
     def embedded(self) -> dict[str, Any]:
-        """Return this field's table, with arrays in place of its file."""
-        axes = {axis: getattr(self, axis) for axis in "xyt"}
-        return {"file": self.array} | {k: v for k, v in axes.items() if v is not None}
-
-    def _at_time(self, t: float) -> Array:
-        if self.t is None:
-            return self.array
-        order = np.argsort(self.t)
-        times = self.t[order]
-        _require_cover("t", times, t, t)
-        position = float(np.interp(t, times, np.arange(len(times))))
-        before = min(int(position), len(times) - 2)
-        share = position - before
-        return (1 - share) * self.array[order[before]] + share * self.array[order[before + 1]]
-
-    def _axis(self, grid: Grid, axis: int, values: Array, points: Array) -> tuple[Array, Array]:
-        """Return rising coordinates and values that cover an axis, and move points into them."""
-        low, high = grid.mesh.bounds[axis]
-        along = np.eye(grid.dim)[axis] * (high - low)
-        periodic = any(
-            np.allclose(abs(p) / along[axis], along / along[axis]) for p in grid.mesh.periods
-        )
-        given = getattr(self, "xy"[axis])
-        if given is None:
-            given = np.linspace(low, high, values.shape[axis], endpoint=not periodic)
-        order = np.argsort(given)
-        gap = given.min() + (high - low) - given.max()
-        coordinates = given[order]
-        if periodic and gap < 1.01 * np.diff(coordinates).max():
-            if gap > 1e-9 * (high - low):
-                coordinates = np.append(coordinates, given.max() + gap)
-                order = np.append(order, order[0])
-            points[:] = coordinates[0] + (points - coordinates[0]) % (high - low)
-        else:
-            _require_cover("xy"[axis], coordinates, low, high)
-        np.clip(points, coordinates[0], coordinates[-1], out=points)
-        return coordinates, values.take(order, axis)
-
-
-def _require_cover(axis: str, coordinates: Array, low: float, high: float) -> None:
-    slack = 1e-6 * (coordinates[-1] - coordinates[0])
-    if low < coordinates[0] - slack or high > coordinates[-1] + slack:
-        needed = f"{low:g}" if low == high else f"{low:g} to {high:g}"
-        raise InputError(
-            f"the data do not cover the domain: {axis} runs from {coordinates[0]:g} to "
-            f"{coordinates[-1]:g}, but {needed} is needed"
-        )
+        """Return this field's table, with its data in place of its file."""
+        return {"file": self.raster} | ({} if self.mass is None else {"mass": self.mass})

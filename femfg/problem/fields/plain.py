@@ -13,16 +13,17 @@ from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
 from femfg.parallel import together
 from femfg.problem import checks
-from femfg.problem.checks import Checked, Converted, Table
+from femfg.problem.checks import Checked, Converted, Table, checked
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.grid import Grid
 from femfg.problem.populations import ALONE, Populations
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
+    from xarray import DataArray
 
 type FieldLike = (
-    Field | float | str | Function | Callable[..., object] | Table | Sequence[FieldLike]
+    Field | float | str | Function | DataArray | Callable[..., object] | Table | Sequence[FieldLike]
 )
 type AField = Converted[FieldLike, Field]
 type MaybeField = Converted[FieldLike | None, Field | None]
@@ -73,9 +74,17 @@ class Field(Checked, ABC, eq=False):
         """Return the values of each of its ``populations``, in the first axis. Collective."""
         return self.sample(grid, t)[None]
 
+    def with_mass(self, mass: float) -> Field:
+        """Return this field, scaled to a mass at every time."""
+        return Scaled(self, mass)
+
+
+def is_xarray(value: object) -> bool:
+    return any(cls.__module__.startswith("xarray.") for cls in type(value).__mro__)
+
 
 def as_field(value: Any) -> Field:
-    """Turn a number, formula, table, callable, DOLFINx function or list into a field."""
+    """Turn a number, formula, table, callable, DOLFINx or xarray object, or list into a field."""
     if isinstance(value, Field):
         return value
     if checks.is_number(value):
@@ -84,15 +93,10 @@ def as_field(value: Any) -> Field:
         return Expression(Formula(value))
     if isinstance(value, list | tuple) and value:
         return Sum(checks.each(as_field)(value))
+    if is_xarray(value):
+        return _from_table({"file": value})
     if isinstance(value, Mapping):
-        keys = [str(key).strip().lower() for key in value]
-        if "shape" in keys:
-            return checks.from_tagged_table(_SHAPES, value, "shape")
-        for key, cls in _BY_KEY.items():
-            if key in keys:
-                return checks.from_table(cls, value)
-        hint = suggestion(keys[0] if keys else "", ["shape", *_BY_KEY])
-        raise InputError(f"a field's table needs a key that says what it is. {hint}")
+        return _from_table(value)
     if hasattr(value, "function_space"):
         return FiniteElementFunction(value)
     if hasattr(value, "ufl_shape"):
@@ -102,6 +106,23 @@ def as_field(value: Any) -> Field:
     if isinstance(value, np.ndarray):
         raise InputError(f"an array of shape {value.shape} has no coordinates; use GridData")
     raise checks.wrong("a number, a formula, a shape or a list of these", value)
+
+
+def _from_table(table: Mapping[Any, Any]) -> Field:
+    keys = {str(key).strip().lower(): key for key in table}
+    if "shape" in keys:
+        return checks.from_tagged_table(_SHAPES, table, "shape")
+    # Other fields may have a ``value`` too, so that key decides last.
+    found = sorted((key for key in _BY_KEY if key in keys), key=lambda key: key == Scaled.key)
+    if not found:
+        hint = suggestion(next(iter(keys), ""), ["shape", *_BY_KEY])
+        raise InputError(f"a field's table needs a key that says what it is. {hint}")
+    cls = _BY_KEY[found[0]]
+    if "mass" in keys and "mass" not in inspect.signature(cls).parameters:
+        rest = {key: item for key, item in table.items() if key != keys["mass"]}
+        cls, table = Scaled, {"value": _from_table(rest), "mass": table[keys["mass"]]}
+    field = checks.from_table(cls, table)
+    return field.value.with_mass(field.mass) if isinstance(field, Scaled) else field
 
 
 class Constant(Field):
@@ -147,6 +168,46 @@ class Sum(Field):
         return np.where(np.isnan(exact), super().log(grid, t), exact)
 
 
+class Scaled(Field):
+    """``value`` times the number that makes its integral ``mass``."""
+
+    key = "value"
+    value: AField = checked(as_field)
+    mass: float = checked(checks.number)
+
+    @property
+    def steady(self) -> bool:
+        return bool(self.value.steady)
+
+    def values(self, grid: Grid, t: float) -> Array:
+        values = self.value.sample(grid, t)
+        if grid.largest(abs(values)) < 1e-250 and (log := self._exact_log(grid, t)) is not None:
+            return np.asarray(np.exp(log))
+        return values * mass_factor(grid, values, self.mass)
+
+    def log(self, grid: Grid, t: float) -> Array:
+        log = self._exact_log(grid, t)
+        return super().log(grid, t) if log is None else log
+
+    def _exact_log(self, grid: Grid, t: float) -> Array | None:
+        """Return the logarithm from that of ``value``, unless that is negative somewhere."""
+        log = self.value.log(grid, t)
+        top = grid.largest(np.where(np.isnan(log), np.inf, log))
+        if not np.isfinite(top) or self.mass <= 0:
+            return None
+        return np.asarray(log - top + np.log(self.mass / grid.integrate(np.exp(log - top))))
+
+
+def mass_factor(grid: Grid, values: Array, mass: float) -> float:
+    """Return the number that scales some values to a mass. Collective."""
+    total, size = grid.integrate(np.array([values, abs(values)]))
+    if abs(total) <= 1e-9 * size < np.inf:
+        raise InputError("mass: the field integrates to zero, so no factor gives it that mass")
+    if total * mass < 0:
+        raise InputError(f"mass: the field integrates to {total:.3g}, which has the other sign")
+    return float(mass / total)
+
+
 class PythonFunction(Field):
     """A callable of arrays: ``f(x, y)``, or ``f(x)`` with x[0] and x[1]; either may take ``t``."""
 
@@ -168,7 +229,8 @@ class PythonFunction(Field):
         arguments = tuple(x) if "y" in self._parameters else (x,)
         with together(grid.comm):
             try:
-                result = np.asarray(self.function(*arguments, **({} if self.steady else {"t": t})))
+                returned = self.function(*arguments, **({} if self.steady else {"t": t}))
+                result = np.ma.asarray(returned)
             except Exception as error:
                 raise InputError(f"the function raised {type(error).__name__}: {error}") from error
             count = len(grid.weights)
@@ -177,7 +239,7 @@ class PythonFunction(Field):
                     f"the function must return one real number per point, shape ({count},), "
                     f"not {result.dtype} of shape {result.shape}"
                 )
-        return result.reshape(-1) + np.zeros(count)
+        return np.asarray(np.ma.filled(result.astype(float), np.nan)).reshape(-1) + np.zeros(count)
 
 
 class FiniteElementFunction(Field, eq=False):

@@ -7,7 +7,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.problem import checks
 from femfg.problem.checks import checked
-from femfg.problem.fields.plain import AField, Field, as_field
+from femfg.problem.fields.plain import AField, Field, Scaled, as_field, mass_factor
 from femfg.problem.grid import Grid
 from femfg.problem.populations import SIGNED, net
 
@@ -19,6 +19,20 @@ class SignedField(Field, eq=False):
 
     def values(self, grid: Grid, t: float) -> Array:
         return net(self.populations, self.parts(grid, t))
+
+    def with_mass(self, mass: float) -> Field:
+        return ScaledParts(self, mass)
+
+
+class ScaledParts(SignedField, Scaled):
+    """A signed field whose populations have ``mass`` between them, as their difference may be 0."""
+
+    def parts(self, grid: Grid, t: float) -> Array:
+        parts = as_field(self.value).parts(grid, t)
+        return parts * mass_factor(grid, parts.sum(axis=0), self.mass)
+
+    def log(self, grid: Grid, t: float) -> Array:
+        return Field.log(self, grid, t)
 
 
 class Parts(SignedField):

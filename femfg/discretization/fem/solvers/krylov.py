@@ -17,6 +17,7 @@ from femfg.errors import FemfgError, InputError
 logger = logging.getLogger(__name__)
 MULTIGRID = "-ksp_type cg -pc_type gamg -pc_gamg_threshold 0.02 -ksp_max_it 2000"
 MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
+_EXTERNAL = {"mumps": "MUMPS", "hypre": "hypre", "superlu_dist": "SuperLU_DIST"}
 _TIGHT, _ROUGH = 1e-12, 1e-2
 _serial = itertools.count()
 
@@ -90,22 +91,36 @@ def _report_unused(option: str) -> None:
     logger.warning("PETSc did not use the option %s", option)
 
 
+def _require_packages(options: dict[str, str], prefix: str) -> None:
+    """Raise if the solver needs a package that this build of PETSc lacks."""
+    package = options.get(f"{prefix}pc_type")
+    if package in ("lu", "cholesky"):
+        package = options.get(f"{prefix}pc_factor_mat_solver_type")
+    if package in _EXTERNAL and not PETSc.Sys.hasExternalPackage(package):
+        raise InputError(
+            f"linear_solver: this PETSc was built without {_EXTERNAL[package]}. Set "
+            'solver.linear_solver = "multigrid" with no solver.petsc_options, or use another PETSc'
+        )
+
+
 def _configure(comm: Any, operator: Any, defaults: str, options: str) -> Any:
     prefix = f"femfg{next(_serial)}_"
     ksp = PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(operator)
     ksp.setTolerances(atol=0.0)
-    database = PETSc.Options()
+    database, ready = PETSc.Options(), False
     database.prefixPush(prefix)
     try:
         database.insertString(f"{defaults} {options}")
     finally:
         database.prefixPop()
     try:
+        _require_packages(database.getAll(), prefix)
         ksp.setFromOptions()
         ksp.setUp()
         ksp.setUpOnBlocks()
+        ready = True
     except PETSc.Error as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"petsc_options: PETSc refused {options!r}: {cause}") from None
@@ -113,7 +128,7 @@ def _configure(comm: Any, operator: Any, defaults: str, options: str) -> Any:
         # Left in PETSc's global database, unused options would be listed at exit.
         for name in [name for name in database.getAll() if name.startswith(prefix)]:
             word = "-" + name.removeprefix(prefix)
-            if comm.rank == 0 and word in options.split() and not database.used(name):
+            if ready and comm.rank == 0 and word in options.split() and not database.used(name):
                 _report_unused(word)
             database.delValue(name)
     return ksp

@@ -1,0 +1,1 @@
+"""The files and objects that hold gridded data. Each becomes a `Raster`."""

@@ -1,0 +1,185 @@
+"""Numbers that a problem computes, by which it is known again even if it holds Python code."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.game import make_space
+from femfg.discretization.space import Space
+from femfg.discretization.velocity import Velocity
+from femfg.mesh import MeshData
+from femfg.problem import consistency
+from femfg.problem.checks import Faults
+from femfg.problem.costs import KL, Functional, Term
+from femfg.problem.fields.plain import Field
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
+
+type Fingerprint = dict[str, list[list[float]]]
+"""Rows of numbers for each part of a problem. The first of a row is the scale of the others."""
+
+VERSION = 1
+"""Raise this whenever the numbers of a problem change, as with another quadrature rule."""
+_TOLERANCE = 1e-7
+_WAVES = np.array([[2.3, 1.1, 0.4], [-7.9, 11.3, 6.1], [37.1, 23.7, -29.3]])
+"""Wave numbers over the domain's extent, which no symmetry of a problem shares."""
+_HEIGHTS = (0.01, 0.1, 0.4, 3.0, 10.0)
+"""More test densities, over the initial peak. A cost may act only on high or low ones."""
+
+
+def fingerprint(problem: Problem, settings: Settings, comm: MPI.Comm) -> Fingerprint:
+    """Evaluate every part of a problem, the same on any number of ranks. Collective."""
+    space = make_space(problem, settings, comm)
+    consistency.check_on(problem, space.grid)
+    with np.errstate(all="ignore"):
+        parts = _Parts(problem, space, settings.steps)
+        return {"domain": of_mesh(space.basis.mesh), **dict(parts)}
+
+
+def difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
+    """Return the name of a part in which two fingerprints differ, if there is one."""
+    for name in first | second:  # type: ignore[operator]
+        one, other = (np.array(each.get(name, ()), dtype=float) for each in (first, second))
+        if one.shape != other.shape:
+            return str(name)
+        scales = np.nan_to_num(abs(one[:, :1]), posinf=0.0)
+        slack = _TOLERANCE * scales + 1e-14 * scales.max() * (name not in ("domain", "control"))
+        if not np.isclose(one, other, rtol=1e-14, atol=slack, equal_nan=True).all():
+            return str(name)
+    return None
+
+
+def of_mesh(mesh: MeshData) -> list[list[float]]:
+    """Return rows that depend on neither the order of the cells nor that of the nodes."""
+    centres, size = mesh.points[mesh.cells].mean(axis=1), np.ptp(mesh.bounds, axis=1).max()
+    periods = np.zeros(mesh.dim) + abs(mesh.periods).sum(axis=0)
+    rows = [[size, *ends, period] for ends, period in zip(mesh.bounds, periods, strict=True)]
+    rows += [[1, len(mesh.cells), len(np.unique(mesh.vertices)), mesh.measure / size**mesh.dim]]
+    rows += [[1, *_waves(mesh, centres.T).mean(axis=1)]]
+    return np.array(rows).tolist()
+
+
+def _waves(mesh: MeshData, points: Array) -> Array:
+    """Return some cosines that have the mesh's periods, with shape (waves, points)."""
+    numbers, periods = _WAVES[:, : len(points)] / np.ptp(mesh.bounds, axis=1), mesh.periods
+    if len(periods):
+        turns = numbers @ periods.T
+        whole = 2 * np.pi * np.copysign(np.ceil(abs(turns) / (2 * np.pi)), turns)
+        numbers = numbers + (whole - turns) @ np.linalg.pinv(periods).T
+    return np.cos(numbers @ (points - mesh.bounds[:, :1]) + [[0.7], [1.9], [4.1]])
+
+
+class _Parts:
+    def __init__(self, problem: Problem, space: Space, steps: int) -> None:
+        self.problem, self.space, self.grid = problem, space, space.grid
+        self.waves = _waves(self.grid.mesh, self.grid.points)
+        self.nodal = _waves(self.grid.mesh, space.nodes.T)
+        # These lie closer than a solver's steps, also where those are short near the ends.
+        shares = (1 - np.cos(np.pi * (np.arange(2 * steps) + 0.5) / (2 * steps))) / 2
+        self.times = [problem.start, *(problem.start + problem.duration * shares), problem.horizon]
+
+    def __iter__(self) -> Iterator[tuple[str, list[list[float]]]]:
+        problem, flow = self.problem, self.problem.flow
+        yield "diffusion", [[problem.diffusion]]
+        yield "start or horizon", [[problem.duration, problem.start]]
+        yield "on", [[float(problem.on == "flow")]]
+        yield "place", self.rows(self.grid.places)
+        for name, field in (("initial", problem.initial), ("reference", problem.origin)):
+            yield name, self.field(field, [problem.start])
+        fields = {"target": problem.target, "flow's vorticity": flow.source}
+        fields |= {f"flow's velocity[{n}]": field for n, field in enumerate(flow.drift or ())}
+        yield from ((name, self.field(f, self.times)) for name, f in fields.items() if f)
+        if any(problem.circulation.values()):
+            yield "circulation", consistency.circulations(problem, self.grid.mesh)[:, None].tolist()
+        yield "flow", [[float(flow.coupled)]]
+        yield "flow's operator", self.operator()
+        yield "control", self.control()
+        yield from self.cost("running", problem.running, self.times)
+        yield from self.cost("terminal", problem.terminal, [problem.horizon])
+
+    def rows(self, values: Array) -> list[list[float]]:
+        """Return the size and the moments of each function in ``values``."""
+        values = values.reshape(int(np.prod(values.shape[:-1])), -1) * self.grid.weights
+        moments = np.column_stack([abs(values).sum(axis=1), values @ self.waves.T])
+        return self.grid.sum(moments).tolist()
+
+    def field(self, field: Field, times: list[float]) -> list[list[float]]:
+        # Every population counts, and a steady field is the same as one that stays as it is.
+        found = [self.rows(field.parts(self.grid, t)) for t in times[: 1 if field.steady else None]]
+        steady = all(rows == found[0] for rows in found)
+        return found[0] if steady else [row for rows in found for row in rows]
+
+    def operator(self) -> list[list[float]]:
+        velocity = Velocity(self.problem, self.space)
+        if velocity.has_stream:
+            return [[getattr(self.problem.flow.linear_part, "radius", None) or 0.0]]
+        applied = velocity.induced(velocity.state(1 + self.waves.mean(axis=0, keepdims=True)))
+        pulled = velocity.transpose(self.waves[: self.grid.dim, None])
+        # One component may be nothing but rounding, so they are judged as one.
+        return self.rows(np.tensordot(_WAVES[0, : len(applied)], applied, 1)) + self.rows(pulled)
+
+    def control(self) -> list[list[float]]:
+        control, sizes = self.problem.control, np.logspace(-6, 4, 21)
+        slope = (sizes * np.cos(np.outer(_WAVES[0, : self.grid.dim], np.arange(21))))[:, None]
+        alpha = control.best_response(slope)
+        numbers = [alpha, control.cost(alpha), control.marginal(alpha)]
+        return np.concatenate([np.ravel(part) for part in numbers])[:, None].tolist()
+
+    def cost(
+        self, part: str, terms: tuple[Term, ...], times: list[float]
+    ) -> Iterator[tuple[str, list[list[float]]]]:
+        """Yield the keys of each term, and the sum of those in UFL, in any order of the terms."""
+        terms = tuple(term for term in terms if term.weight)
+        stated = [
+            (term.kind or type(term).__name__, dict(self.term(term, times)))
+            for term in terms
+            if not isinstance(term, Functional)
+        ]
+        stated.sort(key=lambda one: (one[0], [f"{r[0][-1]:.5g}" for r in one[1].values()]))
+        for kind, same in itertools.groupby(stated, key=lambda one: one[0]):
+            for number, (_, keys) in enumerate(same):
+                name = f"{part} cost {kind}" + f" no. {number + 1}" * (number > 0)
+                yield from ((f"{name} ({key})", rows) for key, rows in keys.items())
+        if forms := [self.form(part, t, times) for t in terms if isinstance(t, Functional)]:
+            value, *moments = np.moveaxis(np.sum(forms, axis=0), -1, 0)
+            yield (
+                f"{part} cost in UFL",
+                np.column_stack([moments[0] + abs(value), value, *moments[1:]]).tolist(),
+            )
+
+    def term(self, term: Term, times: list[float]) -> Iterator[tuple[str, list[list[float]]]]:
+        for key, value in vars(term).items():
+            if isinstance(value, Field):
+                yield key, self.field(value, times)
+            elif isinstance(value, int | float):
+                yield key, [[float(value)]]
+        if isinstance(term, KL):
+            # It feels tails that are too small to show in any integral of the target.
+            goal = consistency.finite_log_goal(self.problem, term, self.grid, times[-1])
+            yield "logarithm of its target", self.rows(1 + abs(goal))
+
+    def form(self, part: str, term: Functional, times: list[float]) -> Array:
+        """Return a UFL cost's value, and its price's size and moments, on test densities."""
+        from femfg.discretization.fem.functional import CompiledFunctional
+
+        faults, rows, problem = Faults(), [], self.problem
+        with faults.at(part):
+            compiled = CompiledFunctional(term, problem, self.space)  # type: ignore[arg-type]
+        faults.raise_any()
+        peak = self.grid.largest(abs(problem.initial.sample(self.grid, problem.start)))
+        shape, u = self.nodal.mean(axis=0), self.waves[: self.grid.dim]
+        q = peak * (shape if len(problem.populations) > 1 else 1 + shape / 2)
+        few = times[:: max(1, len(times) // 3)]
+        for height, t in [(1.0, t) for t in times] + list(itertools.product(_HEIGHTS, few)):
+            value, load, _ = compiled(height * q, height * u, t)
+            size = abs(self.space.assemble(load) / self.space.assemble(self.space.lumped))
+            scale = height * peak
+            rows.append([value, scale * size @ self.space.lumped, *(scale * self.nodal @ load)])
+        return term.weight * self.grid.sum(np.array(rows))
