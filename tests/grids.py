@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import femfg as fg
+from femfg.problem.fields import data  # noqa: F401  (it registers its fields)
 from femfg.problem.fields.plain import as_field
 from femfg.problem.grid import Grid
 

@@ -169,9 +169,9 @@ def test_a_masked_array_does_not_use_what_is_under_its_mask():
         at(lambda x, y: np.ma.masked_greater(x, 20), POINTS)
 
 
-def months(calendar="noleap"):
+def months(calendar="noleap", units="days since 2000-01-01"):
     """A field that is its month's number plus its level, for January to March of 2000."""
-    time = ("time", [0.0, 31, 59], {"units": "days since 2000-01-01", "calendar": calendar})
+    time = ("time", [0.0, 31, 59], {"units": units, "calendar": calendar})
     values = np.add.outer([1, 2, 3], [850, 200])[..., None, None] + np.zeros((10, 10))
     coordinates = {"time": time, "level": [850, 200], "lat": LAT, "lon": LON}
     return xr.Dataset({"a": (list(coordinates), values)}, coordinates)
@@ -224,6 +224,7 @@ def test_coordinates_that_are_other_variables_are_found():
         (months(), {"select": {"levle": 200}}, "Did you mean 'level'"),
         (months(), {"index": {"level": 2}}, "runs from 0 to 1"),
         (months("lunar"), {"index": {"level": 0}}, "cannot be converted"),
+        (months(units="day as %Y%m%d.%f"), {"index": {"level": 0}}, "cannot be converted"),
         (dataset(), {"epoch": "2000"}, "do not apply"),
         (dataset(b=dataset().a), {}, "which field.*a, b"),
         (dataset(), {"variable": "A"}, "no variable 'A'. Did you mean 'a'"),

@@ -117,7 +117,7 @@ def test_the_weight_of_a_ufl_cost_is_not_taken_for_another():
 
 def test_a_run_that_refined_its_mesh_goes_on_with_the_finer_one():
     stated = problem(flow="none", running=(), domain=fg.Box([(0, 10)], 7), terminal=fg.L2(weight=2))
-    first = fg.solve(stated, steps=20, accuracy=1e-4, degree=3, output="run")
+    first = fg.solve(stated, steps=20, accuracy=1e-4, degree=2, output="run")
     assert first.problem.domain.cell_count > 7
     for changes in ({"accuracy": None}, {"tolerance": 1e-5}):
         assert fg.resume("run", stated, **changes).summary["dofs"] == first.summary["dofs"]

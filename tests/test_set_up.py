@@ -1,7 +1,6 @@
 """Faults of an installation, of a machine, and of one rank among several."""
 
 import ast
-import importlib.metadata
 import os
 import re
 import resource
@@ -39,9 +38,8 @@ def test_every_import_is_a_declared_dependency():
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
                 imported.add(node.module.split(".")[0])
-    owners = importlib.metadata.packages_distributions()
     foreign = imported - sys.stdlib_module_names - INDIRECT - {"femfg"}
-    assert not [name for name in foreign if not declared & set(map(plain, owners[name]))]
+    assert not {plain({"PIL": "pillow"}.get(name, name)) for name in foreign} - declared
     by_hand = (ROOT / "docs/install.md").read_text().lower()
     assert not [name for name in declared - {"mpi4py", "numpy"} if name not in by_hand]
 

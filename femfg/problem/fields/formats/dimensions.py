@@ -21,7 +21,7 @@ _BY_ATTRIBUTE = [
     ("standard_name", "latitude", "lat"),
     ("units", "degrees?[_ ]?e(ast)?", "lon"),
     ("units", "degrees?[_ ]?n(orth)?", "lat"),
-    ("standard_name", "time", "t"),
+    ("standard_name", "time|forecast_period", "t"),
     ("units", r"\w+ since .*", "t"),
 ]
 _BY_NAME = {
@@ -44,7 +44,7 @@ def kind(coordinate: Any) -> str | None:
     if "axis" in said and AXIS.get(named or "") != said["axis"]:
         return AXIS.get(said["axis"])
     first = coordinate.values.flat[0] if coordinate.dtype == object and coordinate.size else None
-    return "t" if coordinate.dtype.kind == "M" or hasattr(first, "calendar") else named
+    return "t" if coordinate.dtype.kind in "mM" or hasattr(first, "calendar") else named
 
 
 def is_projected(coordinate: Any) -> bool:
@@ -107,7 +107,7 @@ def find_axes(data: Any, name: str) -> dict[str, tuple[str, Any]]:
             raise InputError(
                 f"the dimension {dim!r} of {name!r}, of length {own.size}, is not x, y or time"
                 f"{' alone' * (axis in axes)}. Pick one of its values, as "
-                f"select = {{ {dim} = VALUE }} or index = {{ {dim} = 0 }}"
+                f"select = {{ {dim} = VALUE }} or index = {{ {dim} = 0 }}, or rename it"
             )
         axes[axis] = (dim, own if own.name in data.variables else None)
     return axes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -61,9 +62,9 @@ def _require_plain(choice: Choice) -> None:
 
 
 def _read_file(path: Path, choice: Choice, given: dict[str, Array]) -> Raster:
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError("cannot read it, as it is not a file")
     try:
-        if path.exists() and not path.is_file():
-            raise InputError("cannot read this, as it is not a file")
         with open(path, "rb") as file:
             head = file.read(64)
     except (OSError, ValueError) as error:

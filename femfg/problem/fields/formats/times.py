@@ -13,7 +13,7 @@ from femfg.problem.fields.raster import real
 
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _DATE = re.compile(
-    r"(-?\d+)(?:-(\d+)(?:-(\d+)(?:[T ](\d+)(?::(\d+)(?::(\d+))?)?)?)?)?(?:Z|\+00:00)?"
+    r"(-?\d+)(?:-(\d+)(?:-(\d+)(?:[T ](\d+)(?::(\d+)(?::(\d+)(?:\.0*)?)?)?)?)?)?(?:Z|\+00:00)?"
 )
 
 
@@ -43,7 +43,8 @@ class Clock:
             raise InputError(f"its times have the units {self.units!r}, so {key} does not apply")
         if not self.has_unit:
             return self.numbers
-        zero, one = self._dates([0, 1], f"{self.units.split()[0]} since 2000-01-01")
+        step = self.units.lower().partition(" since ")[0]
+        zero, one = self._dates([0, 1], f"{step} since 2000-01-01")
         origin = self.numbers.min() if self.dated else 0.0
         if epoch:
             parts = _parts(epoch)
