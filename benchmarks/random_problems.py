@@ -11,7 +11,7 @@ TERMINAL = ["l2", "kl", "energy", "potential", "congestion", "exact"]
 
 
 def random_case(number: int, seed: int = 2026) -> dict[str, Any]:
-    """Return problem ``number``. Three in ten are 2D, one of them a fast flow. The costs take turns."""
+    """Return problem ``number``. Of ten, three are 2D and one is a fast flow. Costs take turns."""
     random = np.random.default_rng([seed, number])
     dim = 2 if number % 10 in (2, 5, 8) else 1
     side = 6.0 if dim == 1 else 3.0

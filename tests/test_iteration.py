@@ -1,4 +1,4 @@
-"""Both iterations on the built-in cases, on hard ones, and on ones that cannot be solved."""
+"""The iterations on the built-in cases, on hard ones, and on ones that cannot be solved."""
 
 import itertools
 
@@ -161,7 +161,7 @@ def test_a_start_on_another_mesh_and_time_grid_saves_sweeps():
 
 
 def test_a_large_problem_starts_from_a_coarse_one(monkeypatch):
-    monkeypatch.setattr("femfg.driver.coarse._WORTHWHILE", 100)
+    monkeypatch.setattr("femfg.driver.coarse._WORTHWHILE", {"anderson": 100})
     solution = solve_case("flow-1d-l2")
     assert_meets(solution, "flow-1d-l2")
     assert solution.sweeps < solution.summary["coarse_sweeps"]

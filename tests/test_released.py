@@ -24,7 +24,9 @@ PROGRAM = ROOT / "tests/released_program.py"
 
 def test_a_program_with_every_released_name_runs(workplace):
     assert set(RELEASED["names"]) <= set(re.findall(r"fg\.(\w+)", PROGRAM.read_text()))
-    assert runpy.run_path(str(PROGRAM))["cost"].total == pytest.approx(RELEASED["program"], rel=1e-7)
+    assert runpy.run_path(str(PROGRAM))["cost"].total == pytest.approx(
+        RELEASED["program"], rel=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", ["mesh", "signed", "killed"])

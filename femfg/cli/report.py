@@ -13,10 +13,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from femfg.driver.sweeps import sweep_line
 from femfg.case.reading import Case
 from femfg.driver.signals import deferred
 from femfg.driver.solution import Solution
+from femfg.driver.sweeps import sweep_line
 from femfg.driver.watcher import Progress
 from femfg.errors import InputError
 from femfg.problem.tables import in_case_terms

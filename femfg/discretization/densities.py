@@ -9,6 +9,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
+from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
 from femfg.problem.fields.plain import Field
 from femfg.problem.grid import Grid
@@ -16,6 +17,8 @@ from femfg.problem.grid import Grid
 _SMOOTH = 1e-2
 """The relative L2 error of a projection, up to which the space's own rule integrates it well."""
 _MOST_POINTS = 3e6
+_SAME_MASS = 1e-4
+"""The relative difference of two masses that quadrature explains."""
 
 
 class Placed(NamedTuple):
@@ -43,6 +46,28 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Pla
     load = space.load_on(fine, values)  # type: ignore[attr-defined]
     doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size) * closer.sum() / parts
     return Placed(mass_solve(load), closer, grid.largest(values), float(doubt))
+
+
+def reachable(start: Placed, end: Placed, space: Space) -> Array:
+    """Return an exact target with the start's very mass, or raise if it differs. Collective."""
+    grid, allowed = space.grid, _SAME_MASS * start.masses.sum() + start.doubt + end.doubt
+    if abs(end.masses - start.masses).max() > allowed:
+        found, wanted = (", ".join(f"{m:.8g}" for m in both.masses) for both in (end, start))
+        raise InputError(
+            f"target: an exact target must have the initial mass {wanted}, but it has {found}. "
+            "Give both the same mass"
+        )
+    if grid.cells is not None and grid.reference is not None and (last := grid.mesh.pieces.max()):
+        piece = grid.mesh.pieces[grid.cells].repeat(len(grid.reference))
+        gaps = space.values(end.coefficients - start.coefficients) * grid.weights
+        moved = abs(grid.sum(np.array([np.bincount(piece, gap, last + 1) for gap in gaps]))).max()
+        if moved > allowed:
+            raise InputError(
+                f"target: an exact target needs a mass of {moved:.3g} to pass between pieces of "
+                "the mesh that do not touch. Give each piece its initial mass"
+            )
+    scale = np.divide(start.masses, end.masses, out=np.ones(len(end.masses)), where=end.masses > 0)
+    return np.asarray(end.coefficients * scale[:, None])
 
 
 def _subdivided(cell_type: str, degree: int, parts: int) -> tuple[Array, Array]:

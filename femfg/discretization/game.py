@@ -12,7 +12,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization import residual
-from femfg.discretization.densities import place
+from femfg.discretization.densities import place, reachable
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
 from femfg.discretization.pricing import Batch, FlowBatch, Pricing
 from femfg.discretization.space import Space
@@ -54,9 +54,8 @@ class Game:
         self.control, self.velocity = problem.control, Velocity(problem, space)
         self.project = self.velocity.calculus.project
         self.mass_solve = self.velocity.calculus.solver(0.0)
-        self.initial, self.masses, self.peak, self._doubt = place(
-            problem.initial, problem.start, space, self.mass_solve
-        )
+        start = place(problem.initial, problem.start, space, self.mass_solve)
+        self.initial, self.masses, self.peak, _ = start
         self.mass = float(self.masses.sum())
         if not self.mass > 0:
             raise InputError("initial: is zero at every quadrature point, so nothing can move")
@@ -66,7 +65,10 @@ class Game:
         self.pricing = Pricing(problem, space, self.velocity, self.peak, settings.smoothing)
         terms = [term for _, term in problem.terms() if term.weight]
         self.exact = any(isinstance(term, Exact) for term in terms)
-        self.exact_target = self._exact_target() if self.exact else None
+        self.exact_target = None
+        if self.exact and problem.target is not None:
+            end = place(problem.target, problem.horizon, space, self.mass_solve)
+            self.exact_target = reachable(start, end, space)
         on_density = problem.on == "density"
         self.logarithmic = on_density and any(term.logarithmic for term in terms)
         self.decoupled = not self.velocity.coupled and (
@@ -78,19 +80,6 @@ class Game:
         )
         self.batches = [slice(n, min(n + batch, steps)) for n in range(0, steps, batch)]
         self._stepper: tuple[float, MidpointStepper | ImexStepper] | None = None
-
-    def _exact_target(self) -> Array:
-        field, horizon = self.problem.target, self.problem.horizon
-        assert field is not None
-        target, masses, _, doubt = place(field, horizon, self.space, self.mass_solve)
-        if abs(masses - self.masses).max() > 1e-4 * self.mass + doubt + self._doubt:
-            found, wanted = (", ".join(f"{m:.8g}" for m in both) for both in (masses, self.masses))
-            raise InputError(
-                f"target: an exact target must have the initial mass {wanted}, but it has {found}. "
-                "Give both the same mass"
-            )
-        scale = np.divide(self.masses, masses, out=np.ones(len(masses)), where=masses > 0)
-        return np.asarray(target * scale[:, None])
 
     @property
     def stage(self) -> Stage:
@@ -137,7 +126,11 @@ class Game:
         )
 
     def adjoint(
-        self, prices: Frozen, motion: Callable[[int], Motion | Held], accuracy: float, guess: Array | None
+        self,
+        prices: Frozen,
+        motion: Callable[[int], Motion | Held],
+        accuracy: float,
+        guess: Array | None,
     ) -> Array:
         """Return the value of a motion at some prices, by solving backward."""
         with np.errstate(all="ignore"):

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-
-from femfg.discretization.scales import Scales, measure
-from femfg.discretization.coupled.size import linear_method
-from femfg.discretization.health import examine
-from femfg.discretization.interface import Cost
 from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femfg.discretization import steering
 from femfg.discretization.coupled import equations
 from femfg.discretization.coupled.equations import Balance as Balance
-from femfg.discretization import steering
-from femfg.arrays import Array
-import numpy as np
+from femfg.discretization.coupled.size import linear_method
 from femfg.discretization.game import Game
-from femfg.discretization.health import smoothing_bias
-from femfg.discretization.interface import Response, Stage
+from femfg.discretization.health import examine, smoothing_bias
+from femfg.discretization.interface import Cost, Response, Stage
 from femfg.discretization.paths import Path as Path
+from femfg.discretization.scales import Scales, measure
 from femfg.discretization.stiffness import Gains as Gains
 from femfg.problem.costs import KL
 
@@ -34,9 +32,15 @@ class Operations:
         """A sum and a maximum over the ranks."""
         self.blank, self.still, self.assess = game.blank, game.still, game.assess
         self.uncontrolled, self.best_response, self.middles = game.free, game.sweep, game.time.value
-        self.forward, self.adjoint = partial(steering.forward, game), partial(steering.adjoint, game)
+        self.forward, self.adjoint = (
+            partial(steering.forward, game),
+            partial(steering.adjoint, game),
+        )
         self.balance, self.norm = partial(equations.balance, game), partial(equations.norm, game)
-        self.unsolved, self.advance = partial(equations.unsolved, game), partial(equations.advance, game)
+        self.unsolved, self.advance = (
+            partial(equations.unsolved, game),
+            partial(equations.advance, game),
+        )
         self.exact, self.logarithmic, self.decoupled = game.exact, game.logarithmic, game.decoupled
         self.dim = game.grid.dim
         self.mass, self.peak, self.duration = game.mass, game.peak, game.time.duration

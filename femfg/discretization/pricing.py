@@ -128,7 +128,9 @@ class Pricing:
             step = _NUDGE * (abs(q * unit).sum(axis=0) + self.epsilon)
             sides = []
             for side in (1, -1):
-                nudged = Batch(self, batch.coefficients + side * _NUDGE * self.peak * unit, batch.times)
+                nudged = Batch(
+                    self, batch.coefficients + side * _NUDGE * self.peak * unit, batch.times
+                )
                 nudged.populations, price = q + side * step * unit, np.zeros(q.shape)
                 for term in terms:
                     if isinstance(term, Functional):

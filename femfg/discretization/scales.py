@@ -37,8 +37,13 @@ def measure(game: Game) -> Scales:
 
     lifetime = min(game.time.duration, width**2 / game.diffusion)
     turning = speed(velocity.induced(state)) * lifetime / width if velocity.coupled else 0.0
-    u, spacing = velocity.total(state, game.time.times[:1]), space.spacing.prod(axis=0) ** (1 / grid.dim)
+    u, spacing = (
+        velocity.total(state, game.time.times[:1]),
+        space.spacing.prod(axis=0) ** (1 / grid.dim),
+    )
     peclet = speed(None if u is None else u * spacing) / (2 * game.diffusion)
-    gains = Gains(game, np.broadcast_to(game.initial[:, None], (len(q), game.time.steps + 1, space.size)))
+    gains = Gains(
+        game, np.broadcast_to(game.initial[:, None], (len(q), game.time.steps + 1, space.size))
+    )
     terminal = grid.sum((gains.terminal * abs(game.initial)).sum(axis=0) @ space.lumped) / game.mass
     return Scales(turning, peclet, gains.running, float(terminal))

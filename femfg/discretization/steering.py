@@ -38,7 +38,9 @@ def forward(
         motion = Motion(game.control, None if given is None else given[:, None])
         return motion.velocity(game.space.gradients(potential[:, steps]))
 
-    density = game.transport(without_own_flow, accuracy, guess.density if guess else None, add_own=True)
+    density = game.transport(
+        without_own_flow, accuracy, guess.density if guess else None, add_own=True
+    )
     frozen.flow[:] = game.flow_states(density)
     cost = game.price(density, carrier, frozen, frozen.flow)
     if not math.isfinite(cost.total):

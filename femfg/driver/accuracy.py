@@ -41,7 +41,7 @@ def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
     problem, cost = solution.problem, solution.cost
     assert problem is not None
     settings = solution.settings.replace(
-        **{key: solution.summary[key] for key in ("grading", "damped_steps")}
+        **{key: solution.summary.get(key, 0) for key in ("grading", "damped_steps", "layer")}
     )
 
     def excess(what: str, other: tuple[Problem, Settings], order: float) -> float:

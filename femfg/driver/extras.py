@@ -142,4 +142,5 @@ def _add_baseline(solution: Solution, comm: MPI.Comm) -> None:
     total = idle.summary["cost"]["total"]
     saved = None if total is None else total - solution.cost.total
     solution.summary["baseline"] = {"cost": idle.summary["cost"], "saved": saved}
-    solution.summary["warnings"] += [f"Without control: {warning}" for warning in idle.warnings]
+    new = [warning for warning in idle.warnings if warning not in solution.warnings]
+    solution.summary["warnings"] += [f"Without control: {warning}" for warning in new]

@@ -63,7 +63,7 @@ def require_memory(problem: Problem, settings: Settings, comm: MPI.Comm) -> None
         raise InputError(
             f"this run needs about {needed / 1e9:,.1f} GB of memory, for "
             f"{count_nodes(problem, settings)[0]:,.0f} unknowns and {settings.steps:,} steps, but "
-            f"the machine has {have / 1e9:,.1f} GB. Lower {size}, discretization.degree or steps, "
+            f"the limit is {have / 1e9:,.1f} GB. Lower {size}, discretization.degree or steps, "
             "or use more machines"
         )
 

@@ -18,6 +18,7 @@ from femfg.discretization.interface import SweepFailed
 from femfg.driver.memory import require_memory
 from femfg.driver.solution import Solution
 from femfg.errors import InputError, NotConverged
+from femfg.parallel import collective
 from femfg.problem import checks
 from femfg.problem.fields.plain import FieldLike, as_field
 from femfg.problem.problem import Problem, require_problem
@@ -27,6 +28,7 @@ from femfg.result.probe import Probe
 from femfg.result.summary import summarise
 
 
+@collective
 def simulate(
     problem: Problem,
     control: Solution | FieldLike | None = None,

@@ -11,16 +11,15 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from functools import partial
-from femfg.iteration.methods import choose, iterate as sweeps_of
-from femfg.discretization.health import Finding
 from femfg.discretization.game import Game
-from femfg.discretization.health import examine
+from femfg.discretization.health import Finding, examine
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.operations import Operations
 from femfg.driver.solution import Solution
 from femfg.errors import InputError
 from femfg.iteration.iterate import GaveUp, Iterate
+from femfg.iteration.methods import choose
+from femfg.iteration.methods import iterate as sweeps_of
 from femfg.result.capture import capture, hamiltonian, restore
 from femfg.result.summary import summarise
 

@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from femfg.discretization.steering import adjoint, forward
 from femfg.arrays import Array
 from femfg.discretization.game import Game
-from femfg.discretization.interface import Frozen
+from femfg.discretization.steering import adjoint, forward
 from femfg.driver.memory import require_memory
 from femfg.errors import FemfgError
+from femfg.parallel import collective
 from femfg.problem import checks
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
@@ -47,6 +47,7 @@ class TaylorTest:
         return "\n".join([f"{'size':>10}  {'remainder':>10}", *rows, verdict])
 
 
+@collective
 def check_gradient(
     problem: Problem, *, strict: bool = True, comm: MPI.Comm | None = None, **settings: object
 ) -> TaylorTest:
@@ -64,7 +65,7 @@ def check_gradient(
     base, direction = (_smooth_potential(game, seed) for seed in (1, 2))
     with threadpool_limits(1):
         response, cost = forward(game, base, _TIGHT, None)
-        slope = game.grid.sum(np.vdot(adjoint(game, response, cost, _TIGHT)[1].load, direction))
+        slope = game.grid.sum((adjoint(game, response, cost, _TIGHT)[1].load * direction).sum())
         sizes, reference = 0.02 * 0.5 ** np.arange(11), cost.total
         costs = (forward(game, base + s * direction, _TIGHT, response)[1].total for s in sizes)
         remainders = abs(np.fromiter(costs, float) - reference - sizes * slope)

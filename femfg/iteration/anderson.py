@@ -58,7 +58,11 @@ class Anderson(Solver):
         self._mixer.forget()
         self._costs.clear()
         self._trust, self._plain = 1.0, _PLAIN_STEPS if state is None else 1
-        self._take(self._sweep(None if state is None else Frozen(self._shapes, state), _FIRST_ACCURACY, guess))
+        self._take(
+            self._sweep(
+                None if state is None else Frozen(self._shapes, state), _FIRST_ACCURACY, guess
+            )
+        )
 
     def restage(self) -> Sweeps[bool]:
         """Price the same response again, which takes no sweep and keeps the history."""
@@ -73,7 +77,11 @@ class Anderson(Solver):
 
     def _sweep(self, frozen: Frozen | None, accuracy: float, guess: Response | None) -> _Point:
         game = self.game
-        response = game.uncontrolled(accuracy) if frozen is None else game.best_response(frozen, accuracy, guess)
+        response = (
+            game.uncontrolled(accuracy)
+            if frozen is None
+            else game.best_response(frozen, accuracy, guess)
+        )
         return _Point(response, game.assess(response), accuracy)
 
     def _take(self, point: _Point) -> None:
@@ -121,7 +129,9 @@ class Anderson(Solver):
         if not self._acceptable(old.assessment, new.assessment):
             return False
         if self._plain <= _PLAIN_STEPS // 2:
-            self._mixer.remember(*((p.response.frozen.vector, p.assessment.change.vector) for p in (old, new)))
+            self._mixer.remember(
+                *((p.response.frozen.vector, p.assessment.change.vector) for p in (old, new))
+            )
         self._take(new)
         return True
 

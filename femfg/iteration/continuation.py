@@ -46,10 +46,13 @@ class Continuation:
         return False
 
     def descend(self, ease: float, state: Array | None = None) -> Sweeps[bool]:
-        """Go down to an ease of 1 from a state that solves this ease roughly, or the current one."""
+        """Go down to an ease of 1 from a state that solves this one, by default the current."""
         solver, ratio = self._solver, self._solver.first_ratio
         while ease > 1:
-            self._solved = [*self._solved[-1:], (ease, solver.snapshot() if state is None else state)]
+            self._solved = [
+                *self._solved[-1:],
+                (ease, solver.snapshot() if state is None else state),
+            ]
             self.reached, state = ease, None
             while True:
                 ease = self.reached * ratio
@@ -57,7 +60,9 @@ class Continuation:
                 ease = ease if ease > 1 + (1 - ratio) / 4 else 1.0
                 self._set(ease)
                 before = solver.sweeps
-                if (yield from solver.begin(self._predict(ease))) and (yield from solver.converge()):
+                if (yield from solver.begin(self._predict(ease))) and (
+                    yield from solver.converge()
+                ):
                     break
                 ratio = math.sqrt(ease / self.reached)
                 if ratio > _FINEST:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from femfg.discretization.interface import Frozen, Response
+from femfg.discretization.interface import Frozen
 from femfg.discretization.operations import Gains
 
 _MOST = 0.5

@@ -16,7 +16,7 @@ _INNER, _FIRST_ACCURACY = 0.1, 0.01
 """The time steps are solved to this fraction of the residual, and never more loosely than this."""
 _SUFFICIENT = 1e-4
 """Armijo's rule: the cost must fall by this share of what its slope promises."""
-_SHORTEST, _SHORTER, _LONGEST = 0.1, 0.3, 0.5
+_SHORTEST, _SHORTER, _LONGEST = 0.02, 0.3, 0.5
 """The factors on a failed step: the least, that if nothing is known, and the greatest."""
 _TRIALS = 6
 """The trials along one direction."""
@@ -56,7 +56,9 @@ class Descent(Solver):
         self.current = Iterate(response, cost, self.mismatch, game.stage)
 
     def _residual(self, cost: Cost, gradient: Gradient) -> float:
-        return math.sqrt(gradient.square / (self.game.diffusion * self.game.mass + abs(cost.control)))
+        return math.sqrt(
+            gradient.square / (self.game.diffusion * self.game.mass + abs(cost.control))
+        )
 
     def _step(self) -> Sweeps[bool]:
         moved = yield from self._search()
@@ -85,7 +87,10 @@ class Descent(Solver):
                     if cost.total < old.cost.total + accuracy * scale:
                         cost, gradient = game.adjoint(response, cost, accuracy)
                         rise, promised = cost.total - old.cost.total, length * slope
-                        blind = -promised < _ROUNDING * scale and self._residual(cost, gradient) <= old.residual
+                        blind = (
+                            -promised < _ROUNDING * scale
+                            and self._residual(cost, gradient) <= old.residual
+                        )
                         if rise <= _SUFFICIENT * promised or blind:
                             self._curvature.remember(length * direction, self._gradient, gradient)
                             self._take(response, cost, gradient)

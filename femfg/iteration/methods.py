@@ -6,8 +6,9 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 
-from femfg.discretization.interface import Response
+from femfg.discretization.interface import Response, Stage
 from femfg.discretization.operations import Operations
 from femfg.errors import InputError
 from femfg.iteration.anderson import Anderson
@@ -29,6 +30,10 @@ _FAST = 6.0
 """The radians of turning from which a frozen flow costs more sweeps than descent does."""
 _STIFF = 100.0
 """The gain from which mixing takes longer than Newton's direct steps."""
+_LONG = 3000.0
+"""The running gain from which it takes longer than Newton's steps by GMRES."""
+_ATTEMPTS = 2
+"""Where two methods fail, so does a third as a rule."""
 _VERDICT, _INTERVAL = 100, 25
 """From this sweep on, and at this interval, a run whose iterate is far from resolved is ended."""
 
@@ -42,7 +47,7 @@ def obstacle(game: Operations, method: str) -> str | None:
     if method == "newton" and game.settings.backend != "fem":
         return 'needs the backend "fem"'
     if method == "newton" and game.newton is None:
-        return "cannot factor so many cells and steps; lower them, and raise the degree"
+        return "needs a PETSc with MUMPS, and few enough cells and steps for its factors to fit"
     return None
 
 
@@ -59,9 +64,9 @@ def choose(game: Operations) -> list[str]:
         order = ["descent", "newton", "anderson"]
     elif max(scales.running_gain, scales.terminal_gain) > _STIFF:
         order = ["newton", "anderson", "descent"]
-    # Krylov steps are robust, but too slow to be tried unasked.
-    usable = (m for m in order if not obstacle(game, m) and (m != "newton" or game.newton == "direct"))
-    return list(usable)[:2]
+    if game.newton != "direct" and scales.running_gain < _LONG:
+        order.sort(key="newton".__eq__)
+    return [method for method in order if not obstacle(game, method)][:_ATTEMPTS]
 
 
 def iterate(game: Operations, methods: list[str], start: Response | None) -> Iterator[Iterate]:
@@ -69,10 +74,9 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
     if game.decoupled:
         yield from single_sweep(game)
         return
-    sweeps, last = 0, None
-    for method in methods:
-        steps = METHODS[method](game, start)
-        del start
+    sweeps, last, steps = 0, None, METHODS[methods[0]](game, start)
+    del start  # The method frees it as soon as it can.
+    for method, following in zip_longest(methods, methods[1:]):
         try:
             for last in steps:
                 yield replace(last, method=method)
@@ -82,9 +86,8 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return
         except GaveUp as failure:
-            if last is not None:
-                game.stage = last.stage
-            if method == methods[-1] or (last and game.hopeless(last.response, last.cost)):
+            game.stage = last.stage if last else Stage()
+            if following is None or (last and game.hopeless(last.response, last.cost)):
                 raise
-            logger.info("changing from %s to another method, as %s", method, failure)
-        start = last.response if last else None
+            logger.info("changing from %s to %s, as %s", method, following, failure)
+            steps = METHODS[following](game, last.response if last else None)

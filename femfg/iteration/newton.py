@@ -27,7 +27,7 @@ _TAME = 3
 
 
 class Newton(Solver):
-    """Its state is q and φ at all levels. Its residual is the size of the step that is still due."""
+    """Its state is q and φ at all levels. Its residual is the size of the next step."""
 
     extrapolates = False
     free_restart = True
@@ -37,7 +37,11 @@ class Newton(Solver):
 
     def wildness(self) -> float:
         # A failed direct step is cheap. A Krylov one is not, so it starts where full steps serve.
-        return self.mismatch / _TAME if self.game.newton == "krylov" and self.mismatch > 1.5 * _TAME else 1.0
+        return (
+            self.mismatch / _TAME
+            if self.game.newton == "krylov" and self.mismatch > 1.5 * _TAME
+            else 1.0
+        )
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         mismatch = 1.0  # Only a step can tell.
@@ -54,23 +58,27 @@ class Newton(Solver):
         self.current = Iterate(at.response, at.cost, residual, self.game.stage)
 
     def _step(self) -> Sweeps[bool]:
-        moved, spent = False, 0
+        moved, self._spent = False, 0
         try:
             if self._kept is not None:
-                linear, before = self._kept[0], self._kept[0].iterations
-                moved, spent = self._search(*self._kept, least=0.5), linear.iterations - before
-                del linear
+                moved = self._search(*self._kept, least=0.5)
             if not moved:
                 linear = self.game.linearise(self._at)
-                moved = self._search(linear, linear.step(self._at.residual), _LEAST_DAMPING)
-                spent += linear.iterations
+                moved = self._search(linear, self._solve(linear, self._at), _LEAST_DAMPING)
         except SweepFailed as failure:
             self.failure = str(failure)
         # A direct step counts as one sweep, and so does each Krylov iteration.
-        self.patience = _STEPS * max(spent, 1)
-        for _ in range(max(spent, 1) - moved):
+        spent = max(self._spent, 1)
+        self.patience = _STEPS * spent
+        for _ in range(spent - moved):
             yield self._report(rejected=not moved)
         return moved
+
+    def _solve(self, linear: Linearisation, at: Balance) -> Array:
+        try:
+            return linear.step(at.residual)
+        finally:
+            self._spent, linear.iterations = self._spent + linear.iterations, 0
 
     def _search(self, linear: Linearisation, step: Array, least: float) -> bool:
         """Take as much of a step as shrinks the next one, by Deuflhard's natural monotonicity."""
@@ -78,7 +86,7 @@ class Newton(Solver):
         size = game.norm(at, step)
         while damping > least:
             trial = game.balance(game.advance(at.state, damping * step))
-            due = linear.step(trial.residual)
+            due = self._solve(linear, trial)
             left, bend = game.norm(at, due), 2 * game.norm(at, due - (1 - damping) * step)
             best = min(1.0, size * damping**2 / bend) if bend else 1.0
             # Near rounding nothing shrinks any more.

@@ -51,7 +51,7 @@ class Solver(ABC):
 
     @abstractmethod
     def _step(self) -> Sweeps[bool]:
-        """Move to a better iterate, and yield for each sweep but the last. Return False if stuck."""
+        """Move to a better iterate, yielding for each sweep but the last, or return False."""
 
     @abstractmethod
     def wildness(self) -> float:
@@ -85,7 +85,9 @@ class Solver(ABC):
             yield self._report(rejected=not started)
         return started
 
-    def converge(self, tolerance: float = ROUGHLY, final: bool = False, wary: bool = False) -> Sweeps[bool]:
+    def converge(
+        self, tolerance: float = ROUGHLY, final: bool = False, wary: bool = False
+    ) -> Sweeps[bool]:
         """Step until the mismatch is under ``tolerance``. Return False once it has stalled.
 
         If this stage is ``final`` the residual counts instead, and the last iterate says that it
@@ -113,7 +115,9 @@ class Solver(ABC):
         """Tell whether the density dips below −2ε, once rough data have had time to decay."""
         density = self.current.response.density
         later = density[:, density.shape[1] // 4 :]
-        return self.game.largest(-np.min(later, initial=0)) > 2 * self.game.smoothing * self.game.peak
+        return (
+            self.game.largest(-np.min(later, initial=0)) > 2 * self.game.smoothing * self.game.peak
+        )
 
     def _report(self, rejected: bool = False, converged: bool = False) -> Iterate:
         self.sweeps += 1

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from femfg.arrays import Array
-from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.discretization.interface import Response, Stage
 from femfg.discretization.operations import Operations
 from femfg.iteration.continuation import Continuation
 from femfg.iteration.iterate import GaveUp, Iterate, Sweeps
@@ -22,7 +22,9 @@ _ENOUGH, _FINEST = 30, 1e-5
 """A soft stage is solved to a mismatch of 30 √ε, which is about how far the next one moves it."""
 
 
-def staged(kind: type[Solver], game: Operations, start: Response | None = None) -> Iterator[Iterate]:
+def staged(
+    kind: type[Solver], game: Operations, start: Response | None = None
+) -> Iterator[Iterate]:
     """Yield after each sweep until it converges. ``start`` belongs to the game's stage.
 
     A start that leads nowhere is dropped for a cold one.
@@ -58,7 +60,9 @@ def _stages(solver: Solver, start: Response | None) -> Iterator[Iterate]:
     if lowest == 1:
         raise GaveUp("stalled", f"the residual stays at {solver.current.residual:.2g}")
     if lowest < math.inf:
-        raise GaveUp("stalled", f"it is solved with {lowest:.3g} times the diffusion, not beyond{cause}")
+        raise GaveUp(
+            "stalled", f"it is solved with {lowest:.3g} times the diffusion, not beyond{cause}"
+        )
     raise GaveUp("diverged", f"not even an easier problem converges{cause}")
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from femfg.iteration.stages import staged
 from femfg.arrays import Array
 from femfg.discretization.game import Carrier, Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
@@ -15,6 +14,7 @@ from femfg.discretization.operations import Operations
 from femfg.errors import InputError
 from femfg.iteration.anderson import Anderson
 from femfg.iteration.iterate import GaveUp
+from femfg.iteration.stages import staged
 from femfg.particles.density import Smoother
 from femfg.particles.journal import Journal, empirical_shares
 from femfg.particles.settings import ParticleSettings

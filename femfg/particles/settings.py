@@ -60,6 +60,6 @@ def require_room(
         needed, have = short
         raise InputError(
             f"particles.count: {count:,} particles with {kept:,} kept trajectories need about "
-            f"{needed / 1e9:,.1f} GB of memory, but the machine has {have / 1e9:,.1f} GB. "
+            f"{needed / 1e9:,.1f} GB of memory, but the limit here is {have / 1e9:,.1f} GB. "
             "Lower particles.count or particles.keep"
         )

@@ -6,11 +6,11 @@ Vectors have their components in the first axis, and any axes after it.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from collections.abc import Callable
 from femfg.arrays import Array
 
 _NUDGE = 1e-5

@@ -139,7 +139,8 @@ def restore(game: Game, record: Record) -> Response:
             f"but this problem is {game.grid.dim}D with {len(game.initial)}"
         )
     space, old = game.space, record.series["density"].times
-    to_nodes = record.basis.value_matrix(*record.basis.locator.locate(space.nodes, nearest=True))
+    nodes = record.basis.mesh.from_mesh(game.grid.mesh, space.nodes)
+    to_nodes = record.basis.value_matrix(*record.basis.locator.locate(nodes, nearest=True))
 
     def series(name: str, times: Array) -> Array:
         there = np.interp(times, game.time.times[[0, -1]], old[[0, -1]])

@@ -38,8 +38,7 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
         "measure": mesh.measure,
         "dofs": game.space.dofs,
         "steps": game.time.steps,
-        "grading": game.time.grading,
-        "damped_steps": game.time.damped,
+        **game.time.ends,
         "diffusion": game.problem.diffusion,
         "ranks": game.comm.size,
     }

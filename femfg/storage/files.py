@@ -75,7 +75,9 @@ def read(path: str | os.PathLike[str], comm: MPI.Comm) -> Stored:
         header, record = archive.header, _record(archive)
         # A run that serves as a field needs no problem, which could lead on to other runs.
         problem, why = unpack(archive) if READING.get() is None else (None, "")
-        solution = Result(problem, Settings(**header["settings"]), record, header["summary"])
+        # A run that was stored without this key has no end layers, and keeps its time grid.
+        settings = Settings(**{"layer": 0.0} | header["settings"])
+        solution = Result(problem, settings, record, header["summary"])
         if arrays := archive.arrays("particles"):
             solution.particles = Ensemble.from_arrays(arrays, solution.summary["particles"])
         refined = header.get("refined", _sought_accuracy(header))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import astuple
 from typing import Any
 
 from mpi4py import MPI
@@ -63,6 +64,8 @@ def of_mesh(mesh: MeshData) -> list[list[float]]:
     rows = [[size, *ends, period] for ends, period in zip(mesh.bounds, periods, strict=True)]
     rows += [[1, len(mesh.cells), len(np.unique(mesh.vertices)), mesh.measure / size**mesh.dim]]
     rows += [[1, *_waves(mesh, centres.T).mean(axis=1)]]
+    if mesh.projection is not None:
+        rows += [[180, *astuple(mesh.projection), 0]]
     return np.array(rows).tolist()
 
 

@@ -20,7 +20,7 @@ from femfg.problem.controls import dot
 
 _NEAR_ZERO = 1e-4
 """Within this much of the peak, a density that no logarithm prices may pass through zero."""
-_TAIL = 1e-3
+TAIL = 1e-3
 """Empty places count in the norm as if they had this much of the peak density."""
 
 
@@ -80,16 +80,20 @@ def norm(game: Game, at: Balance, change: Array) -> float:
     """
     space, time, total = game.space, game.time, 0.0
     for steps in game.batches:
-        q = abs(space.values(time.density(at.response.density, steps))) + _TAIL * game.peak
+        q = abs(space.values(time.density(at.response.density, steps))) + TAIL * game.peak
         slope = space.gradients(time.value(change[1], steps))
         moved = space.values(time.density(change[0], steps)) ** 2 * game.diffusion / time.duration
-        total += (q * dot(slope, slope) + moved / q).sum(axis=0) @ game.grid.weights @ time.widths[steps]
+        total += (
+            (q * dot(slope, slope) + moved / q).sum(axis=0) @ game.grid.weights @ time.widths[steps]
+        )
     return math.sqrt(game.grid.sum(total) / (game.diffusion * game.mass + abs(at.cost.control)))
 
 
 def unsolved(game: Game, at: Balance) -> float:
     """Return the cost's relative error from the forward steps' residuals, which is first order."""
-    worth = np.einsum("kni,kni,n->", at.residual[0, :, 1:], game.time.value(at.state[1]), game.time.widths)
+    worth = np.einsum(
+        "kni,kni,n->", at.residual[0, :, 1:], game.time.value(at.state[1]), game.time.widths
+    )
     if game.exact:
         worth -= np.vdot(at.residual[1, :, -1], at.state[1, :, -1])
     return abs(float(game.grid.sum(worth))) / (game.diffusion * game.mass + abs(at.cost.control))

@@ -6,8 +6,6 @@ The operator T is dense, so two more unknowns stand for it at each time: the str
 
 from __future__ import annotations
 
-from collections import defaultdict
-
 import numpy as np
 from scipy import sparse
 
@@ -19,7 +17,7 @@ from femfg.discretization.pricing import Batch
 from femfg.problem.costs import Energy, Term
 from femfg.problem.flows import Inversion
 
-_SCREEN = 1e-6
+_SCREEN = 1e-4
 """Times the lowest eigenvalue of −Δ, it fixes the constant in ψ where no wall does."""
 _SLACK = 1e-7
 """An exact target yields by this much of the peak for each D of price, which fixes φ's constant."""
@@ -91,7 +89,11 @@ def jacobian(game: Game, c: Coefficients, on: Subspace, streams: bool) -> sparse
     if streams:
         operator = game.problem.flow.linear_part
         assert isinstance(operator, Inversion)
-        screen = operator.radius**-2 if operator.radius else _SCREEN / np.ptp(game.grid.mesh.bounds, axis=1).max() ** 2
+        screen = (
+            operator.radius**-2
+            if operator.radius
+            else _SCREEN / np.ptp(game.grid.mesh.bounds, axis=1).max() ** 2
+        )
         psi, chi, s = 2 * count, 2 * count + 1, v @ on.streams
         curl = [table @ on.streams for table in (g if dim == 1 else [g[1], -g[0]])]
         laplace = total([s, *curl], [screen * one] + [one] * dim, [s, *curl])

@@ -28,8 +28,12 @@ def operations(game: Game, nodes: int) -> float:
 
 
 def linear_method(game: Game) -> str | None:
-    """Return "direct", "krylov", or None if even the coarse level is too large."""
+    """Return "direct", "krylov", or None if neither can be had."""
     if game.settings.backend != "fem":
+        return None
+    from femfg.discretization.fem.solvers.petsc import PETSc  # The other backend does without it.
+
+    if not PETSc.Sys.hasExternalPackage("mumps"):
         return None
     if operations(game, game.space.dofs) <= _DIRECT:
         return "direct"

@@ -72,7 +72,9 @@ class MidpointStepper:
                 partial(update, moving), starts.next(step), weights, accuracy / steps, cap
             )
             if solved is None and isinstance(moving, Motion):
-                solved = self._newton(update, moving, self._diffused(later, step), weights, accuracy / steps)
+                solved = self._newton(
+                    update, moving, self._diffused(later, step), weights, accuracy / steps
+                )
             middle = self._require(solved, "backward", step)
             starts.record(step, middle)
             value[:, step] = later + (middle - later) / self._time.implicit[step]

@@ -47,7 +47,13 @@ def choose_time_grid(
     if any(isinstance(term, Exact) for term in problem.terminal):
         grading, damped = _EXACT
     layer = settings.layer or 0.0
-    if settings.layer is None and settings.grading is None and grading < 1 and _settles(problem, space) and fastest * problem.diffusion * problem.duration > _FAST:
+    if (
+        settings.layer is None
+        and settings.grading is None
+        and grading < 1
+        and _settles(problem, space)
+        and fastest * problem.diffusion * problem.duration > _FAST
+    ):
         layer = max(1 / (fastest * problem.diffusion), _THINNEST * problem.duration)
     if layer:
         grading = 0.0

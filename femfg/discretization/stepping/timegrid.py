@@ -18,7 +18,9 @@ class TimeGrid:
     q̄ = θ qⁿ⁺¹ + (1 − θ) qⁿ and φ̄ = θ φⁿ + (1 − θ) φⁿ⁺¹, which keeps φ the exact adjoint.
     """
 
-    def __init__(self, start: float, end: float, steps: int, grading: float, damped: int, layer: float = 0.0) -> None:
+    def __init__(
+        self, start: float, end: float, steps: int, grading: float, damped: int, layer: float = 0.0
+    ) -> None:
         s = np.linspace(0, 1, steps + 1)
         s = s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
         if layer:
@@ -27,12 +29,12 @@ class TimeGrid:
         elapsed = (end - start) * s
         self.ends = {"grading": grading, "damped_steps": damped, "layer": layer}
         """The settings that give the same grid, with any number of steps."""
-        self.steps, self.grading, self.duration = steps, grading, end - start
+        self.steps, self.duration = steps, end - start
         self.times, self.widths = start + elapsed, np.diff(elapsed)
         self.times[-1] = end
         self.middles = (self.times[:-1] + self.times[1:]) / 2
         from_end = np.minimum(np.arange(steps), np.arange(steps)[::-1])
-        self.damped, self.implicit = damped, np.where(from_end < damped, 1.0, 0.5)
+        self.implicit = np.where(from_end < damped, 1.0, 0.5)
 
     def density(self, levels: Array, steps: slice = slice(None)) -> Array:
         """Return q̄, from values whose last two axes are time levels and nodes."""

@@ -58,7 +58,8 @@ def sample(
     with faults.at("std"):
         std = checks.positive(std)
     with faults.at("domain"):
-        checks.optional(as_domain)(domain)
+        if domain is not None and as_domain(domain).probe.projection is not None:
+            raise InputError('sampling needs a plane, not coordinates = "lonlat"')
     faults.raise_any()
     chosen = checks.from_table(Settings, _DEFAULTS | settings)
     particles = ParticleSettings(count=count, seed=seed, keep=1, frames=2)

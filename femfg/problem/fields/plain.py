@@ -255,9 +255,9 @@ class FiniteElementFunction(Field, eq=False):
         from dolfinx import geometry
 
         mesh = self.function.function_space.mesh
-        tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10 * np.ptp(grid.mesh.bounds))
+        tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10 * np.ptp(grid.mesh.extent))
         own = np.zeros((len(grid.weights), 3), dtype=mesh.geometry.x.dtype)
-        own[:, : grid.dim] = grid.points.T
+        own[:, : grid.dim] = grid.places.T
         for rank in range(mesh.comm.size):
             points = mesh.comm.bcast(own, root=rank)
             near = geometry.compute_collisions_points(tree, points)
