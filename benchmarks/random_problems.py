@@ -83,7 +83,7 @@ def _fast_flow(random: np.random.Generator, number: int) -> dict[str, Any]:
         "domain": {"box": [[0, 5]] * 2, "cells": [14, 14], "periodic": ["x"] * (number % 3 == 0)},
         "model": {
             "diffusion": strength / random.uniform(100, 400),
-            "horizon": random.uniform(2, 5),
+            "horizon": random.uniform(4, 8),
             "initial": pair(random.uniform(0.4, 0.5)),
             "target": pair(random.uniform(0.5, 0.6)),
         },
@@ -91,5 +91,5 @@ def _fast_flow(random: np.random.Generator, number: int) -> dict[str, Any]:
             "running": term(["energy", "potential", "l2", "congestion", "energy"]),
             "terminal": term(["energy", "l2", "potential"]),
         },
-        "discretization": {"degree": 3, "steps": 60},
+        "discretization": {"degree": 3, "steps": 80},
     }

@@ -129,6 +129,11 @@ def test_vortex_merger(demo):
         assert results[f"centre over peak, {apart}"] < 0.3
 
 
+def test_feedback(demo):
+    results = demo("feedback")
+    assert results["miss, feedback"] < 0.5 * results["miss, stored control"]
+
+
 def test_beta_drift(demo):
     results = demo("beta_drift", figures=2)
     assert results["drift east, free"] < -0.8

@@ -20,8 +20,6 @@ from femfg.problem.grid import Grid
 if TYPE_CHECKING:
     from femfg.problem.problem import Problem
 
-_ROUNDING = 1e-12
-
 
 def check(problem: Problem, sound: set[str], grid: Grid | None, faults: Faults) -> None:
     """Record the faults among the ``sound`` attributes, those that have the right type."""
@@ -68,16 +66,16 @@ def _check_densities(
         with faults.at(key):
             values = field.parts(grid, t)
             if key == "initial" or not signed or isinstance(field, SignedField):
-                _require_non_negative(grid, values)
+                _require_non_negative(grid, values, field.undershoot)
             if key == "initial" and isinstance(field, Constant) and not field.value:
                 raise InputError("is zero, so there is nothing to move")
             if isinstance(field, SignedField) and not signed and "initial" in sound:
                 raise InputError("is signed, so the initial density must be signed too")
 
 
-def _require_non_negative(grid: Grid, values: Array) -> None:
+def _require_non_negative(grid: Grid, values: Array, undershoot: float) -> None:
     lowest = -grid.largest(-values)
-    if lowest < -_ROUNDING * grid.largest(abs(values)):
+    if lowest < -undershoot * grid.largest(abs(values)):
         place = grid.where((values == lowest).any(axis=0))
         raise InputError(
             f"a density must not be negative, but this is {lowest:.3g} at {place}. "

@@ -128,7 +128,8 @@ def hamiltonian(game: Game, response: Response) -> Array:
 def restore(game: Game, record: Record) -> Response:
     """Interpolate a record onto a game, whatever its mesh and times. Collective.
 
-    The two horizons are laid over each other, and one level at a time is gathered.
+    A game that starts later and ends with the record takes its last part. Otherwise the two
+    horizons are laid over each other. One level at a time is gathered.
     """
     if "price" not in record.series:
         raise InputError("start: a simulation has no prices to start from; give a solution")
@@ -139,11 +140,13 @@ def restore(game: Game, record: Record) -> Response:
             f"but this problem is {game.grid.dim}D with {len(game.initial)}"
         )
     space, old = game.space, record.series["density"].times
+    new = game.time.times
+    later = new[-1] == old[-1] and new[0] > old[0]
     nodes = record.basis.mesh.from_mesh(game.grid.mesh, space.nodes)
     to_nodes = record.basis.value_matrix(*record.basis.locator.locate(nodes, nearest=True))
 
     def series(name: str, times: Array) -> Array:
-        there = np.interp(times, game.time.times[[0, -1]], old[[0, -1]])
+        there = times if later else np.interp(times, new[[0, -1]], old[[0, -1]])
         return np.stack([(to_nodes @ record.at(name, t).T).T for t in there], axis=1)
 
     density, value = series("density", game.time.times), series("value", game.time.times)

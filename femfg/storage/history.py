@@ -53,6 +53,11 @@ class History(Field, eq=False):
     def steady(self) -> bool:
         return self.t is not None
 
+    @property
+    def undershoot(self) -> float:
+        """A computed density is never clipped, and a run may go on from it as it is."""
+        return 0.01
+
     def values(self, grid: Grid, t: float) -> Array:
         solution: Result = self.__dict__["_solution"]
         if self.__dict__["_probe"][0] is not grid:

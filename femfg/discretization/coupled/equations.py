@@ -20,8 +20,9 @@ from femfg.problem.controls import dot
 
 _NEAR_ZERO = 1e-4
 """Within this much of the peak, a density that no logarithm prices may pass through zero."""
-TAIL = 1e-3
-"""Empty places count in the norm as if they had this much of the peak density."""
+TAIL, _EXACT_TAIL = 1e-3, 1e-6
+"""Empty places count in the norm as if they had this much of the peak density. An exact target
+hardly fixes φ there."""
 
 
 class Balance(NamedTuple):
@@ -79,8 +80,9 @@ def norm(game: Game, at: Balance, change: Array) -> float:
     With S = D + control cost / mass, that square is [∫∫ q |∇δφ|² + (D/T) ∫∫ δq²/q] / (S mass).
     """
     space, time, total = game.space, game.time, 0.0
+    floor = game.peak * (_EXACT_TAIL if game.exact else TAIL)
     for steps in game.batches:
-        q = abs(space.values(time.density(at.response.density, steps))) + TAIL * game.peak
+        q = abs(space.values(time.density(at.response.density, steps))) + floor
         slope = space.gradients(time.value(change[1], steps))
         moved = space.values(time.density(change[0], steps)) ** 2 * game.diffusion / time.duration
         total += (

@@ -19,7 +19,7 @@ from femfg.problem.flows import Inversion
 
 _SCREEN = 1e-4
 """Times the lowest eigenvalue of −Δ, it fixes the constant in ψ where no wall does."""
-_SLACK = 1e-7
+_SLACK = 1e-9
 """An exact target yields by this much of the peak for each D of price, which fixes φ's constant."""
 
 

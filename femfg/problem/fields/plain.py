@@ -54,6 +54,16 @@ class Field(Checked, ABC, eq=False):
     def steady(self) -> bool:
         return True
 
+    @property
+    def undershoot(self) -> float:
+        """How far below zero, over its peak, it may dip and still be a density."""
+        parts = (
+            part
+            for value in vars(self).values()
+            for part in (value if isinstance(value, tuple) else [value])
+        )
+        return max((part.undershoot for part in parts if isinstance(part, Field)), default=1e-12)
+
     @abstractmethod
     def values(self, grid: Grid, t: float) -> Array:
         """Return the values at the grid's points. Collective."""
