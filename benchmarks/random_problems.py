@@ -10,7 +10,7 @@ RUNNING = ["energy", "l2", "kl", "congestion", "potential", "entropy", "tracking
 TERMINAL = ["l2", "kl", "energy", "potential", "congestion", "exact"]
 
 
-def random_case(number: int, seed: int = 2026) -> dict[str, Any]:
+def random_case(number: int, seed: int) -> dict[str, Any]:
     """Return problem ``number``. Of ten, three are 2D and one is a fast flow. Costs take turns."""
     random = np.random.default_rng([seed, number])
     dim = 2 if number % 10 in (2, 5, 8) else 1

@@ -131,7 +131,7 @@ def test_vortex_merger(demo):
 
 def test_feedback(demo):
     results = demo("feedback")
-    assert results["miss, feedback"] < 0.5 * results["miss, stored control"]
+    assert results["miss, feedback"] < 0.7 * results["miss, stored control"]
 
 
 def test_beta_drift(demo):

@@ -108,7 +108,8 @@ def test_a_long_horizon_gets_end_layers_and_newtons_method():
     assert max(widths[0], widths[-1]) < 0.01 * widths.max()
 
 
-def test_newton_solves_a_schroedinger_bridge():
+@pytest.mark.parametrize("method", ["newton", "descent"])
+def test_a_schroedinger_bridge(method):
     """Between Gaussians of variance v that lie d apart, with ε = 2DT, it has a closed form."""
     v, d, epsilon = 0.25, 2.0, 0.4
     c = (np.sqrt(4 * v**2 + epsilon**2) - epsilon) / 2
@@ -123,7 +124,7 @@ def test_newton_solves_a_schroedinger_bridge():
         flow="none",
         terminal=fg.Exact(),
     )
-    assert fg.solve(problem, method="newton", steps=40).cost.total == pytest.approx(exact, rel=2e-3)
+    assert fg.solve(problem, method=method, steps=40).cost.total == pytest.approx(exact, rel=2e-3)
 
 
 def test_auto_changes_method_when_one_stalls_and_says_so(monkeypatch, caplog):

@@ -36,6 +36,7 @@ class Operations:
             partial(steering.forward, game),
             partial(steering.adjoint, game),
         )
+        self.shortfall = partial(steering.shortfall, game)
         self.balance, self.norm = partial(equations.balance, game), partial(equations.norm, game)
         self.unsolved, self.advance = (
             partial(equations.unsolved, game),

@@ -19,13 +19,22 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Gradient, Response, SweepFailed
 from femfg.problem.controls import Held, Motion, dot
 
+_GAIN, _FLOOR = 10, 0.01
+"""An exact target's penalty has this gain, wherever the target is above this share of the peak.
+More makes its multiplier converge sooner, and the descent for each multiplier later."""
+
 
 def forward(
-    game: Game, potential: Array, accuracy: float, guess: Response | None
+    game: Game,
+    potential: Array,
+    accuracy: float,
+    guess: Response | None,
+    multiplier: Array | None = None,
 ) -> tuple[Response, Cost]:
     """Return the density under a control, with its own flow and prices, and its cost. Collective.
 
-    Its value is still that of ``guess``.
+    Its value is still that of ``guess``. Given its ``multiplier``, an exact target is priced by
+    an augmented Lagrangian.
     """
     frozen = game.blank()
 
@@ -43,10 +52,30 @@ def forward(
     )
     frozen.flow[:] = game.flow_states(density)
     cost = game.price(density, carrier, frozen, frozen.flow)
+    if multiplier is not None:
+        miss, stiffness = _penalty(game, density)
+        price = game.space.values(multiplier) + stiffness * miss
+        frozen.terminal[:] = game.project(price)
+        worth = game.grid.integrate((price - stiffness * miss / 2) * miss).sum()
+        cost = cost._replace(control=cost.control + float(worth))
     if not math.isfinite(cost.total):
         raise SweepFailed("the cost is not finite")
     value = guess.value if guess else np.zeros(density.shape)
     return Response(density, value, frozen, own_flow=True, potential=potential), cost
+
+
+def _penalty(game: Game, density: Array) -> tuple[Array, Array]:
+    """Return q(T) − target at the points, and the weight of its square."""
+    assert game.exact_target is not None
+    target = game.space.values(game.exact_target)
+    stiffness = 2 * game.diffusion * _GAIN / (abs(target) + _FLOOR * game.peak)
+    return game.space.values(density[:, -1]) - target, stiffness
+
+
+def shortfall(game: Game, response: Response) -> float:
+    """Return about what it would still cost to meet an exact target. Collective."""
+    miss, stiffness = _penalty(game, response.density)
+    return float(game.grid.integrate(stiffness * miss**2).sum())
 
 
 def adjoint(game: Game, response: Response, cost: Cost, accuracy: float) -> tuple[Cost, Gradient]:

@@ -40,8 +40,7 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
     frozen = trajectory * (count + flow.coupled)
     vectors = 8 * points * settings.steps * dim
     if settings.method != "mu-search":
-        # Mixing keeps two arrays of single precision for each past iterate, and descent three.
-        iteration = frozen * (1.5 * history_depth(frozen / 8) + 8)
+        iteration = frozen * (history_depth(frozen / 8) + 6)
     else:
         iteration = frozen * 3 + 3 * count * vectors
     moving = any(not field.steady for field in (flow.source, *(flow.drift or ())) if field)

@@ -22,16 +22,21 @@ _TRIALS = 6
 """The trials along one direction."""
 _ROUNDING = 1e-14
 """A change of the cost under this much of its scale cannot be seen."""
+_SETTLED = 0.1
+"""An exact target's multiplier moves once the gradient is worth this much of the miss."""
 _RESOLVED = 0.01
 """An uncontrolled flow with a larger negative share has a gradient that is mostly noise."""
 
 
 class Descent(Solver):
-    """Its state is the potential p of the control. The cost falls at every accepted step."""
+    """Its state is the potential p of the control. The cost falls at every accepted step.
+
+    An exact target is met by the method of multipliers, and the cost rises when they move.
+    """
 
     first_ratio = 0.25
     extrapolates = False
-    patience = math.inf
+    patience = 100.0  # The cost falls all the while, but the residual has long plateaus.
 
     def __init__(self, game: Operations) -> None:
         super().__init__(game)
@@ -46,21 +51,40 @@ class Descent(Solver):
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         self._curvature.forget()
-        potential = self.game.blank().running if state is None else state
-        response, cost = self.game.forward(potential, _FIRST_ACCURACY, guess)
-        self._take(response, *self.game.adjoint(response, cost, _FIRST_ACCURACY))
+        blank = self.game.blank()
+        self._multiplier: Array | None = None
+        if self.game.exact:
+            self._multiplier = (
+                blank.terminal if state is None or guess is None else -guess.value[:, -1]
+            )
+        self._evaluate(blank.running if state is None else state, _FIRST_ACCURACY, guess)
+
+    def _evaluate(self, potential: Array, accuracy: float, guess: Response | None) -> None:
+        response, cost = self.game.forward(potential, accuracy, guess, self._multiplier)
+        self._take(response, *self.game.adjoint(response, cost, accuracy))
 
     def _take(self, response: Response, cost: Cost, gradient: Gradient) -> None:
         game, self._gradient = self.game, gradient
-        self.mismatch, self._negative = self._residual(cost, gradient), game.negative(response)
+        self._negative, self._miss = (
+            game.negative(response),
+            game.shortfall(response) if game.exact else 0.0,
+        )
+        self.mismatch = self._residual(cost, gradient.square + self._miss)
         self.current = Iterate(response, cost, self.mismatch, game.stage)
 
-    def _residual(self, cost: Cost, gradient: Gradient) -> float:
-        return math.sqrt(
-            gradient.square / (self.game.diffusion * self.game.mass + abs(cost.control))
-        )
+    def _residual(self, cost: Cost, square: float) -> float:
+        return math.sqrt(square / (self.game.diffusion * self.game.mass + abs(cost.control)))
+
+    @property
+    def _accuracy(self) -> float:
+        return min(_INNER * max(self.mismatch, self.game.settings.tolerance), _FIRST_ACCURACY)
 
     def _step(self) -> Sweeps[bool]:
+        if self._gradient.square < _SETTLED * self._miss:
+            response = self.current.response
+            self._multiplier = response.frozen.terminal
+            self._evaluate(self.state_of(response), self._accuracy, response)
+            return True
         moved = yield from self._search()
         if not moved and len(self._curvature):
             # The metric changes with the density, so old curvature can point uphill.
@@ -76,20 +100,22 @@ class Descent(Solver):
         if slope > 0:
             return False
         scale = old.cost.scale + game.diffusion * game.mass
-        accuracy = min(_INNER * max(old.residual, game.settings.tolerance), _FIRST_ACCURACY)
+        accuracy = self._accuracy
         # No step can save much more than the whole cost.
         length = min(1.0, scale / -slope) if slope else 1.0
         for _ in range(_TRIALS):
             shorter = _SHORTER
             try:
-                response, cost = game.forward(start + length * direction, accuracy, old.response)
+                response, cost = game.forward(
+                    start + length * direction, accuracy, old.response, self._multiplier
+                )
                 if game.negative(response) <= max(NEGATIVE, 2 * self._negative):
                     if cost.total < old.cost.total + accuracy * scale:
                         cost, gradient = game.adjoint(response, cost, accuracy)
                         rise, promised = cost.total - old.cost.total, length * slope
                         blind = (
                             -promised < _ROUNDING * scale
-                            and self._residual(cost, gradient) <= old.residual
+                            and gradient.square <= self._gradient.square
                         )
                         if rise <= _SUFFICIENT * promised or blind:
                             self._curvature.remember(length * direction, self._gradient, gradient)

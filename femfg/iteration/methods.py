@@ -40,8 +40,8 @@ _VERDICT, _INTERVAL = 100, 25
 
 def obstacle(game: Operations, method: str) -> str | None:
     """Return why a method cannot serve a game, if it cannot."""
-    if game.exact and method in ("mu-search", "descent"):
-        return 'needs a finite cost; "exact" takes "anderson" or "newton"'
+    if game.exact and method == "mu-search":
+        return 'needs a finite cost; "exact" takes any other'
     if method == "descent" and game.settings.scheme == "imex":
         return 'needs the exact gradient of the scheme "midpoint"'
     if method == "newton" and game.settings.backend != "fem":

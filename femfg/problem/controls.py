@@ -19,7 +19,9 @@ _NUDGE = 1e-5
 
 def dot(first: Array, second: Array) -> Array:
     terms = first * second
-    return terms[0] if len(terms) == 1 else np.add.reduce(terms)
+    for term in terms[1:]:
+        terms[0] += term
+    return terms[0]
 
 
 class Control(ABC):
