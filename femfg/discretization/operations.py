@@ -12,7 +12,7 @@ from femfg.discretization.coupled import equations
 from femfg.discretization.coupled.equations import Balance as Balance
 from femfg.discretization.coupled.size import linear_method
 from femfg.discretization.game import Game
-from femfg.discretization.health import examine, smoothing_bias
+from femfg.discretization.health import Finding, examine, smoothing_bias
 from femfg.discretization.interface import Cost, Response, Stage
 from femfg.discretization.paths import Path as Path
 from femfg.discretization.scales import Scales, measure
@@ -90,11 +90,10 @@ class Operations:
 
         return Linearisation(self._game, at, direct=self.newton == "direct")
 
-    def hopeless(self, response: Response, cost: Cost) -> bool:
-        """Tell whether an iterate fails a health check badly."""
+    def findings(self, response: Response, cost: Cost) -> list[Finding]:
+        """Return what the health checks say of an iterate."""
         carrier = self._game.carrier(response.value, response.frozen)
-        health = examine(self._game, response.density, carrier, cost.scale, final=False)
-        return any(finding.severe for finding in health.findings)
+        return examine(self._game, response.density, carrier, cost.scale, final=False).findings
 
     def gains(self, response: Response) -> Gains:
         return Gains(self._game, response.density)

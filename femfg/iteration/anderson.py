@@ -41,6 +41,8 @@ class _Point(NamedTuple):
 class Anderson(Solver):
     """Its state is the frozen data."""
 
+    noisy_patience = 40
+
     def __init__(self, game: Operations) -> None:
         super().__init__(game)
         blank = game.blank()

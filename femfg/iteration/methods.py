@@ -69,6 +69,10 @@ def choose(game: Operations) -> list[str]:
     return [method for method in order if not obstacle(game, method)][:_ATTEMPTS]
 
 
+def _hopeless(game: Operations, last: Iterate) -> bool:
+    return any(finding.severe for finding in game.findings(last.response, last.cost))
+
+
 def iterate(game: Operations, methods: list[str], start: Response | None) -> Iterator[Iterate]:
     """Yield after each sweep. A method that gives up hands its last iterate to the next."""
     if game.decoupled:
@@ -82,12 +86,12 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
                 yield replace(last, method=method)
                 sweeps += 1
                 due = sweeps >= _VERDICT and sweeps % _INTERVAL == 0
-                if due and game.hopeless(last.response, last.cost):
+                if due and _hopeless(game, last):
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return
         except GaveUp as failure:
             game.stage = last.stage if last else Stage()
-            if following is None or (last and game.hopeless(last.response, last.cost)):
+            if following is None or (last and _hopeless(game, last)):
                 raise
             logger.info("changing from %s to %s, as %s", method, following, failure)
             steps = METHODS[following](game, last.response if last else None)

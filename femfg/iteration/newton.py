@@ -20,7 +20,7 @@ _LEAST_DAMPING = 0.02
 """Where only a shorter step helps, an easier stage is cheaper than going on."""
 _REUSE = 0.15
 """The factors serve again after a full step that shrank the next one to this share."""
-_STEPS = 8
+_STEPS = 10.0
 """The steps without progress after which a stage has stalled."""
 _TAME = 3
 """The mismatch of the uncontrolled flow up to which the first steps are long enough."""
@@ -31,6 +31,7 @@ class Newton(Solver):
 
     extrapolates = False
     free_restart = True
+    patience = _STEPS
 
     def state_of(self, response: Response) -> Array:
         return np.array([response.density, response.value])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 
@@ -35,6 +36,8 @@ class Solver(ABC):
     """Whether beginning from a state takes no sweep."""
     patience = 25.0
     """The sweeps without progress after which a stage has stalled."""
+    noisy_patience = math.inf
+    """The sweeps without coming nearer, after which a warning from the health checks ends it."""
     current: Iterate
     mismatch: float
     """How far the stage is from solved. The residual may be less, where costs are stiff."""

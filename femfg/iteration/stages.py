@@ -14,8 +14,8 @@ from femfg.iteration.iterate import GaveUp, Iterate, Sweeps
 from femfg.iteration.softening import SOFTEST, first_stages, sharper
 from femfg.iteration.solver import ROUGHLY, Solver
 
-_IDLE = 60
-"""The sweeps in which a run must come nearer its answer, through whatever stages it tries."""
+_IDLE = 2.5
+"""A run must come nearer its answer in this many times the patience of one stage."""
 _BEARABLE = 0.01
 """The bias of the smoothing, over the cost's scale, beyond which another start is tried first."""
 _ENOUGH, _FINEST = 30, 1e-5
@@ -38,7 +38,8 @@ def staged(
         # Halving the ease is worth as much as three halvings of the residual.
         distance = ease**3 * max(solver.mismatch, ROUGHLY * (ease > 1))
         best, since = (distance, 0) if distance < best / 2 else (best, since + 1)
-        if since > max(_IDLE, 2 * solver.patience):
+        suspect = since == solver.noisy_patience and game.findings(iterate.response, iterate.cost)
+        if suspect or since > _IDLE * solver.patience:
             raise GaveUp("stalled", f"{since} sweeps have brought it no nearer")
 
 
