@@ -99,8 +99,11 @@ class Operations:
         return Gains(self._game, response.density)
 
     def negative(self, response: Response) -> float:
-        """Return the largest share of the mass that is negative at any one time."""
-        below = np.minimum(response.density, 0) @ self._game.space.lumped
+        """Return the largest share of the mass that is negative, once rough data have decayed."""
+        below = (
+            np.minimum(response.density[:, self._game.time.steps // 4 :], 0)
+            @ self._game.space.lumped
+        )
         return float(-self.total(below).sum(axis=0).min()) / self.mass
 
     def path(self, response: Response) -> Path:

@@ -65,15 +65,11 @@ class Descent(Solver):
 
     def _take(self, response: Response, cost: Cost, gradient: Gradient) -> None:
         game, self._gradient = self.game, gradient
-        self._negative, self._miss = (
-            game.negative(response),
-            game.shortfall(response) if game.exact else 0.0,
-        )
-        self.mismatch = self._residual(cost, gradient.square + self._miss)
+        self._negative = game.negative(response)
+        self._miss = game.shortfall(response) if game.exact else 0.0
+        action = game.diffusion * game.mass + abs(cost.control)
+        self.mismatch = math.sqrt((gradient.square + self._miss) / action)
         self.current = Iterate(response, cost, self.mismatch, game.stage)
-
-    def _residual(self, cost: Cost, square: float) -> float:
-        return math.sqrt(square / (self.game.diffusion * self.game.mass + abs(cost.control)))
 
     @property
     def _accuracy(self) -> float:
@@ -94,38 +90,39 @@ class Descent(Solver):
 
     def _search(self) -> Sweeps[bool]:
         """Backtrack along the quasi-Newton direction."""
-        game, old, start = self.game, self.current, self.state_of(self.current.response)
         direction = self._curvature.direction(self._gradient)
         slope = self._curvature.product(self._gradient.load, direction)
         if slope > 0:
             return False
-        scale = old.cost.scale + game.diffusion * game.mass
-        accuracy = self._accuracy
+        scale = self.current.cost.scale + self.game.diffusion * self.game.mass
         # No step can save much more than the whole cost.
         length = min(1.0, scale / -slope) if slope else 1.0
         for _ in range(_TRIALS):
-            shorter = _SHORTER
             try:
-                response, cost = game.forward(
-                    start + length * direction, accuracy, old.response, self._multiplier
-                )
-                if game.negative(response) <= max(NEGATIVE, 2 * self._negative):
-                    if cost.total < old.cost.total + accuracy * scale:
-                        cost, gradient = game.adjoint(response, cost, accuracy)
-                        rise, promised = cost.total - old.cost.total, length * slope
-                        blind = (
-                            -promised < _ROUNDING * scale
-                            and gradient.square <= self._gradient.square
-                        )
-                        if rise <= _SUFFICIENT * promised or blind:
-                            self._curvature.remember(length * direction, self._gradient, gradient)
-                            self._take(response, cost, gradient)
-                            return True
-                    # The least of the parabola through what is known.
-                    excess = cost.total - old.cost.total - length * slope
-                    shorter = min(max(-length * slope / (2 * excess or 1), _SHORTEST), _LONGEST)
+                shorter = self._try(length * direction, length * slope, scale)
             except SweepFailed as failure:
-                self.failure = str(failure)
+                self.failure, shorter = str(failure), _SHORTER
+            if shorter is None:
+                return True
             length *= shorter
             yield self._report(rejected=True)
         return False
+
+    def _try(self, step: Array, promised: float, scale: float) -> float | None:
+        """Take a step if it keeps enough of its promise, or return the factor to shorten it by."""
+        game, old, accuracy = self.game, self.current, self._accuracy
+        potential = self.state_of(old.response) + step
+        response, cost = game.forward(potential, accuracy, old.response, self._multiplier)
+        if game.negative(response) > max(NEGATIVE, 2 * self._negative):
+            return _SHORTER
+        # Only a cost that may be lower is worth the backward pass, which also corrects it.
+        if cost.total < old.cost.total + accuracy * scale:
+            cost, gradient = game.adjoint(response, cost, accuracy)
+            blind = -promised < _ROUNDING * scale and gradient.square <= self._gradient.square
+            if cost.total - old.cost.total <= _SUFFICIENT * promised or blind:
+                self._curvature.remember(step, self._gradient, gradient)
+                self._take(response, cost, gradient)
+                return None
+        # The least of the parabola through what is known.
+        excess = cost.total - old.cost.total - promised
+        return min(max(-promised / (2 * excess or 1), _SHORTEST), _LONGEST)

@@ -64,10 +64,8 @@ def mu_search(game: Operations, start: Response | None = None) -> Iterator[Itera
         if (harder := _harder(game, residual, stuck=mu == 1)) != game.stage:
             game.stage, lowest = harder, (math.inf, math.inf)
         elif mu == 1 or idle > _PATIENCE:
-            advice = 'Use the method "anderson"' if searched else "Drop solver.mu to search for it"
-            raise GaveUp(
-                "stalled", f"the cost no longer falls at residual {residual:.2g}. {advice}"
-            )
+            advice = "" if searched else ". Drop solver.mu to search for it"
+            raise GaveUp("stalled", f"the cost no longer falls at residual {residual:.2g}{advice}")
 
 
 def _first_guess(game: Operations, start: Response | None) -> Response:

@@ -31,10 +31,13 @@ def staged(
     """
     solver = kind(game)
     sweeps, best, since = _stages(solver, start), math.inf, 0
+    seen: set[Stage] = set()
     del start
     for iterate in sweeps:
         yield iterate
-        ease = iterate.stage.diffusion
+        ease, logarithms = iterate.stage.diffusion, replace(iterate.stage, diffusion=1.0)
+        if logarithms not in seen:
+            best, seen = math.inf, {*seen, logarithms}
         # Halving the ease is worth as much as three halvings of the residual.
         distance = ease**3 * max(solver.mismatch, ROUGHLY * (ease > 1))
         best, since = (distance, 0) if distance < best / 2 else (best, since + 1)

@@ -10,6 +10,8 @@ from femfg.problem.costs import Energy
 _DIRECT, _COARSE = 2e11, 5e12
 """The most operations for the factors of the whole system, and for those of its coarse level.
 They take seconds and minutes on one core."""
+_LINE = 600_000
+"""The nodes × steps up to which a line is factored whole, as its coarse level saves little."""
 
 
 def has_streams(game: Game) -> bool:
@@ -35,7 +37,8 @@ def linear_method(game: Game) -> str | None:
 
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return None
-    if operations(game, game.space.dofs) <= _DIRECT:
+    line = game.grid.dim == 1 and len(game.initial) * game.space.dofs * game.time.steps <= _LINE
+    if line or operations(game, game.space.dofs) <= _DIRECT:
         return "direct"
     if operations(game, len(np.unique(game.grid.mesh.vertices))) > _COARSE:
         return None
