@@ -222,6 +222,21 @@ def test_the_estimated_error_is_near_the_true_one(name, cells, degree, steps):
     assert true / 1.5 < solution.summary["error"]["total"] < 1.5 * true
 
 
+def test_a_dip_from_the_time_steps_is_not_blamed_on_the_mesh():
+    problem = fg.Problem(
+        fg.Box([(0, 6)], 48),
+        diffusion=0.08,
+        horizon=2,
+        initial=fg.Gaussian([3.5], 0.7, mass=1.5),
+        flow="none",
+        running=fg.Congestion(weight=12),
+        terminal=fg.Potential(fg.Gaussian([2.5], 0.47, peak=-13)),
+    )
+    coarse = fg.solve(problem, steps=60, strict=False)
+    assert "negative part" in coarse.warnings[0] and "cells" not in " ".join(coarse.warnings)
+    assert not fg.solve(problem, steps=int(coarse.warnings[0].split()[-1].rstrip("."))).warnings
+
+
 def test_accuracy_refines_until_it_is_met():
     problem, _ = case("flow-1d-l2", domain={"cells": 8})
     solution = fg.solve(problem, degree=2, steps=12, accuracy=1e-4)

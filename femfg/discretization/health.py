@@ -16,6 +16,8 @@ _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
 TAIL_NOISE = 2.0
+_RINGING, _LASTING = 0.65, 0.9
+"""The share of a negative part that lasts, under which the steps alone, or too, are at fault."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,12 @@ def examine(
     if (game.logarithmic or game.exact) and not final:
         later = density[:, game.time.steps // 4 :]
         measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
+    negative = measures["negative_mass"] > NEGATIVE_MASS
     return Health(
         float(abs(masses - game.masses[:, None]).max() / game.mass),
         -grid.largest(-density),
         measures,
-        _findings(game, measures),
+        _findings(game, measures, _lasting(game, density) if negative else 1.0),
     )
 
 
@@ -82,6 +85,19 @@ def _in_space(game: Game, density: Array, carrier: Carrier) -> dict[str, float]:
         "peclet": math.sqrt(speed / total) / (2 * game.problem.diffusion),
         "spacing_over_width": math.sqrt(slope / square / game.grid.dim),
     }
+
+
+def _lasting(game: Game, density: Array) -> float:
+    """Return the negative part at the midpoints over that at the levels.
+
+    A mesh's wiggles last from level to level. Those of the midpoint rule change sign at every
+    step, and so largely cancel at the midpoints.
+    """
+    dips = (
+        np.minimum(q, 0) @ game.space.lumped for q in (density[:, 1:], game.time.density(density))
+    )
+    levels, middles = game.grid.sum(np.array([dip.sum() for dip in dips]))
+    return float(middles / levels) if levels else 1.0
 
 
 def _reach(spacing: Array) -> Array:
@@ -129,7 +145,7 @@ def smoothing_bias(game: Game, density: Array) -> float:
         pricing.stage, pricing.smoothing = kept
 
 
-def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
+def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Finding]:
     settings, findings = game.settings, []
     spectral = settings.backend == "spectral"
 
@@ -151,14 +167,17 @@ def _findings(game: Game, measures: dict[str, float]) -> list[Finding]:
 
     width = 0.8 if spectral else _WIDTH_LIMIT[settings.degree]
     steps = math.ceil(settings.steps * min(max(excess("time_error", TIME_ERROR, 2), 1.5), 16))
-    rough_time = measures["time_error"] > TIME_ERROR
+    more_steps = f"Raise discretization.steps to about {max(steps, 2 * settings.steps)}"
+    more_cells = finer(excess("negative_mass", NEGATIVE_MASS, settings.degree + 1))
+    more_cells += (
+        ", and the steps too" if measures["time_error"] > TIME_ERROR or lasting < _LASTING else ""
+    )
     check(
         "negative_mass",
         NEGATIVE_MASS,
         15,
         "The density's negative part is {:.2g} of its mass",
-        finer(excess("negative_mass", NEGATIVE_MASS, settings.degree + 1))
-        + (", and the steps too" if rough_time else ""),
+        more_steps if lasting < _RINGING else more_cells,
     )
     check(
         "spacing_over_width",

@@ -57,7 +57,7 @@ class Continuation:
             while True:
                 ease = self.reached * ratio
                 # A last stage that is nearly the problem itself is not worth its sweeps.
-                ease = ease if ease > 1 + (1 - ratio) / 4 else 1.0
+                ease = ease if ease > ratio**-0.25 else 1.0
                 self._set(ease)
                 before = solver.sweeps
                 if (yield from solver.begin(self._predict(ease))) and (
