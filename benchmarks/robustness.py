@@ -4,7 +4,7 @@ Run time: 6 minutes on two cores.   ./run python benchmarks/robustness.py [FIRST
 
 A problem starts on a coarse mesh. While its run ends with warnings or with advice to refine, the
 cells or the steps are doubled, up to three times in 1D and twice in 2D. It counts if it then
-converges and passes the health checks. The defaults were tuned on the seeds 2026 and 4111.
+converges and passes the health checks. The defaults were tuned on the seeds 2026, 4111 and 5209.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ def attempt(number: int, seed: int) -> dict[str, Any]:
     }
 
 
-def main(first: int = 0, last: int = 99, seed: int = 5209) -> int:
+def main(first: int = 0, last: int = 99, seed: int = 6317) -> int:
     results, context = [], multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(os.cpu_count(), mp_context=context) as pool:
         for done in as_completed([pool.submit(attempt, n, seed) for n in range(first, last + 1)]):

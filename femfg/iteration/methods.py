@@ -16,6 +16,7 @@ from femfg.iteration.descent import Descent
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.mu_search import mu_search
 from femfg.iteration.newton import Newton
+from femfg.iteration.solver import ROUGHLY
 from femfg.iteration.stages import single_sweep, staged
 
 logger = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ _LONG = 3000.0
 _ATTEMPTS = 2
 """Where two methods fail, so does a third as a rule."""
 _VERDICT, _INTERVAL = 100, 25
-"""From this sweep on, and at this interval, a run whose iterate is far from resolved is ended."""
+"""From this sweep on, and at this interval, a run that is hopeless on its grids is ended."""
 
 
 def obstacle(game: Operations, method: str) -> str | None:
@@ -69,8 +70,9 @@ def choose(game: Operations) -> list[str]:
     return [method for method in order if not obstacle(game, method)][:_ATTEMPTS]
 
 
-def _hopeless(game: Operations, last: Iterate) -> bool:
-    return any(finding.severe for finding in game.findings(last.response, last.cost))
+def _hopeless(game: Operations, last: Iterate, near: bool = True) -> bool:
+    """Tell whether a health check fails badly, or warns of a run that never came ``near``."""
+    return any(f.severe or not near for f in game.findings(last.response, last.cost))
 
 
 def iterate(game: Operations, methods: list[str], start: Response | None) -> Iterator[Iterate]:
@@ -78,15 +80,16 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
     if game.decoupled:
         yield from single_sweep(game)
         return
-    sweeps, last, steps = 0, None, METHODS[methods[0]](game, start)
+    sweeps, near, last, steps = 0, False, None, METHODS[methods[0]](game, start)
     del start  # The method frees it as soon as it can.
     for method, following in zip_longest(methods, methods[1:]):
         try:
             for last in steps:
                 yield replace(last, method=method)
                 sweeps += 1
+                near |= last.stage.diffusion == 1 and last.residual < ROUGHLY
                 due = sweeps >= _VERDICT and sweeps % _INTERVAL == 0
-                if due and _hopeless(game, last):
+                if due and _hopeless(game, last, near):
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return
         except GaveUp as failure:
