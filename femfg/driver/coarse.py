@@ -58,9 +58,8 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     )
     solution = run_sweeps(coarse, start, ease=easier, observer=observer)
     # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
-    if not solution.converged or (
-        set(solution.warnings) - set(game.grid.mesh.warnings) and method == "anderson"
-    ):
+    noisy = method == "anderson" and set(solution.warnings) - set(game.grid.mesh.warnings)
+    if noisy or not solution.converged:
         return None, 1.0
     logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)
     return solution, ease

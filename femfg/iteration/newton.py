@@ -23,7 +23,7 @@ _REUSE = 0.15
 _STEPS = 10.0
 """The steps without progress after which a stage has stalled."""
 _TAME = 3
-"""The mismatch of the uncontrolled flow up to which the first steps are long enough."""
+"""The mismatch of the uncontrolled flow up to which the first steps need no damping."""
 
 
 class Newton(Solver):
@@ -38,11 +38,8 @@ class Newton(Solver):
 
     def wildness(self) -> float:
         # A failed direct step is cheap. A Krylov one is not, so it starts where full steps serve.
-        return (
-            self.mismatch / _TAME
-            if self.game.newton == "krylov" and self.mismatch > 1.5 * _TAME
-            else 1.0
-        )
+        wild = self.game.newton == "krylov" and self.mismatch > 1.5 * _TAME
+        return self.mismatch / _TAME if wild else 1.0
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         mismatch = 1.0  # Only a step can tell.

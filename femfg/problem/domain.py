@@ -30,6 +30,9 @@ from femfg.problem.formulas.formula import Formula
 if TYPE_CHECKING:
     import dolfinx.mesh
 
+type DolfinxMesh = dolfinx.mesh.Mesh
+type MeshTags = dolfinx.mesh.MeshTags
+
 AXES = ("x", "y")
 _PROBE_CELLS = 64
 _EAGER_CELLS = 250_000
@@ -221,12 +224,12 @@ class Mesh(Domain, eq=False):
     edges of about ``size``. With ``flatten``, the nodes' z becomes the point data "z".
     """
 
-    mesh: str | os.PathLike[str] | dolfinx.mesh.Mesh | MeshData
+    mesh: str | os.PathLike[str] | DolfinxMesh | MeshData
     _: KW_ONLY
     size: float | None = checked(checks.positive, default=None)
     flatten: bool = checked(checks.flag, default=False)
-    cell_tags: dolfinx.mesh.MeshTags | None = field(default=None, repr=False)
-    facet_tags: dolfinx.mesh.MeshTags | None = field(default=None, repr=False)
+    cell_tags: MeshTags | None = field(default=None, repr=False)
+    facet_tags: MeshTags | None = field(default=None, repr=False)
     comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_WORLD, repr=False)
 
     def _check(self, faults: Faults, sound: set[str]) -> None:

@@ -36,7 +36,8 @@ def choose_time_grid(
             fields = [problem.target]
         ends += [mass_solve(space.load(f.sample(space.grid, problem.horizon))) for f in fields]
     fastest = max(_decay_rate(data, space, mass_solve) for data in ends)
-    grading, damped = _ROUGH if fastest * problem.diffusion * problem.duration > _FAST else _SMOOTH
+    decays = fastest * problem.diffusion * problem.duration
+    grading, damped = _ROUGH if (rough := decays > _FAST) else _SMOOTH
     for term in problem.terminal:
         if isinstance(term, KL) and problem.on == "density":
             log, grid = finite_log_goal(problem, term, space.grid, problem.horizon), space.grid
@@ -47,16 +48,9 @@ def choose_time_grid(
     if any(isinstance(term, Exact) for term in problem.terminal):
         grading, damped = _EXACT
     layer = settings.layer or 0.0
-    if (
-        settings.layer is None
-        and settings.grading is None
-        and grading < 1
-        and _settles(problem, space)
-        and fastest * problem.diffusion * problem.duration > _FAST
-    ):
-        layer = max(1 / (fastest * problem.diffusion), _THINNEST * problem.duration)
-    if layer:
-        grading = 0.0
+    if settings.layer is settings.grading is None and rough and (grading, damped) != _EXACT:
+        layer = problem.duration * max(1 / decays, _THINNEST) * _settles(problem, space)
+    grading = 0.0 if layer else grading
     grading = grading if settings.grading is None else settings.grading
     damped = damped if settings.damped_steps is None else settings.damped_steps
     if settings.scheme == "imex":
