@@ -2,9 +2,10 @@
 
     ∂q/∂t + ∇·[(Tq + α) q] = DΔq,   J = ∫∫ ½|α|² q + F + G
 
-To force the merger, G = 0.15 ∫ r² q(T). To prevent it, F = 0.2 ∫ exp(−2r²) q charges for vorticity
-between the two, at a Reynolds number Γ/D of 1,000. No cost says at what angle the pair must be.
-The vorticity at the centre, over its peak, is near 0 for a separate pair and 1 after a merger.
+To force the merger, G = 0.15 ∫ r² q(T). To prevent it, F ∝ ∫ exp(−2r²) q charges for vorticity
+between the two, for two orbits at a Reynolds number Γ/D of 1,000; the small version has 120.
+Neither cost says at what angle the pair must be. The vorticity at the centre, over its peak, is
+near 0 for a separate pair and 1 after a merger.
 
 Run time: 4 minutes.   ./run python demos/vortex_merger.py
 """
@@ -16,24 +17,22 @@ from common import run, sample
 
 import femfg as fg
 
-# Each vortex's distance from the centre, and the costs.
-AIMS = {
-    "forced": (1.5, {"terminal": fg.Potential("x**2 + y**2", weight=0.15)}),
-    "prevented": (0.8, {"running": fg.Potential("exp(-2*(x**2 + y**2))", weight=0.2)}),
-}
-# The diffusion, the horizon, the cells and the steps.
-SMALL, VISCOUS, FAST = (0.025, 6, 10, 30), (0.025, 6, 18, 80), (0.003, 12, 36, 140)
+BETWEEN = "exp(-2*(x**2 + y**2))"
+# Each vortex's distance from the centre and its circulation, D, the horizon, and the costs.
+FORCED = (1.5, 3, 0.025, 6, {"terminal": fg.Potential("x**2 + y**2", weight=0.15)})
+VISCOUS = (0.8, 3, 0.025, 6, {"running": fg.Potential(BETWEEN, weight=0.2)})
+FAST = (0.9, 6, 0.006, 12, {"running": fg.Potential(BETWEEN, weight=0.1)})
 
 
 def main(small: bool, output: Path) -> dict:
-    results = {}
-    for aim, (radius, costs) in AIMS.items():
-        diffusion, horizon, cells, steps = SMALL if small else VISCOUS if aim == "forced" else FAST
+    results, aims = {}, {"forced": FORCED, "prevented": VISCOUS if small else FAST}
+    for aim, (radius, strength, diffusion, horizon, costs) in aims.items():
+        cells, steps = (10, 30) if small else (18, 80) if aim == "forced" else (36, 200)
         problem = fg.Problem(
             fg.Box([(-3.5, 3.5)] * 2, cells),
             diffusion=diffusion,
             horizon=horizon,
-            initial=[fg.Gaussian((x, 0), std=0.38, mass=3) for x in (-radius, radius)],
+            initial=[fg.Gaussian((x, 0), std=0.38, mass=strength) for x in (-radius, radius)],
             **costs,
         )
         solution = fg.solve(problem, steps=steps, tolerance=0.1 if small else 1e-3)
