@@ -6,13 +6,13 @@ import dataclasses
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from femfg.discretization.game import Game
-from femfg.discretization.health import Finding, examine
+from femfg.discretization.health import examine
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.operations import Operations
 from femfg.driver.solution import Solution
@@ -40,6 +40,8 @@ class _Run:
         self.game, self.history = game, list(earlier.get("history", ()))
         self._began = time.perf_counter() - earlier.get("seconds", 0.0)
         self.last: Iterate | None = None
+        self.stuck: Sequence[str] = ()
+        """The health checks' warnings where the iteration got stuck."""
 
     def note(self, iterate: Iterate) -> dict[str, Any]:
         entry: dict[str, Any] = {"cost": iterate.cost.total, "residual": iterate.residual}
@@ -72,7 +74,8 @@ class _Run:
         elif ringing and status in ("stalled", "diverged", "max-sweeps"):
             status, reason = "under-resolved", f"It did not converge. {ringing[0]}"
         elif status in ("stalled", "diverged"):
-            reason += f" {_advice(health.findings, game.settings.method)}"
+            warnings = [finding.message for finding in health.findings] or self.stuck
+            reason += f" {_advice(warnings, game.settings.method)}"
         if last.stage.easier and not running and not last.converged:
             reason += f" The last iterate solves an easier problem: {_describe(last.stage)}."
         summary = summarise(
@@ -94,10 +97,10 @@ class _Run:
         return Solution(game.problem, game.settings, record, summary)
 
 
-def _advice(findings: list[Finding], method: str) -> str:
+def _advice(warnings: Sequence[str], method: str) -> str:
     """Blame the resolution only where a health check does."""
-    if findings:
-        return " ".join(finding.message for finding in findings)
+    if warnings:
+        return " ".join(warnings)
     other = 'solver.method = "auto"' if method != "auto" else "a larger solver.tolerance"
     return f"No health check blames the resolution. Try {other}, or start from an easier problem."
 
@@ -149,6 +152,7 @@ def run_sweeps(
             status, reason = _follow(run, iterates, observer)
         except (GaveUp, SweepFailed) as failure:
             status = getattr(failure, "status", "diverged")
+            run.stuck = getattr(failure, "warnings", ())
             reason = f"{str(failure)[0].upper()}{str(failure)[1:]}."
         del iterates  # This frees the iteration's memory before the result takes its own.
         if run.last is None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 from femfg.discretization.interface import Cost, Response, Stage
@@ -28,8 +28,11 @@ type Sweeps[T] = Generator[Iterate, None, T]
 
 
 class GaveUp(FemfgError):
-    """More sweeps would not help. ``status`` is "stalled" or "diverged"."""
+    """More sweeps would not help. ``status`` is "stalled" or "diverged".
 
-    def __init__(self, status: str, reason: str) -> None:
+    ``warnings`` are those of the health checks where it got stuck, which may be before its end.
+    """
+
+    def __init__(self, status: str, reason: str, warnings: Sequence[str] = ()) -> None:
         super().__init__(reason)
-        self.status = status
+        self.status, self.warnings = status, warnings

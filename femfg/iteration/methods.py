@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
@@ -81,6 +81,7 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
         yield from single_sweep(game)
         return
     sweeps, near, last, steps = 0, False, None, METHODS[methods[0]](game, start)
+    warnings: Sequence[str] = ()
     del start  # The method frees it as soon as it can.
     for method, following in zip_longest(methods, methods[1:]):
         try:
@@ -94,6 +95,7 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
             return
         except GaveUp as failure:
             game.stage = last.stage if last else Stage()
+            warnings = failure.warnings = failure.warnings or warnings
             if following is None or (last and _hopeless(game, last)):
                 raise
             logger.info("changing from %s to %s, as %s", method, following, failure)

@@ -44,6 +44,8 @@ class Solver(ABC):
 
     def __init__(self, game: Operations) -> None:
         self.game, self.failure, self.sweeps = game, "", 0
+        self.warnings: list[str] = []
+        """What the health checks said of the last stall that they had anything to say of."""
 
     @abstractmethod
     def state_of(self, response: Response) -> Array: ...
@@ -111,7 +113,9 @@ class Solver(ABC):
             if self.mismatch < halved[0] / 2:
                 halved = (self.mismatch, self.sweeps)
             if wary and self.sweeps - halved[1] > self.patience / 3 and self._noisy():
-                return False
+                break
+        findings = self.game.findings(self.current.response, self.current.cost)
+        self.warnings = [finding.message for finding in findings] or self.warnings
         return False
 
     def _noisy(self) -> bool:

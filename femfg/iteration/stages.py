@@ -43,7 +43,7 @@ def staged(
         best, since = (distance, 0) if distance < best / 2 else (best, since + 1)
         suspect = since == solver.noisy_patience and game.findings(iterate.response, iterate.cost)
         if suspect or since > _IDLE * solver.patience:
-            raise GaveUp("stalled", f"{since} sweeps have brought it no nearer")
+            raise GaveUp("stalled", f"{since} sweeps have brought it no nearer", solver.warnings)
 
 
 def _stages(solver: Solver, start: Response | None) -> Iterator[Iterate]:
@@ -61,13 +61,12 @@ def _stages(solver: Solver, start: Response | None) -> Iterator[Iterate]:
             return
         lowest = min(lowest, continuation.reached)
     cause = f" ({solver.failure})" if solver.failure else ""
+    status, reason = "diverged", f"not even an easier problem converges{cause}"
     if lowest == 1:
-        raise GaveUp("stalled", f"the residual stays at {solver.current.residual:.2g}")
-    if lowest < math.inf:
-        raise GaveUp(
-            "stalled", f"it is solved with {lowest:.3g} times the diffusion, not beyond{cause}"
-        )
-    raise GaveUp("diverged", f"not even an easier problem converges{cause}")
+        status, reason = "stalled", f"the residual stays at {solver.current.residual:.2g}"
+    elif lowest < math.inf:
+        status, reason = "stalled", f"it is solved with {lowest:.3g} times D, not below{cause}"
+    raise GaveUp(status, reason, solver.warnings)
 
 
 def single_sweep(game: Operations) -> Iterator[Iterate]:
