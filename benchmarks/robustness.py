@@ -1,6 +1,6 @@
 """How many of 100 seeded random problems converge with the default solver settings.
 
-Run time: 6 minutes on two cores.   ./run python benchmarks/robustness.py [FIRST [LAST [SEED]]]
+Run time: 10 minutes on two cores.   ./run python benchmarks/robustness.py [FIRST [LAST [SEED]]]
 
 A problem starts on a coarse mesh. While its run ends with warnings or with advice to refine, the
 cells or the steps are doubled, up to three times in 1D and twice in 2D. It counts if it then

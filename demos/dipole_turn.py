@@ -6,7 +6,7 @@
 Each sign is a population with its own control. The heading is square to the line of the cores.
 The small version has Γ/D = 150.
 
-Run time: 6 minutes.   ./run python demos/dipole_turn.py
+Run time: 5 minutes.   ./run python demos/dipole_turn.py
 """
 
 from pathlib import Path

@@ -7,7 +7,7 @@ between the two, for two orbits at a Reynolds number Γ/D of 1,000; the small ve
 Neither cost says at what angle the pair must be. The vorticity at the centre, over its peak, is
 near 0 for a separate pair and 1 after a merger.
 
-Run time: 4 minutes.   ./run python demos/vortex_merger.py
+Run time: 5 minutes.   ./run python demos/vortex_merger.py
 """
 
 from pathlib import Path

@@ -35,7 +35,7 @@ def line(**changes):
 
 
 def stored(name, *overrides):
-    read = read_case(ROOT / "tests/data" / f"{name}.toml", overrides)
+    read = read_case(ROOT / "benchmarks/cases" / f"{name}.toml", overrides)
     return fg.solve(read.problem, **vars(read.settings))
 
 
@@ -160,7 +160,7 @@ def test_coarse_stages_have_more_diffusion_and_show_their_sweeps(monkeypatch, co
     monkeypatch.setattr("femfg.driver.coarse._WORTHWHILE", {"descent": 400})
     overrides = ("domain.cells=[4, 14]", "discretization.steps=20")
     status, said = command(
-        "solve -o run", str(ROOT / "tests/data/shear-layer.toml"), "--set", *overrides
+        "solve -o run", str(ROOT / "benchmarks/cases/shear-layer.toml"), "--set", *overrides
     )
     coarse, fine = said.split("Going on with")
     assert status == 0 and float(coarse.split("and diffusion ")[1].split()[0]) > 0.04

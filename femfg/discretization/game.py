@@ -155,7 +155,7 @@ class Game:
         """Return the density that ``carrier`` moves. With ``add_own``, Tq is added to it."""
 
         def induced(q: Array) -> Array:
-            state = self.velocity.state(self.space.values(self.pricing.net(q))[None])
+            state = self.velocity.state(self.pricing.net(q)[None])
             return self.velocity.induced(state)[:, 0]
 
         with np.errstate(all="ignore"):

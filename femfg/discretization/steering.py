@@ -113,7 +113,7 @@ def adjoint(game: Game, response: Response, cost: Cost, accuracy: float) -> tupl
 
 def stirring(game: Game, q: Array, slope: Array) -> Array:
     """Return T*(q∇φ) as each population feels it, at one time. Collective."""
-    push = dot(q[:, None], slope.swapaxes(0, 1))
+    push = np.einsum("kp,dkp->dp", q, slope)
     return game.pricing.signs[:, None] * game.velocity.transpose(push[:, None])
 
 

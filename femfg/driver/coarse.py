@@ -18,13 +18,14 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 logger = logging.getLogger(__name__)
-_WORTHWHILE = {"anderson": 8000, "descent": 4000, "newton": 200}
+_WORTHWHILE = {"anderson": 8000, "descent": 2000, "newton": 200}
 """The number of nodes from which a coarse solve saves each method more than it costs."""
 _FEWEST_STEPS = 50
 _PECLET = 5.0
 """A coarse stage has enough diffusion to hold the initial flow's cell Péclet number to this."""
-_TOLERANCE, _EASED_TOLERANCE, _MOST_SWEEPS = 1e-3, 0.05, 300
-"""A start need not be closer than the next grid, or the next diffusion, will move it."""
+_TOLERANCE, _ROUGH_TOLERANCE, _MOST_SWEEPS = 1e-3, 0.05, 300
+"""A start need not be closer than the next grid, or the next diffusion, will move it. A fast flow
+magnifies that, so descent's start is always rough."""
 
 
 def shown(poll: Callable[[], None]) -> Observer:
@@ -47,7 +48,7 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
         return None, 1.0
     ease = max(1.0, 2 * operations.scales.peclet / _PECLET)
     try:
-        coarse = Game(*_coarser(game, ease), game.comm)
+        coarse = Game(*_coarser(game, ease, ease > 1 or method == "descent"), game.comm)
     except InputError:
         # There is no coarser mesh, or it loses a small feature of the data.
         return None, 1.0
@@ -65,12 +66,12 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     return solution, ease
 
 
-def _coarser(game: Game, ease: float) -> tuple[Problem, Settings]:
+def _coarser(game: Game, ease: float, roughly: bool) -> tuple[Problem, Settings]:
     settings, domain = game.settings, game.problem.domain
     settings = settings.replace(
         **game.time.ends,
         steps=max(settings.steps // 2, min(settings.steps, _FEWEST_STEPS)),
-        tolerance=max(settings.tolerance, _EASED_TOLERANCE if ease > 1 else _TOLERANCE),
+        tolerance=max(settings.tolerance, _ROUGH_TOLERANCE if roughly else _TOLERANCE),
         max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
     )
     if domain.refine:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from femfg.arrays import Array
 
 
@@ -22,4 +24,5 @@ def net(populations: Populations, parts: Array) -> Array:
     """Return q, from an array with the populations in its first axis."""
     if populations == ALONE:
         return parts[0]
-    return sum((p.sign * part for p, part in zip(populations, parts, strict=True)), 0 * parts[0])
+    signs = [population.sign for population in populations]
+    return np.dot(signs, parts.reshape(len(parts), -1)).reshape(parts.shape[1:])

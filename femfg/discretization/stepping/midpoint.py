@@ -127,7 +127,7 @@ class MidpointStepper:
 
         Each step solves (q̄ − qⁿ, v) + hD(∇q̄, ∇v) = h(q̄ b, ∇v). ``velocity`` gives b, with shape
         (dim, populations, points).
-        ``induced`` maps the populations to a further velocity, which makes the step nonlinear.
+        ``induced`` maps q at the points to a further velocity, which makes the step nonlinear.
         """
         space, steps = self._space, self._time.steps
         shares = space.lumped / float(space.grid.sum((abs(initial) @ space.lumped).sum()))
@@ -151,9 +151,10 @@ class MidpointStepper:
     ) -> Array:
         """One iteration for q̄. Each conserves mass, converged or not."""
         space, excess = self._space, self._excess[step]
+        values = space.values(q)
         if induced is not None:
-            hb = hb + self._halves[step] * induced(q)[:, None]
-        flux = hb * space.values(q)
+            hb = hb + self._halves[step] * induced(values)[:, None]
+        flux = hb * values
         if excess:
             flux += space.gradients(excess * q)
         load = space.load(vector=flux)
