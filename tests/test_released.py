@@ -46,5 +46,10 @@ def test_released_runs_open_whole_and_resume(workplace, name):
 
 
 def test_a_released_case_and_its_data_solve_again(command):
-    assert command("solve", str(STORED / "mesh/case.toml"), "-o", "again")[0] == 0
-    assert fg.load("again").cost.total == pytest.approx(RELEASED["mesh"]["optimum"], rel=1e-5)
+    assert (
+        command("solve -o again", str(STORED / "mesh/case.toml"), "--set", "solver.tolerance=1e-5")[
+            0
+        ]
+        == 0
+    )
+    assert fg.load("again").cost.total == pytest.approx(RELEASED["mesh"]["optimum"], rel=1e-7)

@@ -36,7 +36,8 @@ _LONG = 3000.0
 _ATTEMPTS = 2
 """Where two methods fail, so does a third as a rule."""
 _VERDICT, _INTERVAL = 100, 25
-"""From this sweep on, and at this interval, a run that is hopeless on its grids is ended."""
+"""From this sweep on, a run ends if two iterates this far apart are hopeless. One may be so only
+because its stage has just begun."""
 
 
 def obstacle(game: Operations, method: str) -> str | None:
@@ -70,7 +71,7 @@ def choose(game: Operations) -> list[str]:
     return [method for method in order if not obstacle(game, method)][:_ATTEMPTS]
 
 
-def _hopeless(game: Operations, last: Iterate, near: bool = True) -> bool:
+def _hopeless(game: Operations, last: Iterate, near: bool) -> bool:
     """Tell whether a health check fails badly, or warns of a run that never came ``near``."""
     return any(f.severe or not near for f in game.findings(last.response, last.cost))
 
@@ -80,7 +81,7 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
     if game.decoupled:
         yield from single_sweep(game)
         return
-    sweeps, near, last, steps = 0, False, None, METHODS[methods[0]](game, start)
+    sweeps, bad, near, last, steps = 0, 0, False, None, METHODS[methods[0]](game, start)
     warnings: Sequence[str] = ()
     del start  # The method frees it as soon as it can.
     for method, following in zip_longest(methods, methods[1:]):
@@ -89,14 +90,15 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
                 yield replace(last, method=method)
                 sweeps += 1
                 near |= last.stage.diffusion == 1 and last.residual < ROUGHLY
-                due = sweeps >= _VERDICT and sweeps % _INTERVAL == 0
-                if due and _hopeless(game, last, near):
+                if sweeps >= _VERDICT - _INTERVAL and sweeps % _INTERVAL == 0:
+                    bad = bad + 1 if _hopeless(game, last, near) else 0
+                if bad > 1:
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return
         except GaveUp as failure:
             game.stage = last.stage if last else Stage()
             warnings = failure.warnings = failure.warnings or warnings
-            if following is None or (last and _hopeless(game, last)):
+            if following is None or bad > 1:
                 raise
             logger.info("changing from %s to %s, as %s", method, following, failure)
             steps = METHODS[following](game, last.response if last else None)

@@ -31,13 +31,14 @@ def staged(
     """
     solver = kind(game)
     sweeps, best, since = _stages(solver, start), math.inf, 0
-    seen: set[Stage] = set()
+    easiest: dict[Stage, float] = {}
     del start
     for iterate in sweeps:
         yield iterate
         ease, logarithms = iterate.stage.diffusion, replace(iterate.stage, diffusion=1.0)
-        if logarithms not in seen:
-            best, seen = math.inf, {*seen, logarithms}
+        if ease > easiest.get(logarithms, 0):
+            # New logarithms, or an easier start, cannot be held to what came before.
+            best, easiest[logarithms] = math.inf, ease
         # Halving the ease is worth as much as three halvings of the residual.
         distance = ease**3 * max(solver.mismatch, ROUGHLY * (ease > 1))
         best, since = (distance, 0) if distance < best / 2 else (best, since + 1)
