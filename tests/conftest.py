@@ -1,6 +1,8 @@
 """Settings and fixtures that all tests share."""
 
+import compileall
 import contextlib
+import gc
 import os
 import shutil
 import signal
@@ -32,6 +34,38 @@ settings.load_profile("quick")
 
 # Through these a child would take itself for a part of this process's MPI job.
 JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_CONTROL_", "OMPI_COMM_WORLD_", "OMPI_MCA_ess")
+
+
+def pytest_sessionstart(session):
+    # Where Python writes no bytecode, each of the many child processes would compile femfg anew.
+    if sys.dont_write_bytecode and not hasattr(session.config, "workerinput"):
+        compileall.compile_dir(Path(__file__).parents[1] / "femfg", quiet=2)
+
+
+def pytest_collection_finish():
+    # Every full collection would otherwise walk through all the imported libraries.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture
+def fewer_points(monkeypatch):
+    """Integrate a density that the mesh does not resolve at fewer points."""
+    from problems import FEWER_POINTS
+
+    monkeypatch.setattr("femfg.discretization.densities._MOST_POINTS", FEWER_POINTS)
+
+
+@pytest.fixture
+def run_here(monkeypatch):
+    """Return ``run_here(code, *args)``, which is ``python -c code *args`` in this process."""
+
+    def run(code, *args):
+        monkeypatch.setattr(sys, "argv", ["-c", *map(str, args)])
+        exec(code, {"__name__": "__main__"})
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,10 @@ from femfg.problem.tables import from_tables
 ROOT = Path(__file__).parent.parent
 MESHES = ROOT / "meshes"
 EXPECTED = tomllib.loads((ROOT / "tests/data/expected.toml").read_text())
+IDENTITY_STEPS = 40
+"""Enough time steps for the Hamilton-Jacobi identities to hold within their limits."""
+FEWER_POINTS = 200_000
+"""For `densities._MOST_POINTS`, whose millions cost more than a solve on a coarse 2D mesh."""
 
 
 def case(name, **tables):

@@ -1,21 +1,29 @@
-"""Run by test_ranks.py under mpirun. Rank 0 prints the results as JSON."""
+"""Imported by test_ranks.py, and run under mpirun: rank 0 prints the named groups as JSON."""
 
 import json
 import sys
-from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
 import ufl
-from problems import MESHES, small
+from problems import FEWER_POINTS, MESHES, ROOT, small
 
 import femfg as fg
+from femfg.discretization import densities
 
 COMM = MPI.COMM_WORLD
+PUBLIC = ROOT.parent / "shared" / "meshes"
+# Each iterate is the same on any number of ranks, so some models need not go on to the optimum.
+BRIEFLY = {"max_sweeps": 4, "strict": False}
+
+
+def fewer_points():
+    return mock.patch.object(densities, "_MOST_POINTS", FEWER_POINTS)
 
 
 def numbers(problem, **settings):
-    solution = fg.solve(problem, **{"degree": 2, "steps": 6, "tolerance": 1e-9} | settings)
+    solution = fg.solve(problem, **{"degree": 2, "steps": 4, "tolerance": 1e-9} | settings)
     point = problem.domain.probe.bounds @ [0.85, 0.15]
     fields = [solution.evaluate(name, point, 0.3).sum() for name in ("density", "velocity")]
     return [*solution.cost, *fields, solution.summary["mass_drift"]]
@@ -24,9 +32,9 @@ def numbers(problem, **settings):
 def tiny():
     return {
         "torus": numbers(small(fg.Torus([(0, 4), (0, 3)], (4, 3)), terminal=fg.KL(weight=0.5))),
-        "triangles": numbers(small(fg.Torus([(0, 4), (0, 3)], 3, cell="triangle")), steps=4),
+        "triangles": numbers(small(fg.Torus([(0, 4), (0, 3)], 3, cell="triangle")), **BRIEFLY),
         "two cells": numbers(
-            small(fg.Box([(0, 1), (0, 1)], 1, cell="triangle")), degree=4, steps=4
+            small(fg.Box([(0, 1), (0, 1)], 1, cell="triangle")), degree=4, **BRIEFLY
         ),
     }
 
@@ -41,10 +49,10 @@ def models():
         "options": numbers(
             channel, degree=1, linear_solver="direct", petsc_options="-ksp_max_it 9"
         ),
-        "signed": numbers(small(initial=dipole, running=own)),
+        "signed": numbers(small(initial=dipole, running=own), **BRIEFLY),
         "line": numbers(small(fg.Torus([(0, 3)], 9))),
-        "fixed mu": numbers(small(), method="mu-search", mu=0.4),
-        "spectral": numbers(small(), backend="spectral", modes=12),
+        "fixed mu": numbers(small(), method="mu-search", mu=0.4, **BRIEFLY),
+        "spectral": numbers(small(), backend="spectral", modes=12, **BRIEFLY),
     }
 
 
@@ -60,11 +68,11 @@ def failure():
         return COMM.allgather(str(error))
 
 
-def meshes(folder):
+def meshes():
     results = {}
-    for path in sorted(path for path in Path(folder).glob("*.*") if path.suffix != ".md"):
+    for path in sorted(path for path in PUBLIC.glob("*.*") if path.suffix != ".md"):
         try:
-            solution = fg.solve(small(fg.Mesh(path), initial=1), degree=2, steps=10, tolerance=1e-4)
+            solution = fg.solve(small(fg.Mesh(path), initial=1), degree=2, steps=4, tolerance=1e-4)
             results[path.name] = [solution.summary["measure"], solution.cost.total]
         except fg.InputError as error:
             results[path.name] = str(error)
@@ -72,6 +80,7 @@ def meshes(folder):
 
 
 if __name__ == "__main__":
-    result = globals()[sys.argv[1]](*sys.argv[2:])
+    with fewer_points():
+        result = {group: globals()[group]() for group in sys.argv[1:]}
     if COMM.rank == 0:
         print(json.dumps(result))

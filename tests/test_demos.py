@@ -6,8 +6,10 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
+pytestmark = pytest.mark.usefixtures("fewer_points")
 DEMOS = Path(__file__).parents[1] / "demos"
 EXPECTED = tomllib.loads((Path(__file__).parent / "data" / "expected.toml").read_text())
 SCRIPTS = sorted(path for path in DEMOS.glob("*.py") if path.stem not in ("common", "paper"))
@@ -20,6 +22,14 @@ def optimum(case):
 @pytest.fixture
 def demo(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(DEMOS)
+    savefig = Figure.savefig
+
+    def draft(figure, path, **options):
+        # Laying a figure out and cropping it each cost as much as drawing it.
+        figure.set_layout_engine(None)
+        savefig(figure, path, **options | {"dpi": 50, "bbox_inches": None})
+
+    monkeypatch.setattr(Figure, "savefig", draft)
 
     def run(name, figures=1):
         output = tmp_path / "figures"

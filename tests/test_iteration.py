@@ -1,5 +1,6 @@
 """The iterations on the built-in cases, on hard ones, and on ones that cannot be solved."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -16,11 +17,26 @@ from femfg.discretization.interface import SweepFailed
 
 FLOW_CASES = ["flow-1d-l2", "flow-1d-kl", "flow-2d-l2", "flow-2d-kl"]
 KL_COSTS = {"running": {"kind": "kl", "gamma": 0.2}, "terminal": {"kind": "kl"}}
+# Fewer steps than the cases have, and still enough to meet their values.
+STEPS = {"flow-1d-l2": 80, "flow-1d-kl": 80, "flow-2d-l2": 40, "flow-2d-kl": 80, "basin-2d": 50}
+
+
+@functools.cache
+def built_in(name):
+    return solve_case(name)
+
+
+def solve_briefly(name, discretization=None, **tables):
+    """Solve a case with `STEPS`. The two dearest start from their built-in solutions."""
+    steps = {"steps": STEPS[name]}
+    problem, options = case(name, discretization=steps | (discretization or {}), **tables)
+    start = built_in(name) if name in ("flow-2d-kl", "basin-2d") else None
+    return fg.solve(problem, start=start, **options)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_built_in_cases_meet_their_values(name):
-    solution = solve_case(name)
+    solution = built_in(name)
     assert_meets(solution, name)
     assert not solution.warnings
     if name in FLOW_CASES:
@@ -31,13 +47,13 @@ def test_built_in_cases_meet_their_values(name):
 
 @pytest.mark.parametrize(("name", "mesh"), [("basin-2d", "basin.msh"), ("flow-2d-l2", "torus.msh")])
 def test_unstructured_meshes_meet_the_same_values(name, mesh):
-    assert_meets(solve_case(name, domain={"mesh": MESHES / mesh}), name)
+    assert_meets(solve_briefly(name, domain={"mesh": MESHES / mesh}), name)
 
 
 @pytest.mark.parametrize("name", FLOW_CASES)
 def test_the_spectral_backend_meets_them_too(name):
     modes = 128 if "1d" in name else 64
-    assert_meets(solve_case(name, discretization={"backend": "spectral", "modes": modes}), name)
+    assert_meets(solve_briefly(name, {"backend": "spectral", "modes": modes}), name)
 
 
 def test_too_few_modes_are_reported_as_under_resolved():
@@ -47,17 +63,30 @@ def test_too_few_modes_are_reported_as_under_resolved():
     assert "discretization.modes" in solution.summary["reason"]
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [(name, {}) for name in FLOW_CASES] + [("flow-1d-kl", {"first_guess": "mfg-1"})],
-)
-def test_mu_search_descends_to_the_same_cost(name, options):
-    solution = solve_case(name, solver={"method": "mu-search"} | options)
-    assert_meets(solution, name)
+def assert_descends(solution):
     for before, after in itertools.pairwise(solution.history):
         assert 0 <= after["mu"] <= 1
         if before.get("smoothing") == after.get("smoothing"):
             assert after["cost"] <= before["cost"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, {}) for name in FLOW_CASES if name != "flow-2d-kl"]
+    + [("flow-1d-kl", {"first_guess": "mfg-1"})],
+)
+def test_mu_search_descends_to_the_same_cost(name, options):
+    solution = solve_briefly(name, solver={"method": "mu-search"} | options)
+    assert_meets(solution, name)
+    assert_descends(solution)
+
+
+def test_mu_search_descends_with_kl_costs_in_the_plane():
+    problem = small(running=fg.KL(gamma=0.2), terminal=fg.KL())
+    searched, mixed = (fg.solve(problem, method=m, steps=10) for m in ("mu-search", "anderson"))
+    assert abs(searched.cost.total - mixed.cost.total) < 2e-4 * mixed.cost.scale
+    np.testing.assert_allclose(searched.cost, mixed.cost, rtol=0, atol=1e-3 * mixed.cost.scale)
+    assert_descends(searched)
 
 
 def test_mu_search_goes_on_where_the_cost_is_flat_to_rounding():
@@ -76,14 +105,14 @@ def test_the_papers_grid_picks_its_own_values():
 @pytest.mark.parametrize("mu", [0, 0.5])
 def test_a_fixed_mu_is_reported_as_not_converged(mu):
     with pytest.raises(fg.NotConverged) as caught:
-        solve_case("flow-1d-l2", solver={"method": "mu-search", "mu": mu})
+        solve_briefly("flow-1d-l2", {"steps": 40}, solver={"method": "mu-search", "mu": mu})
     last = caught.value.solution
     assert not last.converged and last.sweeps < 200
     assert np.isfinite(last.density([0.0], 5)).all()
 
 
 def test_low_diffusion_converges_with_kl_costs():
-    solution = solve_case("flow-1d-low-diffusion", cost=KL_COSTS)
+    solution = solve_case("flow-1d-low-diffusion", cost=KL_COSTS, discretization={"steps": 100})
     assert not solution.warnings and solution.summary["min_density"] > -1e-4
 
 
@@ -97,7 +126,7 @@ def test_low_diffusion_converges_with_kl_costs():
 )
 def test_rough_data_converge(model, floor):
     costs = {part: term | {"floor": floor} for part, term in KL_COSTS.items()}
-    solution = solve_case("flow-1d-kl", domain={"cells": 80}, model=model, cost=costs)
+    solution = solve_briefly("flow-1d-kl", domain={"cells": 80}, model=model, cost=costs)
     assert solution.summary["mass"] == pytest.approx(2, rel=1e-3)
     assert solution.summary["health"]["negative_mass"] < 1e-3
 
@@ -154,7 +183,7 @@ def test_other_units_take_the_same_sweeps(exponents, logarithmic):
 
 def test_a_start_on_another_mesh_and_time_grid_saves_sweeps():
     coarse = solve_case("flow-1d-kl", domain={"cells": 17}, discretization={"steps": 31})
-    problem, options = case("flow-1d-kl")
+    problem, options = case("flow-1d-kl", discretization={"steps": STEPS["flow-1d-kl"]})
     warm = fg.solve(problem, start=coarse, **options)
     assert_meets(warm, "flow-1d-kl")
     assert warm.sweeps < 0.6 * coarse.sweeps
@@ -162,7 +191,7 @@ def test_a_start_on_another_mesh_and_time_grid_saves_sweeps():
 
 def test_a_large_problem_starts_from_a_coarse_one(monkeypatch):
     monkeypatch.setattr("femfg.driver.coarse._WORTHWHILE", {"anderson": 100})
-    solution = solve_case("flow-1d-l2")
+    solution = solve_briefly("flow-1d-l2")
     assert_meets(solution, "flow-1d-l2")
     assert solution.sweeps < solution.summary["coarse_sweeps"]
 
@@ -182,7 +211,7 @@ def test_a_failed_sweep_is_retried(monkeypatch):
     assert solution.cost.total == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_hopeless_mesh_ends_with_a_diagnosis():
+def test_a_hopeless_mesh_ends_with_a_diagnosis(fewer_points):
     coarse = {"degree": 1, "steps": 20}
     solution = solve_case("flow-2d-kl", False, domain={"cells": 4}, discretization=coarse)
     assert not solution.converged
@@ -213,7 +242,7 @@ def test_a_warning_names_the_setting(tables, setting):
         ("flow-2d-l2", 8, 3, 20),
     ],
 )
-def test_the_estimated_error_is_near_the_true_one(name, cells, degree, steps):
+def test_the_estimated_error_is_near_the_true_one(fewer_points, name, cells, degree, steps):
     problem, options = case(name, domain={"cells": cells})
     solution = fg.solve(
         problem, estimate_error=True, **options | {"degree": degree, "steps": steps}

@@ -21,6 +21,8 @@ from femfg.iteration.anderson import Anderson
 from femfg.iteration.lbfgs import Curvature
 from femfg.verification.meshes import ring
 
+pytestmark = pytest.mark.usefixtures("fewer_points")
+
 
 class Smoothed:
     def apply(self, calculus, density):
@@ -191,8 +193,10 @@ def test_two_ranks_reach_the_same_costs(mpirun):
     script = """
 import json, sys
 from mpi4py import MPI
-from problems import fg, small
+from problems import FEWER_POINTS, fg, small
+from femfg.discretization import densities
 from femfg.discretization.coupled import size
+densities._MOST_POINTS = FEWER_POINTS
 problem, costs = small(fg.Box([(0, 4), (0, 3)], (4, 3), periodic="x", cell="triangle")), []
 for method, size._DIRECT in (("descent", 0), ("newton", 1e12), ("newton", 0)):
     costs.append(fg.solve(problem, method=method, steps=6, degree=2).cost.total)

@@ -56,12 +56,13 @@ def simulated(domain, initial, degree=2, steps=3):
     return fg.simulate(problem, degree=degree, steps=steps, strict=False)
 
 
-def test_the_solver_s_values_and_times_from_one_rank_and_two(mpirun, tmp_path):
+def test_the_solver_s_values_and_times_from_one_rank_and_two(run_here, mpirun, tmp_path):
     # The solver's nodes are not evenly spaced, so VTK has to interpolate to them.
     places, series = lagrange_element("quadrilateral", 3).points, []
+    run_here(SOLVE, tmp_path / "1")
+    result = mpirun(2, "-c", SOLVE, tmp_path / "2")
+    assert result.returncode == 0, result.stderr
     for ranks in (1, 2):
-        result = mpirun(ranks, "-c", SOLVE, tmp_path / str(ranks))
-        assert result.returncode == 0, result.stderr
         solver = np.load(tmp_path / str(ranks) / "solver.npz")
         times, grids = read(tmp_path / str(ranks))
         assert times.tolist() == solver["times"].tolist()

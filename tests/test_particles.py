@@ -120,23 +120,6 @@ def test_every_model_s_particles_pay_what_the_pde_pays(name):
         assert ensemble.weights.sum() == pytest.approx(1 if name == "signed" else 2, rel=1e-3)
 
 
-def test_players_converge_to_the_cost_of_the_pde():
-    problem = fg.Problem(
-        fg.Torus([(-10, 10)], 40),
-        diffusion=0.5,
-        horizon=10,
-        initial=fg.Sech2(-5),
-        target=fg.Sech2(5),
-        running=fg.KL(gamma=0.2),
-        terminal=fg.KL(),
-    )
-    players = fg.solve(problem, steps=60).run_particles(10_000, players=True)
-    assert players.cost == pytest.approx(FLOW_1D_KL, rel=0.03)
-    assert players.summary["residual"] < 1e-3
-    assert players.summary["sweeps"] > 1
-    assert players.summary["min_density"] >= 0
-
-
 def test_players_that_do_not_converge_say_so():
     solution = fg.solve(circle(), steps=16)
     solution.settings = solution.settings.replace(max_sweeps=2)
@@ -225,10 +208,10 @@ if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
 """
 
 
-def test_a_seed_gives_the_same_particles_on_any_number_of_ranks(mpirun, tmp_path):
-    for ranks in (1, 3):
-        done = mpirun(ranks, "-c", RANKS, ROOT / "meshes/annulus.msh", tmp_path / f"{ranks}.npy")
-        assert done.returncode == 0, done.stderr
+def test_a_seed_gives_the_same_particles_on_any_number_of_ranks(run_here, mpirun, tmp_path):
+    run_here(RANKS, ROOT / "meshes/annulus.msh", tmp_path / "1.npy")
+    done = mpirun(3, "-c", RANKS, ROOT / "meshes/annulus.msh", tmp_path / "3.npy")
+    assert done.returncode == 0, done.stderr
     assert np.load(tmp_path / "3.npy") == pytest.approx(np.load(tmp_path / "1.npy"), abs=1e-5)
 
 
@@ -243,9 +226,20 @@ def test_the_sampling_demo(monkeypatch, tmp_path):
     assert min(demo("sampling", monkeypatch, tmp_path).values()) > 0.01
 
 
-def test_the_players_demo(monkeypatch, tmp_path):
+def test_the_players_of_the_demo_converge_to_the_cost_of_the_pde(monkeypatch, tmp_path):
+    run_particles, ensembles = fg.Solution.run_particles, []
+
+    def recorded(*arguments, **options):
+        ensembles.append(run_particles(*arguments, **options))
+        return ensembles[-1]
+
+    monkeypatch.setattr(fg.Solution, "run_particles", recorded)
     results = demo("particles_flow_1d", monkeypatch, tmp_path)
     assert results["players' cost"] == pytest.approx(FLOW_1D_KL, rel=0.03)
+    (players,) = ensembles
+    assert players.summary["residual"] < 1e-3
+    assert players.summary["sweeps"] > 1
+    assert players.summary["min_density"] >= 0
 
 
 def test_the_islands_demo(monkeypatch, tmp_path):

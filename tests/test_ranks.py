@@ -2,31 +2,41 @@
 
 import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
-from problems import ROOT
-
-SCRIPT = Path(__file__).with_name("ranks_script.py")
-PUBLIC = ROOT.parent / "shared" / "meshes"
+import ranks_script
+from ranks_script import PUBLIC
 
 
-def run(mpirun, ranks, *arguments):
-    done = mpirun(ranks, str(SCRIPT), *map(str, arguments), timeout=300)
+def run(mpirun, ranks, *groups):
+    done = mpirun(ranks, ranks_script.__file__, *groups, timeout=300)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
 
 @pytest.fixture(scope="module")
-def serial(mpirun):
-    return run(mpirun, 1, "models")
+def serial():
+    with ranks_script.fewer_points():
+        return ranks_script.models()
 
 
-@pytest.mark.parametrize(("ranks", "group"), [(2, "models"), (3, "tiny")])
-def test_costs_and_fields_agree_across_ranks(mpirun, serial, ranks, group):
-    for name, numbers in run(mpirun, ranks, group).items():
+@pytest.fixture(scope="module")
+def two_ranks(mpirun):
+    return run(mpirun, 2, "models", "failure")
+
+
+def assert_agree(found, serial):
+    for name, numbers in found.items():
         np.testing.assert_allclose(numbers, serial[name], rtol=1e-8, atol=1e-10, err_msg=name)
+
+
+def test_costs_and_fields_agree_on_two_ranks(two_ranks, serial):
+    assert_agree(two_ranks["models"], serial)
+
+
+def test_costs_and_fields_agree_on_three_ranks(mpirun, serial):
+    assert_agree(run(mpirun, 3, "tiny")["tiny"], serial)
 
 
 def test_linear_solvers_agree(serial):
@@ -34,13 +44,13 @@ def test_linear_solvers_agree(serial):
         np.testing.assert_allclose(serial[name], serial["channel"], rtol=1e-7, atol=1e-10)
 
 
-def test_a_field_that_fails_on_one_rank_raises_on_all(mpirun):
-    assert run(mpirun, 2, "failure") == ["initial: the function raised KeyError: 'east'"] * 2
+def test_a_field_that_fails_on_one_rank_raises_on_all(two_ranks):
+    assert two_ranks["failure"] == ["initial: the function raised KeyError: 'east'"] * 2
 
 
 @pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public meshes are not beside the project")
-def test_public_meshes_solve_on_one_and_two_ranks(mpirun):
-    one, two = (run(mpirun, ranks, "meshes", PUBLIC) for ranks in (1, 2))
+def test_public_meshes_solve_on_one_and_two_ranks(fewer_points, mpirun):
+    one, two = ranks_script.meshes(), run(mpirun, 2, "meshes")["meshes"]
     assert "not flat" in one.pop("gridap_plane.msh")
     assert len(one) >= 11
     areas = dict(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from problems import IDENTITY_STEPS
 from scipy.interpolate import CubicSpline
 
 import femfg as fg
@@ -52,15 +53,16 @@ def optimum(problem):
 @pytest.mark.parametrize(
     "changes",
     [
-        {},
         {"running": fg.KL(gamma=0.2, weight=0.3), "terminal": fg.KL(weight=0.6)},
         {"flow": MOVING_VORTEX},
         {"flow": MOVING_VORTEX, "on": "flow"},
         {"flow": MOVING_VORTEX, "on": "flow", "running": fg.KL(gamma=0.2, weight=0.3)},
     ],
-    ids=["mfg-2", "mfg-2-kl", "tracers", "mfg-1", "mfg-1-kl"],
+    ids=["mfg-2-kl", "tracers", "mfg-1", "mfg-1-kl"],
 )
-def test_value_function_solves_its_hamilton_jacobi_equation(problem, changes):
+def test_value_function_solves_its_hamilton_jacobi_equation(problem, changes, monkeypatch):
+    """The check ``hamilton-jacobi`` does the same for the problem as it stands."""
+    monkeypatch.setitem(SETTINGS, "steps", IDENTITY_STEPS)
     for criterion in identities(problem.replace(**changes), 0.4):
         assert criterion.met, criterion
 

@@ -4,15 +4,24 @@ import argparse
 import re
 
 import pytest
+from problems import FEWER_POINTS, IDENTITY_STEPS
 
 import femfg as fg
 from femfg.cli import verify
 from femfg.discretization import pricing, space, velocity
 from femfg.result import probe
+from femfg.verification import backends, hamilton_jacobi, manufactured
 from femfg.verification.suite import CHECKS, run_check, select
 
 # The command runs this one. Here the 1D cases stand for it, as it takes as long as all the rest.
 SLOW = {"spectral-2d-l2"}
+# These show their orders on coarser meshes too. An order needs only the ratios of the sizes.
+COARSER = {
+    "order-degree-1": 1 / 2,
+    "order-degree-2": 2 / 3,
+    "order-degree-3": 3 / 4,
+    "order-time": 5 / 8,
+}
 
 
 def command(*words):
@@ -21,8 +30,31 @@ def command(*words):
     return verify.run(parser.parse_args(words))
 
 
+@pytest.fixture
+def cheaper(name, monkeypatch, request):
+    """Run the check ``name`` at a smaller size, where it has one, against the same limits."""
+    torus, solve = manufactured.scattered_torus, fg.solve
+
+    def coarser(periods, count):
+        return torus(periods, round(COARSER[name] * count))
+
+    def shorter(problem, steps, **options):
+        return solve(problem, steps=round(0.6 * steps), **options)
+
+    if name in COARSER:
+        request.getfixturevalue("fewer_points")
+        monkeypatch.setattr(manufactured, "scattered_torus", coarser)
+    elif name == "imex":
+        monkeypatch.setattr(fg, "solve", shorter)
+    elif name == "hamilton-jacobi":
+        monkeypatch.setitem(hamilton_jacobi.SETTINGS, "steps", IDENTITY_STEPS)
+    elif name == "spectral-1d-kl":
+        levels, *rest = backends._RESOLUTIONS["flow-1d-kl"]
+        monkeypatch.setitem(backends._RESOLUTIONS, "flow-1d-kl", (levels[:2], *rest))
+
+
 @pytest.mark.parametrize("name", [name for name in CHECKS if name not in SLOW])
-def test_check_passes(name):
+def test_check_passes(cheaper, name):
     report = run_check(name)
     assert report.passed, str(report)
 
@@ -50,8 +82,17 @@ def test_an_unknown_check_is_refused(name, hint):
 
 
 def test_two_ranks_print_one_report(mpirun):
+    script = f"""
+import runpy
+from femfg.discretization import densities
+from femfg.verification import manufactured
+densities._MOST_POINTS = {FEWER_POINTS}
+torus = manufactured.scattered_torus
+manufactured.scattered_torus = lambda periods, count: torus(periods, count // 2)
+runpy.run_module("femfg", run_name="__main__")
+"""
     names = ["annulus", "bessel", "order-degree-1"]
-    result = mpirun(2, "-m", "femfg", "verify", *names)
+    result = mpirun(2, "-c", script, "verify", *names)
     assert result.returncode == 0, result.stdout + result.stderr
     assert re.findall(r"^(\S+):", result.stdout, re.MULTILINE) == names
 
@@ -69,7 +110,7 @@ def reversed_flow(monkeypatch):
 @pytest.mark.parametrize(
     "name", ["steady-burgers", "signed-burgers", "vortex-in-disc", "annulus", "order-degree-1"]
 )
-def test_the_wrong_sign_of_t_fails(reversed_flow, name, capsys):
+def test_the_wrong_sign_of_t_fails(cheaper, reversed_flow, name, capsys):
     assert command(name) == 1
     assert capsys.readouterr().out.endswith(f"FAILED: {name}\n")
 
@@ -89,7 +130,7 @@ def test_the_wrong_sign_of_t_in_one_backend_fails(monkeypatch):
 
 @pytest.mark.parametrize("name", ["order-degree-1", "hamilton-jacobi"])
 @pytest.mark.parametrize("factor", [0, -1], ids=["dropped", "negated"])
-def test_a_wrong_adjoint_term_in_both_backends_fails(monkeypatch, factor, name):
+def test_a_wrong_adjoint_term_in_both_backends_fails(cheaper, monkeypatch, factor, name):
     original = pricing.Pricing.__call__
 
     def broken(self, terms, batch, prices, pull=None):
