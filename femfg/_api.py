@@ -8,6 +8,8 @@ from femfg.driver.solving import solve, value_function
 from femfg.driver.taylor import check_gradient
 from femfg.errors import FemfgError, InputError, NotConverged, StorageError
 from femfg.plotting.picture import Picture
+from femfg.problem.boundaries import Exit, FreeSlip, Inflow
+from femfg.problem.controls import Control
 from femfg.problem.costs import (
     KL,
     L2,
@@ -17,9 +19,11 @@ from femfg.problem.costs import (
     Exact,
     Functional,
     Potential,
+    Price,
     Tracking,
 )
 from femfg.problem.domain import Box, Mesh, Torus
+from femfg.problem.fields.curl import Curl
 from femfg.problem.fields.data import GridData, PointData, Region
 from femfg.problem.fields.shapes import Gaussian, Sech2
 from femfg.problem.fields.signed import Parts, Signed
@@ -27,6 +31,7 @@ from femfg.problem.flows import (
     Calculus,
     GivenFlow,
     QuasiGeostrophic,
+    Rotating,
     SelfInduced,
     VelocityOperator,
 )
@@ -40,16 +45,21 @@ __all__ = [
     "Box",
     "Calculus",
     "Congestion",
+    "Control",
+    "Curl",
     "Energy",
     "Ensemble",
     "Entropy",
     "Exact",
+    "Exit",
     "FemfgError",
+    "FreeSlip",
     "Functional",
     "Gaussian",
     "GivenFlow",
     "GridData",
     "History",
+    "Inflow",
     "InputError",
     "Mesh",
     "NotConverged",
@@ -57,9 +67,11 @@ __all__ = [
     "Picture",
     "PointData",
     "Potential",
+    "Price",
     "Problem",
     "QuasiGeostrophic",
     "Region",
+    "Rotating",
     "Sech2",
     "SelfInduced",
     "Signed",

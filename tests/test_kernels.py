@@ -65,7 +65,7 @@ def test_periodic_spaces_have_no_seam(cell, degree):
 def test_no_matrix_is_factored_in_the_time_loop(monkeypatch):
     played = game(small(), steps=30, linear_solver="direct")
     response = played.free(1e-3)
-    monkeypatch.setattr(played.space, "_factorise", None)
+    monkeypatch.setattr(played.space, "factorise", None)
     again = played.sweep(played.still(), 1e-6, response)
     assert played.assess(again).residual > 0
 

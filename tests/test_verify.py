@@ -8,7 +8,7 @@ from problems import FEWER_POINTS, IDENTITY_STEPS
 
 import femfg as fg
 from femfg.cli import verify
-from femfg.discretization import pricing, space, velocity
+from femfg.discretization import agents, space, velocity
 from femfg.result import probe
 from femfg.verification import backends, hamilton_jacobi, manufactured
 from femfg.verification.suite import CHECKS, run_check, select
@@ -131,12 +131,13 @@ def test_the_wrong_sign_of_t_in_one_backend_fails(monkeypatch):
 @pytest.mark.parametrize("name", ["order-degree-1", "hamilton-jacobi"])
 @pytest.mark.parametrize("factor", [0, -1], ids=["dropped", "negated"])
 def test_a_wrong_adjoint_term_in_both_backends_fails(cheaper, monkeypatch, factor, name):
-    original = pricing.Pricing.__call__
+    original = agents.Agents.effects
 
-    def broken(self, terms, batch, prices, pull=None):
-        return original(self, terms, batch, prices, None if pull is None else factor * pull)
+    def broken(self, *arguments):
+        effects = original(self, *arguments)
+        return effects._replace(by_flow=factor * effects.by_flow)
 
-    monkeypatch.setattr(pricing.Pricing, "__call__", broken)
+    monkeypatch.setattr(agents.Agents, "effects", broken)
     assert command(name) == 1
 
 

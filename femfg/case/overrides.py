@@ -10,7 +10,7 @@ from typing import Any
 from femfg.case.text import parse_toml
 from femfg.errors import InputError
 from femfg.problem import checks
-from femfg.problem.tables import PATH_KEYS, table_of
+from femfg.problem.tables import NAMED, PATH_KEYS, table_of
 
 type Step = str | int
 
@@ -65,7 +65,7 @@ def parse_override(override: str) -> tuple[list[Step], Any]:
         name = found[found.lastindex or 0].strip()
         steps.append(int(name) if found[4] else name)
         position = found.end()
-    if table := table_of(spelling(steps[0])):
+    if spelling(steps[0]) not in NAMED and (table := table_of(spelling(steps[0]))):
         raise InputError(f"name the table too, as in {table}{key}")
     if not text:
         raise InputError('the value is missing; an empty string is ""')

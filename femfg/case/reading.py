@@ -20,7 +20,7 @@ from femfg.particles.settings import ParticleSettings
 from femfg.problem import checks
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
-from femfg.problem.tables import CASE_FORMAT, KEYS, PATH_KEYS, table_entries
+from femfg.problem.tables import CASE_FORMAT, KEYS, NAMED, PATH_KEYS, table_entries
 from femfg.storage.problems import build
 
 logger = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def read_case(
     """
     comm, faults = comm or MPI.COMM_WORLD, checks.Faults()
     name, tables, faults.lines = on_root(comm, lambda: _read(os.fspath(case), overrides))
-    tables = table_entries(tables, [*KEYS, "particles", "format"], faults)
+    tables = table_entries(tables, [*KEYS, *NAMED, "particles", "format"], faults)
     if (version := tables.pop("format", CASE_FORMAT)) != CASE_FORMAT or version is True:
         raise InputError(
             f"format: the case has format {version!r}, but this femfg reads format {CASE_FORMAT}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,13 @@ from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
+from femfg.problem.fields.curl import Curl
 from femfg.problem.fields.plain import Field
 from femfg.problem.grid import Grid
+from femfg.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from femfg.discretization.game import Game
 
 _SMOOTH = 1e-2
 """The relative L2 error of a projection, up to which the space's own rule integrates it well."""
@@ -30,27 +35,42 @@ class Placed(NamedTuple):
     """About how far the masses may be off."""
 
 
+def place_all(problem: Problem, key: str, space: Space, mass_solve: LinearSolver) -> Placed:
+    """Place the "initial" density or the "target" of every crowd. Collective."""
+    t, sign = problem.start if key == "initial" else problem.end, problem.parts[0].sign
+    each = [place(getattr(crowd, key), t, space, mass_solve) for crowd in problem.crowds]
+    coefficients, masses, peaks, doubts = zip(*each, strict=True)
+    return Placed(
+        sign * np.concatenate(coefficients), sign * np.concatenate(masses), max(peaks), max(doubts)
+    )
+
+
 def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Placed:
     """Project a density. A rough one is integrated on subdivided cells. Collective."""
     grid = space.grid
     values = field.parts(grid, t)
     coefficients, masses = mass_solve(space.load(values)), grid.integrate(values)
     miss, size = grid.integrate(np.array([space.values(coefficients) - values, values]) ** 2).sum(1)
-    parts = min(128, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.dim)))
-    if grid.cells is None or parts < 2 or miss <= _SMOOTH**2 * size:
-        return Placed(coefficients, masses, grid.largest(values), 0.0)
+    parts = min(
+        128 // grid.dim**2, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.dim))
+    )
+    # A curl may need a solve, which only the space's own grid can do.
+    bound = any(isinstance(part, Curl) for part in (field, *field.inner()))
+    if grid.cells is None or bound or parts < 2 or miss <= _SMOOTH**2 * size:
+        return Placed(coefficients, masses, grid.largest(abs(values)), 0.0)
     rule = _subdivided(grid.mesh.cell_type, 2 * space.basis.degree + 1, parts)
     fine = Grid.on_cells(grid.mesh, grid.comm, grid.cells, rule)
     values = field.parts(fine, t)
     closer = fine.integrate(values)
     load = space.load_on(fine, values)  # type: ignore[attr-defined]
-    doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size) * closer.sum() / parts
-    return Placed(mass_solve(load), closer, grid.largest(values), float(doubt))
+    doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size) * abs(closer).sum() / parts
+    return Placed(mass_solve(load), closer, grid.largest(abs(values)), float(doubt))
 
 
-def reachable(start: Placed, end: Placed, space: Space) -> Array:
+def reachable(game: Game, start: Placed) -> Array:
     """Return an exact target with the start's very mass, or raise if it differs. Collective."""
-    grid, allowed = space.grid, _SAME_MASS * start.masses.sum() + start.doubt + end.doubt
+    space, end = game.space, place_all(game.problem, "target", game.space, game.mass_solve)
+    grid, allowed = space.grid, _SAME_MASS * game.mass + start.doubt + end.doubt
     if abs(end.masses - start.masses).max() > allowed:
         found, wanted = (", ".join(f"{m:.8g}" for m in both.masses) for both in (end, start))
         raise InputError(
@@ -66,6 +86,10 @@ def reachable(start: Placed, end: Placed, space: Space) -> Array:
                 f"target: an exact target needs a mass of {moved:.3g} to pass between pieces of "
                 "the mesh that do not touch. Give each piece its initial mass"
             )
+    if game.signed:
+        return np.asarray(
+            end.coefficients + (start.masses - end.masses)[:, None] / grid.mesh.measure
+        )
     scale = np.divide(start.masses, end.masses, out=np.ones(len(end.masses)), where=end.masses > 0)
     return np.asarray(end.coefficients * scale[:, None])
 

@@ -21,6 +21,11 @@ def smooth_log(q: Array, epsilon: float) -> Array:
     return np.asarray(np.arcsinh(q * (0.5 / epsilon)) + np.log(epsilon))
 
 
+def positive(q: Array, epsilon: float) -> Array:
+    """Return exp(log_ε q). Formulas that need a positive density see this one."""
+    return np.asarray(epsilon * np.exp(np.arcsinh(q * (0.5 / epsilon))))
+
+
 def entropy(q: Array, epsilon: float) -> tuple[Array, Array]:
     """Return h(q) and its derivative."""
     slope = smooth_log(q, epsilon) + 1

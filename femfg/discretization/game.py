@@ -11,28 +11,27 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization import residual
-from femfg.discretization.densities import place, reachable
+from femfg.discretization import costing, densities, laws, residual, steady, units
+from femfg.discretization.agents import Agents
+from femfg.discretization.batch import Batch
+from femfg.discretization.diffusion import Diffusion
+from femfg.discretization.doors import Doors, Gate
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
-from femfg.discretization.pricing import Batch, FlowBatch, Pricing
+from femfg.discretization.laws import Drive, Plan, Valuation
+from femfg.discretization.pricing import Pricing
 from femfg.discretization.space import Space
 from femfg.discretization.spectral.space import FourierSpace
 from femfg.discretization.stepping.imex import ImexStepper
 from femfg.discretization.stepping.midpoint import MidpointStepper
 from femfg.discretization.stepping.roughness import choose_time_grid
 from femfg.discretization.velocity import Velocity
-from femfg.errors import InputError
 from femfg.problem import consistency
-from femfg.problem.controls import Held, Motion
-from femfg.problem.costs import Exact, Term
+from femfg.problem.costs import Exact, Price
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 _BATCH_POINTS = 30_000
 """Steps are priced together up to this many points, which stay in the cache."""
-
-type Carrier = Callable[[slice], Array]
-"""Gives the total velocity b on some steps, with shape (dim, populations, steps, points)."""
 
 
 def make_space(problem: Problem, settings: Settings, comm: MPI.Comm) -> Space:
@@ -44,41 +43,59 @@ def make_space(problem: Problem, settings: Settings, comm: MPI.Comm) -> Space:
 
 
 class Game:
-    """The discrete game. Every method is collective."""
+    """The discrete game, with ``ease`` times the problem's diffusion. Every method is collective.
 
-    def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm) -> None:
-        self.problem, self.settings, self.comm = problem, settings, comm
+    ``mass``, ``peak``, ``floor`` and ``agility`` are its scales, which `units` explains.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, comm: MPI.Comm, ease: float = 1.0
+    ) -> None:
+        self.problem, self.settings, self.comm, self._ease = problem, settings, comm, ease
         self.space = space = make_space(problem, settings, comm)
         self.grid = grid = space.grid
         consistency.check_on(problem, grid)
-        self.control, self.velocity = problem.control, Velocity(problem, space)
+        self.velocity = Velocity(problem.crowds[0], space)
         self.project = self.velocity.calculus.project
         self.mass_solve = self.velocity.calculus.solver(0.0)
-        start = place(problem.initial, problem.start, space, self.mass_solve)
-        self.initial, self.masses, self.peak, _ = start
-        self.mass = float(self.masses.sum())
-        if not self.mass > 0:
-            raise InputError("initial: is zero at every quadrature point, so nothing can move")
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
-        self.time = choose_time_grid(problem, settings, space, self.initial, self.mass_solve)
-        self.pricing = Pricing(problem, space, self.velocity, self.peak, settings.smoothing)
+        start = densities.place_all(problem, "initial", space, self.mass_solve)
+        self.initial, self.masses = start.coefficients, start.masses
+        self.closed, self.signed = problem.closed, problem.signs.free
+
+        self.pricing = Pricing(problem, space, self.velocity, start.peak or 1.0, settings.smoothing)
+        self.agents = Agents(self.pricing)
+        mobilities = units.mobilities(self)
+        self.doors = Doors(problem, space, self.pricing.rows, mobilities)
+        self.spreading = Diffusion(problem, space, self.doors, self.pricing.samples)
+        self.time = choose_time_grid(self)
+        self.mass, self.peak = units.amounts(self, start.peak)
+        self.pricing.peak = self.peak
+        self.agility, self.floor = units.agility(self, mobilities)
+
         terms = [term for _, term in problem.terms() if term.weight]
         self.exact = any(isinstance(term, Exact) for term in terms)
-        self.exact_target = None
-        if self.exact and problem.target is not None:
-            end = place(problem.target, problem.horizon, space, self.mass_solve)
-            self.exact_target = reachable(start, end, space)
-        on_density = problem.on == "density"
+        self.exact_target = densities.reachable(self, start) if self.exact else None
+        on_density, reacts = problem.on == "density", problem.reacts
         self.logarithmic = on_density and any(term.logarithmic for term in terms)
-        self.decoupled = not self.velocity.coupled and (
+        steered = self.velocity.coupled or reacts
+        self.decoupled = not (steered or problem.steady) and (
             not on_density or all(term.linear for term in terms)
         )
-        batch, steps = (
-            max(1, _BATCH_POINTS // max(grid.comm.allgather(len(grid.weights)))),
-            settings.steps,
+        self.selfish = self.pricing.selfish and (
+            steered or any(isinstance(term, Price) and not term.linear for term in terms)
         )
+        """Whether its solution is the minimum of no cost."""
+        controls = [crowd.control for crowd in problem.crowds]
+        self.absorbing = not (reacts or problem.crowds[0].flow.stirs) and all(
+            c.carries and (not steered or (c.uniform and c.limit is None)) for c in controls
+        )
+        """Whether the control can make up for any error of a frozen flow."""
+        batch = max(1, _BATCH_POINTS // max(grid.comm.allgather(len(grid.weights))))
+        steps = self.time.steps
         self.batches = [slice(n, min(n + batch, steps)) for n in range(0, steps, batch)]
+        self.sealed = steady.sealed(self)
         self._stepper: tuple[float, MidpointStepper | ImexStepper] | None = None
 
     @property
@@ -90,15 +107,35 @@ class Game:
         self.pricing.stage = stage
 
     @property
+    def ease(self) -> float:
+        return self._ease * self.stage.diffusion
+
+    @property
     def diffusion(self) -> float:
-        return self.problem.diffusion * self.stage.diffusion
+        """A typical D."""
+        return self.spreading.typical * self.ease
+
+    def diffusivity(self, times: Array) -> Array | float:
+        return self.spreading.at(times) * self.ease
+
+    @property
+    def temperature(self) -> float:
+        """The unit of φ: a change of twice this moves log q by about 1. It is D as a rule."""
+        return self.diffusion / self.agility
+
+    def action(self, cost: Cost) -> float:
+        """Return the cost against which errors of the control are weighed."""
+        stirring = self.temperature * self.mass * self.time.widths.sum() / self.time.duration
+        if self.floor:  # A field with no zero of its own may be moved by any small share.
+            stirring = min(stirring, 0.1 * cost.scale + 1e-12 * stirring)
+        return float(stirring + abs(cost.control))
 
     @property
     def stepper(self) -> MidpointStepper | ImexStepper:
-        if self._stepper is None or self._stepper[0] != self.diffusion:
+        if self._stepper is None or self._stepper[0] != self.ease:
             kind = ImexStepper if self.settings.scheme == "imex" else MidpointStepper
             self._stepper = None
-            self._stepper = (self.diffusion, kind(self.space, self.time, self.diffusion))
+            self._stepper = (self.ease, kind(self.space, self.time, self.spreading, self.ease))
         return self._stepper[1]
 
     @property
@@ -109,72 +146,106 @@ class Game:
         return (1e-3 if self.exact else 0.03) * self.peak
 
     def blank(self) -> Frozen:
-        """Return zero prices and no induced flow."""
+        """Return zero prices, no induced flow, and no density."""
         count, steps, size = len(self.initial), self.time.steps, self.space.size
         state = self.velocity.state_size if self.velocity.coupled else 0
-        return Frozen(((steps, state), (count, steps, size), (count, size)))
+        seen = (count, steps, size * self.problem.reacts)
+        return Frozen(((steps, state), (count, steps, size), (count, size), seen))
 
-    def motion(self, frozen: Frozen | None, steps: slice) -> Motion:
-        """Return how agents move at some midpoints, in the frozen flow or in none."""
-        u = self.velocity.total(frozen.flow[steps], self.time.middles[steps]) if frozen else None
-        return Motion(self.control, None if u is None else u[:, None])
-
-    def carrier(self, value: Array, frozen: Frozen | None) -> Carrier:
-        """Return b = u + α of a best response."""
-        return lambda steps: self.motion(frozen, steps).velocity(
-            self.space.gradients(self.time.value(value, steps))
+    def batch(self, middles: Array, steps: slice, flow: Array | None = None) -> Batch:
+        """Return the batch of q̄ on some steps. ``flow`` is the state of Tq on all, if known."""
+        state = flow[steps] if flow is not None and self.velocity.coupled else None
+        return Batch(
+            self.pricing, middles, self.time.middles[steps], state, self.time.shares(steps)
         )
+
+    def frozen_batch(self, frozen: Frozen, steps: slice) -> Batch:
+        return self.batch(frozen.density[:, steps], steps, frozen.flow)
+
+    def gate(self, potential: Array | None, times: Array) -> Gate:
+        return self.doors.gate(potential, times, self.ease)
+
+    def plan(self, potential: Array, times: Array) -> Plan:
+        """Return the plan of agents who answer a potential."""
+        gate = self.gate(potential, times)
+        return Plan(gate, potential, gate.slope(potential))
+
+    def drive(self, response: Response) -> Drive:
+        """Return what moves a response's density."""
+        time = self.time
+
+        def plan(steps: slice) -> Plan:
+            if response.potential is not None:
+                return self.plan(response.potential[:, steps], time.middles[steps])
+            answering = self.plan(time.value(response.value, steps), time.middles[steps])
+            if response.own_flow or not self.absorbing:
+                return answering
+            frozen = self.frozen_batch(response.frozen, steps)
+            control = answering.control(self.agents, frozen)
+            return answering._replace(velocity=self.agents.speed(frozen, control))
+
+        return plan
+
+    def given(self, control: Callable[[float], Array] | None = None) -> Drive:
+        """Return the drive of a control, (dim, populations, points) at each time, or of none."""
+        none = np.zeros((self.grid.dim, len(self.initial), len(self.grid.weights)))
+
+        def plan(steps: slice) -> Plan:
+            times = self.time.middles[steps]
+            given = np.stack([none if control is None else control(t) for t in times], axis=2)
+            return Plan(self.gate(None, times), given=given)
+
+        return plan
 
     def adjoint(
         self,
         prices: Frozen,
-        motion: Callable[[int], Motion | Held],
+        law: Callable[[slice], Valuation],
         accuracy: float,
         guess: Array | None,
     ) -> Array:
-        """Return the value of a motion at some prices, by solving backward."""
+        """Return φ at some prices, by solving backward."""
         with np.errstate(all="ignore"):
-            return self.stepper.backward(-prices.terminal, motion, prices.running, accuracy, guess)
+            tolerance = 2 * self.temperature * accuracy
+            return self.stepper.backward(-prices.terminal, law, prices.running, tolerance, guess)
+
+    def best_value(self, frozen: Frozen, accuracy: float, guess: Array | None) -> Array:
+        """Return φ of the agents who do their best against frozen data."""
+        return self.adjoint(
+            frozen, lambda steps: Valuation(self, self.frozen_batch(frozen, steps)), accuracy, guess
+        )
 
     def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
         """Return the best response: solve backward for φ, then forward for q."""
+        value = self.best_value(frozen, accuracy, guess.value if guess else None)
+        response = Response(np.empty(0), value, frozen)
+        earlier = guess.density if guess else None
+        response.density = self.transport(self.drive(response), accuracy, earlier)
+        return response
 
-        def motion(step: int) -> Motion:
-            u = self.velocity.total(frozen.flow[step, None], self.time.middles[step, None])
-            return Motion(self.control, u)
-
-        value = self.adjoint(frozen, motion, accuracy, guess.value if guess else None)
-        density = self.transport(
-            self.carrier(value, frozen), accuracy, guess.density if guess else None
-        )
-        return Response(density, value, frozen)
-
-    def transport(
-        self, carrier: Carrier, accuracy: float, guess: Array | None = None, add_own: bool = False
-    ) -> Array:
-        """Return the density that ``carrier`` moves. With ``add_own``, Tq is added to it."""
-
-        def induced(q: Array) -> Array:
-            state = self.velocity.state(self.pricing.net(q)[None])
-            return self.velocity.induced(state)[:, 0]
-
+    def transport(self, drive: Drive, accuracy: float, guess: Array | None = None) -> Array:
+        """Return the density that a drive moves."""
         with np.errstate(all="ignore"):
             return self.stepper.forward(
                 self.initial,
-                lambda step: carrier(slice(step, step + 1))[:, :, 0],
+                lambda steps: laws.transport(self, drive(steps), steps),
                 accuracy,
                 guess,
-                self.resolved_density,
-                induced if add_own and self.velocity.coupled else None,
+                (self.mass, self.resolved_density),
             )
 
     def free(self, accuracy: float) -> Response:
-        """Return the uncontrolled flow, which is the best response to zero prices."""
-        frozen = self.blank()
+        """Return a first response: the uncontrolled flow, or with exits that to still prices."""
+        if self.problem.steady:
+            still = self.still_density()
+            return Response(still, 0 * still, self.still(), own_flow=True)
+        if any(way.kind == "exit" for c in self.problem.crowds for way in c.boundaries.values()):
+            return self.sweep(self.still(), accuracy)
         value = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
-        density = self.transport(self.carrier(value, frozen), accuracy, add_own=True)
-        frozen.flow[:] = self.flow_states(density)
-        return Response(density, value, frozen, own_flow=True)
+        response = Response(np.empty(0), value, self.blank(), own_flow=True)
+        response.density = self.transport(self.drive(response), accuracy)
+        self.freeze(response.density, response.frozen)
+        return response
 
     def flow_states(self, density: Array) -> Array:
         """Return the state of Tq at the midpoints."""
@@ -183,6 +254,14 @@ class Game:
         middles = (self.pricing.net(self.time.density(density, steps)) for steps in self.batches)
         return np.concatenate([self.velocity.state(self.space.values(q)) for q in middles])
 
+    def freeze(self, density: Array, out: Frozen | None = None) -> Frozen:
+        """Return the data that hold a density and its flow."""
+        out = out or self.blank()
+        out.flow[:] = self.flow_states(density)
+        if self.problem.reacts:
+            out.density[:] = self.time.density(density)
+        return out
+
     def still_density(self) -> Array:
         """Return the initial density at every time level."""
         return np.repeat(self.initial[:, None], self.time.steps + 1, axis=1)
@@ -190,92 +269,28 @@ class Game:
     def still(self) -> Frozen:
         """Return the flow and the prices of the initial density, held still with no control."""
         density = self.still_density()
-        frozen = self.blank()
-        frozen.flow[:] = self.flow_states(density)
-        self.price(density, self.carrier(0 * density, frozen), frozen, frozen.flow)
+        frozen = self.freeze(density)
+        self.price(density, self.given(), frozen, frozen.flow)
         return frozen
 
     def price(
-        self, density: Array, carrier: Carrier, out: Frozen | None = None, flow: Array | None = None
+        self, density: Array, drive: Drive, out: Frozen | None = None, flow: Array | None = None
     ) -> Cost:
-        """Return the cost of a density and its velocity, and put their own data in ``out``.
+        """Return the cost of a density and its drive, and put their own data in ``out``.
 
-        The control is α = b − u(q). ``flow`` is the state of Tq, if it is known.
+        ``flow`` is the state of Tq, if it is known.
         """
-        pricing, widths, sums = self.pricing, self.time.widths, np.zeros(3)
-        own = self.problem.on == "density"
-        with np.errstate(all="ignore"):
-            for steps in self.batches:
-                state = flow[steps] if flow is not None and self.velocity.coupled else None
-                batch = Batch(
-                    pricing, self.time.density(density, steps), self.time.middles[steps], state
-                )
-                alpha, u = carrier(steps), batch.velocity
-                alpha = alpha if u is None else alpha - u[:, None]
-                work = (self.control.cost(alpha) * batch.populations) @ self.grid.weights
-                sums[0] += work.sum(axis=0) @ widths[steps]
-                if own:
-                    coupled, pull = out is not None and self.velocity.coupled, None
-                    if coupled:
-                        marginal = self.control.marginal(alpha)
-                        pull = np.einsum("dktp,ktp->dtp", marginal, -batch.populations)
-                    priced = pricing(self.problem.running, batch, out is not None, pull)
-                    sums[1] += priced.values @ widths[steps]
-                    if out is not None and priced.loads is not None:
-                        out.running[:, steps] = self.space.assemble(priced.loads) / self.lumped
-                        if coupled:
-                            out.flow[steps] = batch.state
-            if own:
-                sums[2] = self._price_end(density[:, -1], out)
-            else:
-                sums[1:] = self._pay(density, out)
-        return Cost(*self.grid.sum(sums).tolist())
-
-    def terminal_cost(self) -> float:
-        """Return G of the initial density."""
-        if self.exact:
-            raise InputError("t: at the horizon an exact target has no finite value function")
-        if self.problem.on == "flow":
-            return float(self.grid.sum(self._pay(self.still_density(), None)[1]))
-        return float(self.grid.sum(self._price_end(self.initial, None)))
-
-    def _price_end(self, final: Array, out: Frozen | None) -> float:
-        batch = Batch(self.pricing, final[:, None], self.time.times[-1:])
-        priced = self.pricing(self.problem.terminal, batch, out is not None)
-        if out is not None and priced.loads is not None:
-            out.terminal[:] = self.mass_solve(priced.loads[:, 0])
-        return float(priced.values[0])
+        return Cost(*costing.costs(self, density, drive, out, flow).sum(axis=0).tolist())
 
     @cached_property
-    def _flow_prices(self) -> Frozen:
-        """The prices of the paper's MFG-1, from the given vorticity. It has one stage only."""
-
-        def loads(terms: tuple[Term, ...], times: Array) -> Array:
-            return np.asarray(self.pricing(terms, FlowBatch(self.pricing, times), True).loads)
-
-        prices = self.blank()
-        for steps in self.batches:
-            running = loads(self.problem.running, self.time.middles[steps])
-            prices.running[:, steps] = self.space.assemble(running) / self.lumped
-        final = loads(self.problem.terminal, self.time.times[-1:])[:, 0]
-        prices.terminal[:] = self.mass_solve(final)
-        return prices
-
-    def _pay(self, density: Array, out: Frozen | None) -> tuple[float, float]:
-        """Return this rank's part of ∫∫ P q and of ∫ G′ q(T), at MFG-1's prices."""
-        prices, values = self._flow_prices, self.space.values
-        if out is not None:
-            out.vector[:] = prices.vector
-        running = (prices.running * self.time.density(density)).sum(axis=0) @ self.space.lumped
-        final = (values(prices.terminal) * values(density[:, -1])) @ self.grid.weights
-        return float(running @ self.time.widths), float(final.sum())
+    def flow_prices(self) -> Frozen:
+        return costing.flow_prices(self)
 
     def assess(self, response: Response) -> Assessment:
         """Price a best response, and measure how far its data are from the frozen ones."""
         own = self.blank()
-        carrier = self.carrier(response.value, response.frozen)
         flow = response.frozen.flow if response.own_flow else None
-        cost = self.price(response.density, carrier, own, flow)
+        cost = self.price(response.density, self.drive(response), own, flow)
         with np.errstate(all="ignore"):
             assessment = residual.assess(self, response, own, cost)
         if not math.isfinite(assessment.residual + cost.total):

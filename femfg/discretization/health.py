@@ -8,16 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.game import Carrier, Game
+from femfg.discretization.accounts import Accounts, accounts
+from femfg.discretization.costing import end_batch
+from femfg.discretization.game import Game
 from femfg.discretization.interface import Stage
-from femfg.discretization.pricing import Batch
+from femfg.discretization.laws import Drive
+from femfg.problem.controls import dot
+from femfg.problem.costs import Term
 
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
 TAIL_NOISE = 2.0
+_EMPTY = 1e-6
+"""A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
 """The share of a negative part that lasts, under which the steps alone, or too, are at fault."""
+_CHANGES_SIGN = (
+    "The flow makes vorticity of the other sign, which the usual control cannot move. Take the "
+    'control { kind = "flux", mobility = "hypot(q, δ)" } with a small δ, and one unsplit field'
+)
 
 
 @dataclass(frozen=True)
@@ -31,60 +41,72 @@ class Finding:
 
 @dataclass(frozen=True)
 class Health:
-    mass_drift: float
+    accounts: Accounts
     min_density: float
     measures: dict[str, float]
     findings: list[Finding]
 
 
-def examine(
-    game: Game, density: Array, carrier: Carrier, scale: float, final: bool = True
-) -> Health:
-    """Measure a density that ``carrier`` moves. ``scale`` is that of its cost. Collective.
+def examine(game: Game, density: Array, drive: Drive, scale: float, final: bool = True) -> Health:
+    """Measure a density that ``drive`` moves. ``scale`` is that of its cost. Collective.
 
     The smoothing is judged only for a ``final`` answer, and the tails' noise only for others.
     """
     grid = game.grid
-    masses = grid.sum(density @ game.volumes)
-    measures = _in_space(game, density, carrier) | {"time_error": _in_time(game, density)}
+    measures = _in_space(game, density, drive) | {"time_error": _in_time(game, density)}
     if game.settings.backend == "spectral":
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
     if game.logarithmic and final:
-        least = 1e-3 * game.diffusion * game.mass
+        least = 1e-3 * game.temperature * game.mass
         measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, least)
-    if (game.logarithmic or game.exact) and not final:
+    if (game.logarithmic or game.exact) and not (final or game.signed):
         later = density[:, game.time.steps // 4 :]
         measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
-    negative = measures["negative_mass"] > NEGATIVE_MASS
+    negative = measures["negative_mass"] > NEGATIVE_MASS and not game.problem.steady
     return Health(
-        float(abs(masses - game.masses[:, None]).max() / game.mass),
-        -grid.largest(-density),
+        accounts(game, density, drive),
+        -grid.largest(-density[:, int(game.problem.steady) :]),
         measures,
         _findings(game, measures, _lasting(game, density) if negative else 1.0),
     )
 
 
-def _in_space(game: Game, density: Array, carrier: Carrier) -> dict[str, float]:
-    space, weights, sums = game.space, game.grid.weights, np.zeros(5)
+def _in_space(game: Game, density: Array, drive: Drive) -> dict[str, float]:
+    space, weights, agents, sums = game.space, game.grid.weights, game.agents, np.zeros(9)
     for steps in game.batches:
-        coefficients = game.time.density(density, steps)
-        q, slopes = space.values(coefficients), space.gradients(coefficients)
+        batch = game.batch(game.time.density(density, steps), steps)
+        q, slopes = batch.populations, space.gradients(batch.coefficients)
+        control = drive(steps).control(agents, batch)
+        cell = agents.speed(batch, control) * _reach(space.spacing) / game.spreading.at(batch.times)
+        cell *= game.stage.diffusion / game.ease
+        m = np.array([m + 0 * q[0] for m in batch.mobilities]) * abs(agents.carrier(batch))
+        # A field that may change sign is wrong only where its negative part is steered.
+        steered = not game.signed or (agents.carries and game.grid.largest(abs(control)) > 0)
         integrands = [
-            np.maximum(-q, 0),
-            abs(q) * (carrier(steps) ** 2).sum(axis=0) * _reach(space.spacing) ** 2,
-            (slopes**2).sum(axis=0) * _reach(space.spacing) ** 2,
-            q**2,
+            *(np.maximum(-q, 0) * steered, abs(q), abs(q) * dot(cell, cell)),
+            *(dot(slopes, slopes) * _reach(space.spacing) ** 2, q**2, np.maximum(-m, 0), abs(m)),
         ]
-        sums[:4] += [(f @ weights).sum(axis=0) @ game.time.widths[steps] for f in integrands]
-    sums[4] = (np.maximum(-space.values(density[:, -1]), 0) @ weights).sum()
-    negative, speed, slope, square, final = game.grid.sum(sums).tolist()
-    total = game.mass * game.time.duration
-    return {
-        "negative_mass": max(negative / total, final / game.mass),
-        "peclet": math.sqrt(speed / total) / (2 * game.problem.diffusion),
-        "spacing_over_width": math.sqrt(slope / square / game.grid.dim),
+        sums[:7] += [(f @ weights).sum(axis=0) @ game.time.widths[steps] for f in integrands]
+    sums[7] = (np.maximum(-space.values(density[:, -1]), 0) @ weights).sum() * steered
+    sums[8] = (abs(density) @ space.lumped).sum(axis=0)[-1]
+    negative, total, speed, slope, square, backward, mobility, final, left = game.grid.sum(
+        sums
+    ).tolist()
+    span, first = game.time.widths.sum(), abs(float(game.masses.sum()))
+    total = (
+        game.mass * span if game.closed and not game.signed else total + _EMPTY * game.mass * span
+    )
+    measures = {
+        "negative_mass": max(negative / total, final / max(first, left, total / span)),
+        "peclet": math.sqrt(speed / total) / 2,
+        "spacing_over_width": math.sqrt(
+            slope / (square + _EMPTY**2 * game.peak * total) / game.grid.dim
+        ),
     }
+    return measures | (
+        {"negative_mobility": backward / (mobility or 1)} if game.problem.reacts else {}
+    )
 
 
 def _lasting(game: Game, density: Array) -> float:
@@ -108,6 +130,8 @@ def _reach(spacing: Array) -> Array:
 def _in_time(game: Game, density: Array) -> float:
     """Return the sum of the steps' local errors, Δt³ ‖q‴‖₁ / 12, over the mass."""
     times, total = game.time.middles, 0.0
+    if game.problem.steady:
+        return 0.0
     if len(times) < 4:
         change = abs(np.diff(density, axis=1)) @ game.space.lumped
         return float(game.grid.sum(change.sum())) / game.mass
@@ -122,16 +146,19 @@ def _in_time(game: Game, density: Array) -> float:
 def smoothing_bias(game: Game, density: Array) -> float:
     """Return about how far the entropy's smoothing moves the cost: twice what half of it does."""
     pricing, time = game.pricing, game.time
-    running, terminal = (
-        tuple(term for term in terms if term.logarithmic)
-        for terms in (game.problem.running, game.problem.terminal)
-    )
+    running = any(term.logarithmic for crowd in game.problem.crowds for term in crowd.running)
+
+    def only(term: Term) -> bool:
+        return term.logarithmic
 
     def cost() -> float:
-        total = pricing(terminal, Batch(pricing, density[:, -1:], time.times[-1:]), False).values[0]
+        end = pricing("terminal", end_batch(game, density[:, -1]), False, only=only)
+        total = end.values[:, 0] @ time.last
         for steps in game.batches if running else ():
-            batch = Batch(pricing, game.time.density(density, steps), time.middles[steps])
-            total += pricing(running, batch, False).values @ time.widths[steps]
+            batch = game.batch(time.density(density, steps), steps)
+            total += np.vdot(
+                pricing("running", batch, False, only=only).values, time.weights[:, steps]
+            )
         return float(game.grid.sum(total))
 
     smoothed, kept = cost(), (pricing.stage, pricing.smoothing)
@@ -172,12 +199,19 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     more_cells += (
         ", and the steps too" if measures["time_error"] > TIME_ERROR or lasting < _LASTING else ""
     )
+    cure = more_steps if lasting < _RINGING else more_cells
+    if game.problem.crowds[0].flow.stirs or game.problem.signs.mixed:
+        cure = _CHANGES_SIGN
     check(
         "negative_mass",
         NEGATIVE_MASS,
         15,
         "The density's negative part is {:.2g} of its mass",
-        more_steps if lasting < _RINGING else more_cells,
+        cure,
+    )
+    text = "The mobility's negative part is {:.2g} of the whole, and controls earn money there"
+    check(
+        "negative_mobility", NEGATIVE_MASS, 15, text, "Give one that is never negative, as with max"
     )
     check(
         "spacing_over_width",

@@ -58,18 +58,19 @@ class Stage:
 
 
 class Frozen:
-    """The data that a sweep holds fixed, as three views of one ``vector``.
+    """The data that a sweep holds fixed, as views of one ``vector``.
 
     ``flow`` (steps, ·) is the state of the induced flow at the midpoints. ``running``
     (populations, steps, nodes) is P's load over the lumped mass. ``terminal`` (populations,
-    nodes) holds the coefficients of G′.
+    nodes) holds the coefficients of G′. ``density`` is q̄ as mobilities and given velocities see it,
+    and has no nodes if none does.
     """
 
     def __init__(self, shapes: tuple[tuple[int, ...], ...], vector: Array | None = None) -> None:
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         self.shapes, self.vector = shapes, np.zeros(ends[-1]) if vector is None else vector
         parts = np.split(self.vector, ends[:-1])
-        self.flow, self.running, self.terminal = (
+        self.flow, self.running, self.terminal, self.density = (
             p.reshape(s) for p, s in zip(parts, shapes, strict=True)
         )
 

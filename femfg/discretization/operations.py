@@ -5,8 +5,6 @@ from __future__ import annotations
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from femfg.discretization import steering
 from femfg.discretization.coupled import equations
 from femfg.discretization.coupled.equations import Balance as Balance
@@ -15,19 +13,38 @@ from femfg.discretization.game import Game
 from femfg.discretization.health import Finding, examine, smoothing_bias
 from femfg.discretization.interface import Cost, Response, Stage
 from femfg.discretization.paths import Path as Path
+from femfg.discretization.residual import negative_share
 from femfg.discretization.scales import Scales, measure
 from femfg.discretization.stiffness import Gains as Gains
+from femfg.errors import InputError
 from femfg.problem.costs import KL
+from femfg.problem.signs import BOTH_SIGNS
 
 if TYPE_CHECKING:
     from femfg.discretization.coupled.linear import Linearisation
+
+_SELFISH, _STEADY, _TIGHTEST = 0.1, 1e-3, 1e-9
+"""Where J is not least at the solution, its error is of first order. So the tolerance takes these
+factors, down to this value. A steady state's further steps cost next to nothing."""
 
 
 class Operations:
     """A game's scales, and its passes at the current ``stage``. Every call is collective."""
 
     def __init__(self, game: Game) -> None:
-        self._game, self.settings = game, game.settings
+        self._game, self.settings, problem = game, game.settings, game.problem
+        if game.selfish or problem.steady:
+            asked, factor = game.settings.tolerance, _STEADY if problem.steady else _SELFISH
+            self.settings = game.settings.replace(
+                tolerance=max(asked * factor, min(asked, _TIGHTEST))
+            )
+        self.selfish, self.steady, self.signed = game.selfish, problem.steady, bool(game.floor)
+        self.action, self.reacts = game.action, problem.reacts
+        if problem.signs.mixed and game.agents.carries:
+            raise InputError(f"control: the usual one moves a field of one sign. {BOTH_SIGNS}")
+        self.exits = any(w.kind == "exit" for c in problem.crowds for w in c.boundaries.values())
+        self.mixable = game.absorbing and not self.exits
+        """Whether a mixture of two densities and their velocities has a control of finite cost."""
         self.total, self.largest = game.grid.sum, game.grid.largest
         """A sum and a maximum over the ranks."""
         self.blank, self.still, self.assess = game.blank, game.still, game.assess
@@ -47,11 +64,15 @@ class Operations:
         self.mass, self.peak, self.duration = game.mass, game.peak, game.time.duration
         self.size = game.space.dofs * game.time.steps * (len(game.initial) + game.velocity.coupled)
         """The length of the frozen data on all ranks together."""
-        self.crossing = game.grid.mesh.measure ** (2 / game.grid.dim) / self.duration
+        self.crossing = game.grid.mesh.measure ** (2 / game.grid.dim) / (
+            self.duration * game.agility
+        )
         """The action of crossing the domain, against which prices are weighed."""
         self.kl_weights = [
-            sum(term.weight for term in terms if isinstance(term, KL))
-            for terms in (game.problem.running, game.problem.terminal)
+            max(
+                sum(t.weight for t in getattr(c, part) if isinstance(t, KL)) for c in problem.crowds
+            )
+            for part in ("running", "terminal")
         ]
 
     @property
@@ -63,8 +84,8 @@ class Operations:
         self._game.stage = stage
 
     @property
-    def diffusion(self) -> float:
-        return self._game.diffusion
+    def temperature(self) -> float:
+        return self._game.temperature
 
     @property
     def smoothing(self) -> float:
@@ -92,19 +113,15 @@ class Operations:
 
     def findings(self, response: Response, cost: Cost) -> list[Finding]:
         """Return what the health checks say of an iterate."""
-        carrier = self._game.carrier(response.value, response.frozen)
-        return examine(self._game, response.density, carrier, cost.scale, final=False).findings
+        drive = self._game.drive(response)
+        return examine(self._game, response.density, drive, cost.scale, final=False).findings
 
     def gains(self, response: Response) -> Gains:
         return Gains(self._game, response.density)
 
     def negative(self, response: Response) -> float:
         """Return the largest share of the mass that is negative, once rough data have decayed."""
-        below = (
-            np.minimum(response.density[:, self._game.time.steps // 4 :], 0)
-            @ self._game.space.lumped
-        )
-        return float(-self.total(below).sum(axis=0).min()) / self.mass
+        return negative_share(self._game, response.density, self._game.time.steps // 4)
 
     def path(self, response: Response) -> Path:
         return Path.of(self._game, response)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.game import Carrier, Game
+from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Frozen, Response
+from femfg.discretization.laws import Plan
 
 
 @dataclass
@@ -26,11 +28,22 @@ class Path:
 
     @classmethod
     def of(cls, game: Game, response: Response) -> Path:
-        velocity = _collect(game, game.carrier(response.value, response.frozen))
-        return cls(game, response.density, velocity, game.flow_states(response.density))
+        drive, flow = game.drive(response), game.flow_states(response.density)
+
+        def velocity(steps: slice) -> Array:
+            if (plan := drive(steps)).velocity is not None:
+                return plan.velocity
+            batch = game.batch(game.time.density(response.density, steps), steps, flow)
+            return game.agents.speed(batch, plan.control(game.agents, batch))
+
+        return cls(game, response.density, _collect(game, velocity), flow)
 
     def price(self, out: Frozen | None = None) -> Cost:
-        return self.game.price(self.density, lambda s: self.velocity[:, :, s], out, self.flow)
+        def plan(steps: slice) -> Plan:
+            gate = self.game.gate(None, self.game.time.middles[steps])
+            return Plan(gate, velocity=self.velocity[:, :, steps])
+
+        return self.game.price(self.density, plan, out, self.flow)
 
     def _mass(self, steps: slice) -> Array:
         return np.maximum(self.game.space.values(self.game.time.density(self.density, steps)), 0)
@@ -62,10 +75,10 @@ class Path:
             gap = ((response.velocity[:, :, steps] - self.velocity[:, :, steps]) ** 2).sum(axis=0)
             weighted = (gap * self._mass(steps)).sum(axis=0)
             total += game.time.widths[steps] @ (weighted @ game.grid.weights)
-        return math.sqrt(game.grid.sum(total) / (game.diffusion * game.mass + abs(cost.control)))
+        return math.sqrt(game.grid.sum(total) / (game.agility * game.action(cost)))
 
 
-def _collect(game: Game, carrier: Carrier) -> Array:
+def _collect(game: Game, carrier: Callable[[slice], Array]) -> Array:
     shape = (game.grid.dim, len(game.initial), game.time.steps, len(game.grid.weights))
     velocity = np.empty(shape)
     for steps in game.batches:

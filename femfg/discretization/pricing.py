@@ -2,261 +2,227 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization import entropy
+from femfg.discretization.batch import Batch, View
 from femfg.discretization.interface import Stage
+from femfg.discretization.samples import Samples
 from femfg.discretization.space import Space
 from femfg.discretization.velocity import Velocity
 from femfg.errors import InputError
-from femfg.problem import checks, consistency
-from femfg.problem.costs import KL, Distance, Energy, Exact, Functional, Integrand, Term
+from femfg.problem import checks
+from femfg.problem.controls import Mobility
+from femfg.problem.costs import KL, Energy, Exact, Functional, Integrand, Term
 from femfg.problem.fields.plain import Field
 from femfg.problem.populations import net
 from femfg.problem.problem import Problem
 
-_NUDGE = 1e-4
+if TYPE_CHECKING:
+    from femfg.discretization.fem.functional import CompiledFunctional
+
+NUDGE = 1e-4
 """The relative step of a central difference of prices."""
 
 
 class Priced(NamedTuple):
     values: Array
-    """This rank's part of the cost, at each time."""
+    """This rank's part of each crowd's cost: (crowds, times)."""
     loads: Array | None
     """The load of the price: (populations, times, nodes)."""
 
 
+class Effects(NamedTuple):
+    """Derivatives of a cost that a planner heeds. Both are weighed by the batch's shares."""
+
+    by_flow: Array | None = None
+    """By Tq: (dim, times, points)."""
+    by_density: Array | None = None
+    """By each population, apart from that."""
+
+
 class Pricing:
-    """Evaluates sums of terms for batches of times. Collective."""
+    """What batches of a game have in common, and the sums of its cost terms. Collective."""
 
     def __init__(
         self, problem: Problem, space: Space, velocity: Velocity, peak: float, smoothing: float
     ) -> None:
         self.problem, self.space, self.velocity, self.peak = problem, space, velocity, peak
-        self.stage, self.smoothing = Stage(), smoothing
-        self.signs = np.array([population.sign for population in problem.populations])
-        self.net = partial(net, problem.populations)
-        self._samples: dict[tuple[Hashable, float | None], Array] = {}
-        self._goals: dict[int, tuple[Hashable, Array]] = {}
-        self._functionals: dict[int, Any] = {}
+        self.stage, self.smoothing, self.samples = Stage(), smoothing, Samples(space.grid)
+        self.signs = np.array([population.sign for population in problem.parts])
+        self.net, self.selfish = partial(net, problem.parts), problem.players == "selfish"
+        crowds, width = problem.crowds, len(self.signs) // len(problem.crowds)
+        self.rows = [slice(width * n, width * (n + 1)) for n in range(len(crowds))]
+        """The populations of each crowd."""
+        self.velocities = [velocity, *(Velocity(c, space, velocity.calculus) for c in crowds[1:])]
+        self.one_flow = not velocity.reacts and all(c.flow is crowds[0].flow for c in crowds)
+        numbers = [m for crowd in crowds if (m := crowd.control.uniform) is not None]
+        self.mobilities: list[Mobility] | None = [*numbers] if len(numbers) == len(crowds) else None
+        self._noises = [
+            c.diffusion if c.ito and isinstance(c.diffusion, Field) else None for c in crowds
+        ]
+        self._goals: dict[Hashable, tuple[Hashable, Array]] = {}
+        self._functionals: dict[tuple[str, int], CompiledFunctional] = {}
         faults = checks.Faults()
-        for key, term in problem.terms():
-            if isinstance(term, Functional):
-                with faults.at(key):
-                    self._functionals[id(term)] = self._compile(term)
+        for crowd in crowds:
+            for key, term in crowd.terms():
+                if isinstance(term, Functional):
+                    with faults.at(key):
+                        self._functionals[crowd.name, id(term)] = self._compile(term, crowd)
         faults.raise_any()
 
-    def _compile(self, term: Functional) -> Any:
+    def _compile(self, term: Functional, crowd: Problem) -> CompiledFunctional:
         from femfg.discretization.fem.functional import CompiledFunctional
         from femfg.discretization.fem.space import FemSpace
 
         if not isinstance(self.space, FemSpace):
             raise InputError('a UFL cost needs the backend "fem"')
-        return CompiledFunctional(term, self.problem, self.space)
+        return CompiledFunctional(term, crowd, self.space)
 
     @property
     def epsilon(self) -> float:
         return self.peak * max(self.smoothing, self.stage.smoothing)
 
-    def sampled(
-        self, key: Hashable, steady: bool, times: Array, compute: Callable[[float], Array]
-    ) -> Array:
-        """Return values that do not depend on q, with a times axis before the last one."""
-        rows = []
-        for t in times[:1] if steady else times:
-            name = (key, None if steady else float(t))
-            if name not in self._samples:
-                self._samples[name] = compute(float(t))
-            rows.append(self._samples[name])
-        return rows[0][..., None, :] if len(rows) == 1 else np.stack(rows, axis=-2)
-
     @property
     def deepest(self) -> float:
         """The most e-folds by which a KL target lies below the peak, at the end. Collective."""
-        end = Batch(self, np.empty(0), np.array([self.problem.horizon]))
-        logs = [end.log_goal(term) for _, term in self.problem.terms() if isinstance(term, KL)]
+        views = Batch(self, np.empty(0), np.array([self.problem.end])).views()
+        logs = [v.log_goal(t) for v in views for _, t in v.crowd.terms() if isinstance(t, KL)]
         lowest = min((log.min(initial=np.inf) for log in logs), default=np.inf)
         return float(np.log(self.peak) + self.space.grid.largest(-np.array(lowest)))
 
-    def goal_terms(self, log_goal: Array, term: KL, steady: bool) -> Array:
+    def goal_terms(self, log_goal: Array, name: Hashable, steady: bool) -> Array:
         """Return `entropy.goal_terms`. Those of a steady goal are kept until ε changes."""
         key = (self.epsilon, np.log(self.peak) - (self.stage.depth or np.inf))
-        if not steady or self._goals.get(id(term), (None,))[0] != key:
-            self._goals[id(term)] = (key, entropy.goal_terms(log_goal, *key))
-        return self._goals[id(term)][1]
+        if not steady or self._goals.get(name, (None,))[0] != key:
+            self._goals[name] = (key, entropy.goal_terms(log_goal, *key))
+        return self._goals[name][1]
+
+    def ito(self, times: Array) -> Array | None:
+        """Return ∇D for the crowds whose diffusion is Δ(Dq), if there are any."""
+        if not any(self._noises):
+            return None
+
+        def at(t: float) -> Array:
+            return self.velocity.calculus.gradient(
+                self.samples.each(self._noises, np.array([t]))[:, 0]
+            )
+
+        return self.samples("ito", all(d.steady for d in self._noises if d), times, at)
+
+    def _terms(self, part: str, batch: Batch) -> Iterator[tuple[int, View, Term, float]]:
+        for index, view in enumerate(batch.views()):
+            for term in getattr(view.crowd, part):
+                if term.weight and not isinstance(term, Exact):
+                    yield index, view, term, term.weight * self.stage.weight
 
     def __call__(
-        self, terms: tuple[Term, ...], batch: Batch, prices: bool, pull: Array | None = None
+        self,
+        part: str,
+        batch: Batch,
+        prices: bool,
+        effects: Effects = Effects(),  # noqa: B008
+        only: Callable[[Term], bool] = bool,
     ) -> Priced:
-        """Price ``terms``. ``pull`` is a further derivative by Tq, which shares their T*."""
+        """Price the "running" or the "terminal" terms. Further ``effects`` share their T*."""
         shape, weights = batch.populations.shape, self.space.grid.weights
-        values, local = np.zeros(shape[1]), np.zeros(shape) if prices else None
+        values, local = np.zeros((len(self.rows), shape[1])), np.zeros(shape) if prices else None
         signs, loads = self.signs[:, None, None], np.zeros((*shape[:2], self.space.size))
-        for term in terms:
-            weight = term.weight * self.stage.weight
-            if isinstance(term, Exact) or weight == 0:
+        pull = effects.by_flow
+        for index, view, term, weight in self._terms(part, batch):
+            if not only(term):
                 continue
+            worth, by_stream, shared = weight * view.share, None, len(self.rows) == 1
             if isinstance(term, Functional):
-                value, load, by_velocity = self._functional(term, batch)
-                loads += weight * signs * load
+                value, load, by_velocity, by_stream = self._functional(term, view)
+                loads[view.rows] += worth * signs[view.rows] * load
+                shared |= not self.selfish
             else:
-                integrand = term.integrand(batch)
+                integrand = term.integrand(view)
                 value, by_velocity = integrand.value @ weights, integrand.by_velocity
                 if local is not None:
-                    local += weight * self._local(integrand)
-            values += weight * value
-            if prices and by_velocity is not None:
-                pull = weight * by_velocity if pull is None else pull + weight * by_velocity
+                    self._add(local, integrand, view, worth)
+            values[index] += weight * value
+            if local is None:
+                continue
+            if by_stream is not None:
+                rows = slice(None) if shared else view.rows
+                local[rows] += worth * signs[rows] * self.velocity.stream_transpose(by_stream)
+            if by_velocity is not None and shared:
+                pull = worth * by_velocity if pull is None else pull + worth * by_velocity
+            elif by_velocity is not None:
+                local[view.rows] += self.velocity.transpose(worth * by_velocity)
         if local is None:
             return Priced(values, None)
-        if pull is not None:
-            local += signs * self.velocity.transpose(pull)
-        return Priced(values, loads + self.space.load(local))
+        if pull is not None or effects.by_density is not None:
+            local += self.felt(Effects(pull, effects.by_density))
+        loads += self.space.load(local)
+        return Priced(values, loads if batch.shares is None else loads / batch.shares)
 
-    def curvature(self, terms: tuple[Term, ...], batch: Batch) -> Array:
-        """Return the derivatives of the local prices: (populations, populations, times, points).
+    def felt(self, effects: Effects) -> Array | float:
+        """Return the whole derivative by each population."""
+        total = 0.0 if effects.by_density is None else effects.by_density
+        if effects.by_flow is None:
+            return total
+        return total + self.signs[:, None, None] * self.velocity.transpose(effects.by_flow)
 
-        They are central differences. Of a UFL cost they hold the response to a uniform change.
-        """
-        q, columns = batch.populations, []
-        for unit in np.eye(len(q))[..., None, None]:
-            step = _NUDGE * (abs(q * unit).sum(axis=0) + self.epsilon)
-            sides = []
-            for side in (1, -1):
-                nudged = Batch(
-                    self, batch.coefficients + side * _NUDGE * self.peak * unit, batch.times
+    def local_price(self, part: str, batch: Batch) -> Array:
+        """Return the price of the terms that are not linear, without what needs a solve."""
+        price = np.zeros(batch.populations.shape)
+        for _, view, term, weight in self._terms(part, batch):
+            if not (term.linear or isinstance(term, Energy | Functional)):
+                self._add(price, term.integrand(view), view, weight * view.share)
+        return price if batch.shares is None else price / batch.shares
+
+    def uniform_curvature(self, part: str, batch: Batch) -> Array | float:
+        """Return how the UFL costs' prices answer a uniform change of their own density."""
+        total, step = np.zeros(batch.populations.shape), NUDGE * self.peak
+        for index, view, term, weight in self._terms(part, batch):
+            if isinstance(term, Functional):
+                change = np.zeros((len(self.signs), 1, 1))
+                change[view.rows.start] = step * self.signs[view.rows.start]
+                above, below = (
+                    self._functional(term, View(Batch(self, q, batch.times), index))[1]
+                    for q in (batch.coefficients + change, batch.coefficients - change)
                 )
-                nudged.populations, price = q + side * step * unit, np.zeros(q.shape)
-                for term in terms:
-                    if isinstance(term, Functional):
-                        load = self._functional(term, nudged)[1] / (_NUDGE * self.peak)
-                        own = self.space.values(self.velocity.calculus.solver(0.0)(load)) * step
-                        price += term.weight * self.signs[:, None, None] * own
-                    elif not (term.linear or isinstance(term, Exact | Energy)):
-                        price += term.weight * self._local(term.integrand(nudged))
-                sides.append(price)
-            columns.append(self.stage.weight * (sides[0] - sides[1]) / (2 * step))
-        return np.stack(columns, axis=1)
+                rate = self.velocity.calculus.solver(0.0)((above - below) / (2 * step))
+                total[view.rows] += weight * self.space.values(rate)
+        return total
 
-    def _local(self, integrand: Integrand) -> Array | float:
-        """Return a term's price for each population, apart from its T*."""
-        shared, own = integrand.by_density, integrand.by_population
-        price = 0.0 if shared is None else self.signs[:, None, None] * shared
-        return price if own is None else price + own
+    def _add(self, price: Array, integrand: Integrand, view: View, worth: Array | float) -> None:
+        """Add a term's price, apart from its T*."""
+        if integrand.by_density is not None:
+            price[view.rows] += worth * self.signs[view.rows, None, None] * integrand.by_density
+        if integrand.by_population is not None:
+            price[view.rows] += worth * integrand.by_population
+        if integrand.on_others is not None:
+            price += worth * integrand.on_others
 
-    def _functional(self, term: Functional, batch: Batch) -> tuple[Array, Array, Array | None]:
-        compiled, u = self._functionals[id(term)], None
-        if compiled.uses_velocity:
-            u = batch.velocity
-        results = [
-            compiled(q, None if u is None else u[:, min(index, u.shape[1] - 1)], float(t))
-            for index, (q, t) in enumerate(
-                zip(self.net(batch.coefficients), batch.times, strict=True)
-            )
-        ]
-        values, loads, pulls = zip(*results, strict=True)
-        pulled = self.velocity.coupled and pulls[0] is not None
-        return np.array(values), np.array(loads), np.stack(pulls, axis=1) if pulled else None
-
-
-class Batch:
-    """The populations at some times, as the cost terms see them: a `costs.State`."""
-
-    def __init__(
-        self, pricing: Pricing, coefficients: Array, times: Array, state: Array | None = None
-    ) -> None:
-        self._pricing, self.coefficients, self.times = pricing, coefficients, times
-        self._grid = pricing.space.grid
-        if state is not None:
-            self.state = state
-
-    @cached_property
-    def populations(self) -> Array:
-        return self._pricing.space.values(self.coefficients)
-
-    @cached_property
-    def density(self) -> Array:
-        return self._pricing.net(self.populations)
-
-    @cached_property
-    def state(self) -> Array:
-        return self._pricing.velocity.state(self.density)
-
-    @cached_property
-    def induced(self) -> Array:
-        return self._pricing.velocity.induced(self.state)
-
-    @cached_property
-    def velocity(self) -> Array | None:
-        """u, or None if there is no flow."""
-        given = self._pricing.velocity.given(self.times)
-        if not self._pricing.velocity.coupled:
-            return given
-        return self.induced if given is None else self.induced + given
-
-    def sample(self, field: Field) -> Array:
-        return self._pricing.sampled(
-            id(field), field.steady, self.times, lambda t: field.sample(self._grid, t)
+    def _functional(
+        self, term: Functional, view: View
+    ) -> tuple[Array, Array, Array | None, Array | None]:
+        """Return its value, its load, its derivative by u, and the load of that by ψ."""
+        compiled, batch = self._functionals[view.crowd.name, id(term)], view.batch
+        velocity = self.velocities[self.rows.index(view.rows)]
+        u = batch.flow if compiled.uses_velocity else None
+        if u is not None:
+            u = np.broadcast_to(u, (len(u), *batch.populations.shape))[:, view.rows.start]
+        densities = np.tensordot(self.signs[view.rows], batch.coefficients[view.rows], 1)
+        results = []
+        for n, (q, t) in enumerate(zip(densities, batch.times, strict=True)):
+            psi = None
+            if compiled.uses_stream:
+                psi = velocity.stream(batch.state[n] if velocity.coupled else None, t)
+            results.append(compiled(q, None if u is None else u[:, n], psi, float(t)))
+        values, loads, by_u, by_psi = zip(*results, strict=True)
+        return (
+            np.array(values),
+            np.array(loads),
+            np.stack(by_u, axis=1) if velocity.coupled and by_u[0] is not None else None,
+            np.array(by_psi) if velocity.coupled and by_psi[0] is not None else None,
         )
-
-    def _steady(self, term: Distance) -> bool:
-        target = self._pricing.problem.target if term.target is None else term.target
-        return term.gamma == 1 or target is None or target.steady
-
-    def _of_goal(self, name: str, term: Distance, compute: Callable[[float], Array]) -> Array:
-        return self._pricing.sampled((name, id(term)), self._steady(term), self.times, compute)
-
-    def _goal_at(self, term: Distance, t: float) -> Array:
-        parts = consistency.goal_parts(self._pricing.problem, term, t)
-        return np.sum([share * field.sample(self._grid, s) for share, field, s in parts], axis=0)
-
-    def goal(self, term: Distance) -> Array:
-        return self._of_goal("goal", term, lambda t: self._goal_at(term, t))
-
-    def log_goal(self, term: KL) -> Array:
-        def compute(t: float) -> Array:
-            return consistency.finite_log_goal(self._pricing.problem, term, self._grid, t)
-
-        return self._of_goal("log", term, compute)
-
-    def velocity_gap(self, term: Distance) -> Array:
-        velocity = self._pricing.velocity
-
-        def compute(t: float) -> Array:
-            return velocity.induced(velocity.state(self._goal_at(term, t)[None]))[:, 0]
-
-        return self.induced - self._of_goal("velocity", term, compute)
-
-    def entropy(self) -> tuple[Array, Array]:
-        return entropy.entropy(self.populations, self._pricing.epsilon)
-
-    def relative_entropy(self, term: KL) -> tuple[Array, Array]:
-        epsilon, guarded = self._pricing.epsilon, self._pricing.stage.guarded
-        goal = self._pricing.goal_terms(self.log_goal(term), term, self._steady(term))
-        return entropy.relative_entropy(self.density, goal, epsilon, guarded)
-
-
-class FlowBatch(Batch):
-    """The given vorticity in the density's place, for the paper's MFG-1."""
-
-    def __init__(self, pricing: Pricing, times: Array) -> None:
-        super().__init__(pricing, np.empty(0), times)
-        assert pricing.problem.flow.source is not None
-        self._vorticity = pricing.problem.flow.source
-        sample = self.sample(self._vorticity)
-        self.populations = np.broadcast_to(sample, (1, len(times), sample.shape[-1]))
-
-    def entropy(self) -> tuple[Array, Array]:
-        log = np.array([[self._vorticity.log(self._grid, t) for t in self.times]])
-        if place := self._grid.where(~np.isfinite(log).all(axis=(0, 1))):
-            raise InputError(f"flow.vorticity: a logarithmic price needs it positive at {place}")
-        return self.populations * log, log + 1
-
-    def relative_entropy(self, term: KL) -> tuple[Array, Array]:
-        ((value,), (slope,)), log = self.entropy(), self.log_goal(term)
-        return value - self.density * log, slope - log

@@ -7,6 +7,9 @@ With S = D + control cost / mass, and δ for a response's own data less the froz
 A price error δ moves log q by at most δ / 2D. Where a convex cost pushes back with a gain g, the
 optimum is only 1 / (1 + g) of that away, and the *residual* divides each point's share by 1 + g.
 So residual² bounds the relative error of the cost, and the residual that of the control.
+
+In general D is the game's temperature, and q has its floor added. A frozen density counts by the
+change that it makes in the Hamiltonian, like a price.
 """
 
 from __future__ import annotations
@@ -17,7 +20,6 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response
-from femfg.problem.costs import Term
 
 if TYPE_CHECKING:
     from femfg.discretization.game import Game
@@ -28,23 +30,25 @@ _EXACT_MARGIN = 30
 
 def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessment:
     """Compare ``own``, the response's own data, with the frozen ones. It reuses ``own``."""
-    frozen, grid, time, d = response.frozen, game.grid, game.time, game.diffusion
+    frozen, grid, time, d = response.frozen, game.grid, game.time, game.temperature
     change, weights = own, own.like(np.zeros(len(own.vector), dtype=np.float32))
     change.vector -= frozen.vector
-    final = abs(response.density[:, -1])
+    final = abs(response.density[:, -1]) + game.floor
     if game.exact_target is not None:
         change.terminal[:] = 2 * d * _log_ratio(game, response.density[:, -1], game.exact_target)
         final = (final + abs(game.exact_target)) / 2
     shares = game.space.lumped / game.mass
     running = game.time.density(response.density)
     np.abs(running, out=running)
+    running += game.floor
     running *= shares
     final *= shares
-    _match_constants(game, response, change, running, final)
+    if game.closed and not time.discounted:
+        _match_constants(game, response, change, running, final)
     running *= (time.duration * time.widths)[:, None]
 
     size = _square(game, frozen, running, final)
-    action = d + abs(cost.control) / game.mass
+    action = game.action(cost) / game.mass
     # Weak prices are measured against themselves, or a zero control would pass for converged.
     scale = min(2 * d * action, max(size, (1e-6 * d) ** 2) * 100)
     square = _square(game, change, running, final) / scale
@@ -61,20 +65,38 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     running /= 2 * d * action
     np.sqrt(running, out=weights.running)
     weights.terminal[:] = np.sqrt(final / (2 * d * action))
+    drift = 0.0
     if game.velocity.coupled:
-        drift = _drift(game, response, change) / (action * game.mass)
+        drift = _drift(game, response, change) / (action * game.mass * game.agility)
         volumes = game.space.lumped if game.velocity.has_stream else np.tile(grid.weights, grid.dim)
-        plain = grid.sum(time.widths @ np.einsum("ni,ni,i->n", change.flow, change.flow, volumes))
-        if plain > 0:
-            np.multiply.outer(np.sqrt(time.widths * drift / plain), volumes**0.5, out=weights.flow)
-        square, credited = square + drift, credited + drift
+        _weigh(game, change.flow, volumes, drift, weights.flow)
+    if game.problem.reacts:
+        crowding = _crowding(game, response) * time.duration / (2 * d * action * game.mass)
+        _weigh(game, change.density, game.space.lumped, crowding, weights.density)
+        drift += crowding
+    square, credited = square + drift, credited + drift
     mismatch, residual = np.sqrt([square, credited]).tolist()
     if game.exact_target is not None:
         miss = game.space.values(response.density[:, -1] - game.exact_target)
         worth = grid.integrate(miss * game.space.values(frozen.terminal)).sum()
         residual = max(residual, _EXACT_MARGIN * abs(float(worth)) / (action * game.mass))
-    negative = -grid.sum(np.minimum(response.density, 0) @ shares).sum(axis=0).min()
-    return Assessment(cost, residual, max(residual, mismatch), float(negative), change, weights)
+    negative = negative_share(game, response.density)
+    return Assessment(cost, residual, max(residual, mismatch), negative, change, weights)
+
+
+def negative_share(game: Game, density: Array, first: int = 0) -> float:
+    """Return the largest share of the mass whose control has a negative cost, from a level on."""
+    if game.agents.carries or not game.signed:
+        below = np.minimum(density[:, first:], 0) @ game.space.lumped
+        return float(-game.grid.sum(below).sum(axis=0).min()) / game.mass
+    return 0.0
+
+
+def _weigh(game: Game, change: Array, volumes: Array, square: float, out: Array) -> None:
+    """Find the uniform weights that give a change this square."""
+    plain = game.grid.sum(np.sum(np.square(change) @ volumes * game.time.widths))
+    if plain > 0:
+        out[:] = np.multiply.outer(np.sqrt(game.time.widths * square / plain), volumes**0.5)
 
 
 def _log_ratio(game: Game, density: Array, target: Array) -> Array:
@@ -95,16 +117,17 @@ def _credited(
 ) -> float:
     """The same square, each point's share divided by 1 + the gain of its own convex costs."""
 
-    def gain(terms: tuple[Term, ...], q: Array, time: float) -> Array:
-        total = sum(t.weight * t.convexity(abs(q), game.pricing.epsilon) for t in terms)
-        return np.asarray(total * (game.stage.weight * time / (2 * game.diffusion)))
+    def gain(part: str, q: Array, time: float) -> Array:
+        q, total = abs(q) + game.floor, np.zeros(q.shape)
+        for crowd, rows in zip(game.problem.crowds, game.pricing.rows, strict=True):
+            for term in getattr(crowd, part):
+                total[rows] += term.weight * term.convexity(q[rows], game.pricing.epsilon)
+        return total * (game.stage.weight * time / (2 * game.temperature))
 
-    problem, density = game.problem, response.density
-    local = (final * change.terminal**2 / (1 + gain(problem.terminal, density[:, -1], 1))).sum()
+    density = response.density
+    local = (final * change.terminal**2 / (1 + gain("terminal", density[:, -1], 1))).sum()
     for steps in game.batches:
-        credit = 1 + gain(
-            problem.running, game.time.density(density, steps), game.time.duration / 2
-        )
+        credit = 1 + gain("running", game.time.density(density, steps), game.time.duration / 2)
         local += (running[:, steps] * change.running[:, steps] ** 2 / credit).sum()
     return float(game.grid.sum(local))
 
@@ -135,4 +158,18 @@ def _drift(game: Game, response: Response, change: Frozen) -> float:
         q = abs(game.space.values(game.time.density(response.density, steps))).sum(axis=0)
         u = game.velocity.induced(change.flow[steps])
         total += game.time.widths[steps] @ np.einsum("dtp,dtp,tp->t", u, u, q * game.grid.weights)
+    return float(game.grid.sum(total))
+
+
+def _crowding(game: Game, response: Response) -> float:
+    """Return ∫∫ |q| δH², where δH comes from taking a response's own density for the frozen one."""
+    total, drive, frozen = 0.0, game.drive(response), response.frozen
+    for steps in game.batches:
+        own = game.batch(game.time.density(response.density, steps), steps, frozen.flow)
+        new, old = (
+            game.agents.hamiltonian(batch)(np.asarray(drive(steps).slope))
+            for batch in (own, game.frozen_batch(frozen, steps))
+        )
+        square = ((abs(own.populations) + game.floor) * (new - old) ** 2).sum(axis=0)
+        total += game.time.widths[steps] @ square @ game.grid.weights
     return float(game.grid.sum(total))

@@ -30,20 +30,20 @@ def measure(game: Game) -> Scales:
     q, slope = space.values(game.initial), space.gradients(game.initial)
     size, steep = grid.integrate(np.array([q * q, dot(slope, slope)])).sum(axis=1)
     width = min(math.sqrt(size / steep) if steep else math.inf, grid.mesh.measure ** (1 / grid.dim))
-    state = velocity.state(game.pricing.net(q)[None]) if velocity.coupled else np.empty(0)
+    batch = game.batch(game.initial[:, None], slice(0, 1))
 
     def speed(u: np.ndarray | None) -> float:
-        return 0.0 if u is None else math.sqrt(grid.integrate(dot(u, u) * abs(q)).sum() / game.mass)
+        if u is None:
+            return 0.0
+        return math.sqrt(grid.integrate(dot(u, u) * abs(batch.populations)).sum() / game.mass)
 
     lifetime = min(game.time.duration, width**2 / game.diffusion)
-    turning = speed(velocity.induced(state)) * lifetime / width if velocity.coupled else 0.0
-    u, spacing = (
-        velocity.total(state, game.time.times[:1]),
-        space.spacing.prod(axis=0) ** (1 / grid.dim),
-    )
+    turning = speed(batch.induced) * lifetime / width if velocity.coupled else 0.0
+    u, spacing = batch.flow, space.spacing.prod(axis=0) ** (1 / grid.dim)
     peclet = speed(None if u is None else u * spacing) / (2 * game.diffusion)
     gains = Gains(
         game, np.broadcast_to(game.initial[:, None], (len(q), game.time.steps + 1, space.size))
     )
-    terminal = grid.sum((gains.terminal * abs(game.initial)).sum(axis=0) @ space.lumped) / game.mass
+    shares = (abs(game.initial) + game.floor) * space.lumped
+    terminal = grid.sum((gains.terminal * shares).sum()) / (grid.sum(shares.sum()) or 1.0)
     return Scales(turning, peclet, gains.running, float(terminal))

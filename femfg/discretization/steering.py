@@ -15,9 +15,13 @@ import math
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization import laws
+from femfg.discretization.batch import Batch
+from femfg.discretization.doors import apply
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Gradient, Response, SweepFailed
-from femfg.problem.controls import Held, Motion, dot
+from femfg.discretization.laws import Plan, Valuation
+from femfg.problem.controls import dot
 
 _GAIN, _FLOOR = 10, 0.01
 """An exact target's penalty has this gain, wherever the target is above this share of the peak.
@@ -36,39 +40,27 @@ def forward(
     Its value is still that of ``guess``. Given its ``multiplier``, an exact target is priced by
     an augmented Lagrangian.
     """
-    frozen = game.blank()
-
-    def carrier(steps: slice) -> Array:
-        slope = game.space.gradients(potential[:, steps])
-        return game.motion(frozen, steps).velocity(slope)
-
-    def without_own_flow(steps: slice) -> Array:
-        given = game.velocity.given(game.time.middles[steps])
-        motion = Motion(game.control, None if given is None else given[:, None])
-        return motion.velocity(game.space.gradients(potential[:, steps]))
-
-    density = game.transport(
-        without_own_flow, accuracy, guess.density if guess else None, add_own=True
-    )
-    frozen.flow[:] = game.flow_states(density)
-    cost = game.price(density, carrier, frozen, frozen.flow)
+    value = guess.value if guess else 0 * game.still_density()
+    response = Response(np.empty(0), value, game.blank(), own_flow=True, potential=potential)
+    drive, frozen = game.drive(response), response.frozen
+    response.density = game.transport(drive, accuracy, guess.density if guess else None)
+    cost = game.price(response.density, drive, frozen)
     if multiplier is not None:
-        miss, stiffness = _penalty(game, density)
+        miss, stiffness = _penalty(game, response.density)
         price = game.space.values(multiplier) + stiffness * miss
         frozen.terminal[:] = game.project(price)
-        worth = game.grid.integrate((price - stiffness * miss / 2) * miss).sum()
-        cost = cost._replace(control=cost.control + float(worth))
+        worth = game.grid.integrate((price - stiffness * miss / 2) * miss) * game.time.last
+        cost = cost._replace(control=cost.control + float(worth.sum()))
     if not math.isfinite(cost.total):
         raise SweepFailed("the cost is not finite")
-    value = guess.value if guess else np.zeros(density.shape)
-    return Response(density, value, frozen, own_flow=True, potential=potential), cost
+    return response, cost
 
 
 def _penalty(game: Game, density: Array) -> tuple[Array, Array]:
     """Return q(T) − target at the points, and the weight of its square."""
     assert game.exact_target is not None
     target = game.space.values(game.exact_target)
-    stiffness = 2 * game.diffusion * _GAIN / (abs(target) + _FLOOR * game.peak)
+    stiffness = 2 * game.temperature * _GAIN / (abs(target) + game.floor + _FLOOR * game.peak)
     return game.space.values(density[:, -1]) - target, stiffness
 
 
@@ -83,43 +75,54 @@ def adjoint(game: Game, response: Response, cost: Cost, accuracy: float) -> tupl
 
     What the forward steps left unsolved is priced at φ and added, so J's error is of second order.
     """
-    space, time, potential = game.space, game.time, response.potential
+    time, agents, potential, drive = (
+        game.time,
+        game.agents,
+        response.potential,
+        game.drive(response),
+    )
     assert potential is not None
 
-    def motion(step: int) -> Held:
-        steps, slope = slice(step, step + 1), space.gradients(potential[:, step])
-        u = game.velocity.total(response.frozen.flow[steps], time.middles[steps])
-        held = Motion(game.control, u).linearised(slope)
-        if not game.velocity.coupled:
-            return held
-        # The prices hold T*(q∇p) already.
-        q = space.values(time.density(response.density, steps)[:, 0])
-        return held._replace(stirring=lambda phi: stirring(game, q, phi - slope))
+    def batch_of(steps: slice) -> Batch:
+        return game.batch(time.density(response.density, steps), steps, response.frozen.flow)
 
-    response.value = game.adjoint(response.frozen, motion, accuracy, response.value)
+    accuracy *= min(1.0, game.action(cost) / (game.temperature * game.mass))
+    response.value = game.adjoint(
+        response.frozen,
+        lambda steps: Valuation(game, batch_of(steps), drive(steps), stirred=True),
+        accuracy,
+        response.value,
+    )
     gap, load, sums = potential - time.value(response.value), np.empty(potential.shape), np.zeros(2)
     for steps in game.batches:
-        q, widths = space.values(time.density(response.density, steps)), time.widths[steps, None]
-        slope, difference = space.gradients(potential[:, steps]), space.gradients(gap[:, steps])
-        push = game.control.response_change(slope, difference)
-        load[:, steps] = widths * space.load(vector=q * push)
-        sums[0] += (widths * abs(q) * dot(push, difference)).sum(axis=(0, 1)) @ game.grid.weights
-        flux = q * game.motion(response.frozen, steps).velocity(slope)
-        defect = imbalance(game, response.density, flux, steps)
+        batch, plan, weights = batch_of(steps), drive(steps), time.weights[:, steps, None]
+        difference = plan.gate.change(gap[:, steps])
+        push = agents.carrier(batch) * agents.answer_change(
+            batch, np.asarray(plan.slope), difference
+        )
+        load[:, steps] = weights * (
+            plan.gate.load(vector=push) + _shutting(game, batch, plan, gap[:, steps])
+        )
+        sums[0] += abs(dot(push, difference)).sum(axis=0) @ game.grid.weights @ time.widths[steps]
+        defect = weights * imbalance(game, response.density, batch, plan, steps)
         sums[1] += np.vdot(defect, potential[:, steps] - gap[:, steps])
     square, unsolved = game.grid.sum(sums).tolist()
     return cost._replace(control=cost.control + unsolved), Gradient(load, gap, square)
 
 
-def stirring(game: Game, q: Array, slope: Array) -> Array:
-    """Return T*(q∇φ) as each population feels it, at one time. Collective."""
-    push = np.einsum("kp,dkp->dp", q, slope)
-    return game.pricing.signs[:, None] * game.velocity.transpose(push[:, None])
+def _shutting(game: Game, batch: Batch, plan: Plan, gap: Array) -> Array | float:
+    """Return the gradient's part through the share by which the exits are shut."""
+    if not plan.gate.openings:
+        return 0.0
+    load = np.zeros(gap.shape)
+    for (rows, exits, *_, bend), crossing in plan.gate.crossings(laws.flux(game, batch, plan)):
+        load[rows] = apply(exits.excess.T, crossing * bend * apply(exits.excess, gap[rows]))
+    return load
 
 
-def imbalance(game: Game, density: Array, flux: Array, steps: slice) -> Array:
-    """Return the load by which some steps miss the forward equation, for the flux q b."""
-    space, time = game.space, game.time
-    flux = game.diffusion * space.gradients(time.density(density, steps)) - flux
-    change = density[:, 1:][:, steps] - density[:, :-1][:, steps]
-    return space.load(space.values(change), time.widths[steps, None] * flux)
+def imbalance(game: Game, density: Array, batch: Batch, plan: Plan, steps: slice) -> Array:
+    """Return the load by which some steps miss the forward equation, for each unit of time."""
+    change = (density[:, 1:][:, steps] - density[:, :-1][:, steps]) * game.time.rates[
+        0, :, steps, None
+    ]
+    return game.space.load(game.space.values(change)) - laws.growth(game, batch, plan)

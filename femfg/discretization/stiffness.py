@@ -3,25 +3,37 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from operator import is_
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.batch import Batch
 from femfg.discretization.game import Game
-from femfg.discretization.pricing import Batch
 from femfg.problem.costs import Energy, Term
 
 _NUDGE = 0.01
 _LEVELS = 5
 
 
-def _curvature(game: Game, terms: tuple[Term, ...], density: Array, times: Array) -> Array:
-    """Return |q F″(q)| at the nodes, by scaling the density a little."""
+def _curvature(
+    game: Game, part: str, only: Callable[[Term], bool], density: Array, times: Array
+) -> Array:
+    """Return |q F″(q)| of some terms at the nodes, by scaling the density a little."""
     before, after = (
-        np.asarray(game.pricing(terms, Batch(game.pricing, q, times), True).loads)
+        np.asarray(game.pricing(part, Batch(game.pricing, q, times), True, only=only).loads)
         for q in (density, density * (1 + _NUDGE))
     )
     return abs(game.space.assemble(after - before)) / (_NUDGE * game.lumped)
+
+
+def _terms(game: Game, part: str) -> list[Term]:
+    """Return the terms whose prices answer the density, each once."""
+    terms = (term for crowd in game.problem.crowds for term in getattr(crowd, part))
+    found = {id(term): term for term in terms if not term.linear}
+    return [] if game.problem.on == "flow" else list(found.values())
 
 
 class Gains:
@@ -39,18 +51,16 @@ def _running_gain(game: Game, density: Array) -> float:
     cost gains q F″ T / πD at most, and the energy, whose F″ is 1/k², gains q / ω² whatever D is.
     """
     steps = np.linspace(0, game.time.steps - 1, _LEVELS).astype(int)
-    q, gain = density[:, steps], 0.0
+    q, gain = abs(density[:, steps]) + game.floor if game.floor else density[:, steps], 0.0
     shares = abs(q) * game.space.lumped
-    shares /= game.grid.sum(shares.sum())
-    for term in game.problem.running:
-        if term.linear or game.problem.on == "flow":
-            continue
-        curvature = _curvature(game, (term,), q, game.time.middles[steps])
+    shares /= game.grid.sum(shares.sum()) or 1.0
+    for term in _terms(game, "running"):
+        curvature = _curvature(game, "running", partial(is_, term), q, game.time.middles[steps])
         own = float(game.grid.sum((curvature * shares).sum())) * game.time.duration
-        own /= math.pi * game.diffusion
+        own /= math.pi * game.temperature
         if isinstance(term, Energy):
             typical = float(game.grid.sum((abs(q) * shares).sum()))
-            typical *= term.weight * game.stage.weight
+            typical *= term.weight * game.stage.weight * game.agility
             own = min(own, typical * (2 * game.time.duration / math.pi) ** 2 / 2)
         gain += own
     return float(gain)
@@ -58,14 +68,14 @@ def _running_gain(game: Game, density: Array) -> float:
 
 def _terminal_gain(game: Game, final: Array) -> Array:
     """Return the same for G′ at each node, q G″ / 2D. Collective."""
-    terms = tuple(term for term in game.problem.terminal if not term.linear)
-    if game.exact or not terms or game.problem.on == "flow":
+    terms = _terms(game, "terminal")
+    if game.exact or not terms:
         return np.zeros(final.shape)
     # Mass may arrive where there is none yet. A logarithm's gain, though, only falls there.
     floors = {True: 0.1 * game.pricing.epsilon, False: 0.03 * game.grid.largest(abs(final))}
     gain = np.zeros(final.shape)
     for logarithmic, floor in floors.items():
-        if group := tuple(term for term in terms if term.logarithmic == logarithmic):
-            q = (abs(final) + floor)[:, None]
-            gain += _curvature(game, group, q, game.time.times[-1:])[:, 0]
-    return np.asarray(gain / (2 * game.diffusion))
+        if group := [term for term in terms if term.logarithmic == logarithmic]:
+            q, end = (abs(final) + floor + game.floor)[:, None], game.time.times[-1:]
+            gain += _curvature(game, "terminal", group.__contains__, q, end)[:, 0]
+    return np.asarray(gain / (2 * game.temperature))

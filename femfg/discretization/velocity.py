@@ -11,7 +11,9 @@ from femfg.arrays import Array
 from femfg.discretization.space import Space, curl, curl_transpose
 from femfg.errors import InputError
 from femfg.problem.consistency import circulations
+from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Inversion, VelocityOperator
+from femfg.problem.formulas.tracing import Spread
 from femfg.problem.problem import Problem
 
 
@@ -37,6 +39,17 @@ class SpaceCalculus:
     def smooth(self, scalar: Array, length: float) -> Array:
         return self._space.values(self.solver(length**2)(self._space.load(scalar)))
 
+    def spreader(self, times: int) -> Spread:
+        """Return the nonlocal operations of formulas, for values at so many times."""
+
+        def spread(name: str, values: Array, *length: Array) -> Array:
+            values = np.broadcast_to(values, (times, self.points.shape[1]))
+            if name == "smooth":
+                return self.smooth(np.ascontiguousarray(values), float(length[0]))
+            return self.integrate(values)[:, None]
+
+        return spread
+
     def gradient(self, scalar: Array) -> Array:
         return self._space.gradients(self.project(scalar))
 
@@ -51,9 +64,13 @@ class Velocity:
     user's operator the velocity at the points. Scalars have a leading axis of times.
     """
 
-    def __init__(self, problem: Problem, space: Space) -> None:
+    def __init__(
+        self, problem: Problem, space: Space, calculus: SpaceCalculus | None = None
+    ) -> None:
         self._problem, self._space, self._flow = problem, space, problem.flow
-        self.calculus = SpaceCalculus(space)
+        self.calculus = calculus or SpaceCalculus(space)
+        self.reacts = any(isinstance(field, Reactive) for field in self._flow.drift or ())
+        """Whether its given velocity depends on the densities. `given` then leaves that out."""
         self.coupled: bool = self._flow.coupled
         self._operator: VelocityOperator = self._flow.linear_part
         self.has_stream = isinstance(self._operator, Inversion)
@@ -63,6 +80,12 @@ class Velocity:
         fields = [self._flow.source, *(self._flow.drift or ())]
         self.steady = all(field is None or field.steady for field in fields)
         self._given = cache(self._given_at)
+        if self._radius is not None:
+            object.__setattr__(space.grid, "from_curl", self._screened)
+
+    def _screened(self, curl: Array) -> Array:
+        psi = self.calculus.stream_solver(None)(self._space.load(curl), None)
+        return curl + self._space.values(psi) / float(self._radius or 0) ** 2
 
     def state(self, density: Array) -> Array:
         """Return the state of Tq, from q at the points."""
@@ -84,6 +107,10 @@ class Velocity:
         rows = vector.swapaxes(0, 1)
         return np.array([self._checked("transpose", row, self._shape[1:]) for row in rows])
 
+    def stream_transpose(self, load: Array) -> Array:
+        """Return the derivative by q at the points, from the load of one by ψ."""
+        return self._space.values(self.calculus.stream_solver(self._radius)(load, None))
+
     def _checked(self, method: str, argument: Array, shape: tuple[int, ...]) -> Array:
         call: Callable[..., Array] = getattr(self._operator, method)
         result = np.asarray(call(self.calculus, argument.copy()), dtype=float)
@@ -102,12 +129,12 @@ class Velocity:
             return None if velocity is None else velocity[:, None]
         return np.stack([np.asarray(self._given(float(t))) for t in times], axis=1)
 
-    def total(self, state: Array, times: Array) -> Array | None:
-        """Return u, or None if there is no flow."""
-        given = self.given(times)
-        if not self.coupled:
-            return given
-        return self.induced(state) if given is None else self.induced(state) + given
+    def stream(self, state: Array | None, t: float) -> Array:
+        """Return ψ, from the state of Tq at one time if that is part of the flow."""
+        given = self.given_stream(t)
+        return (np.zeros(self._space.size) if state is None else state) + (
+            0 if given is None else given
+        )
 
     def given_stream(self, t: float) -> Array | None:
         """Return ψ of the given vorticity and of the circulations."""
@@ -121,7 +148,7 @@ class Velocity:
     def drift(self, t: float) -> Array | None:
         """Return the given velocity at the points."""
         fields, grid = self._flow.drift, self._space.grid
-        if fields is None:
+        if fields is None or self.reacts:
             return None
         return grid.in_plane(np.array([field.sample(grid, t) for field in fields]))
 

@@ -52,9 +52,10 @@ def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
         return (cost.total - finer.cost.total) / (1 - 0.5**order)
 
     order = 2 * settings.degree if settings.backend == "fem" else math.inf
+    halved = settings.replace(steps=2 * settings.steps)
     parts = {
         "space": excess("space", _finer_in_space(problem, settings, 2), order),
-        "time": excess("time", (problem, settings.replace(steps=2 * settings.steps)), 2),
+        "time": 0.0 if problem.steady else excess("time", (problem, halved), 2),
         "smoothing": solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale,
     }
     total, scale = sum(parts.values()), cost.scale or 1.0
@@ -112,7 +113,9 @@ def _refined(solution: Solution, accuracy: float) -> tuple[Problem, Settings]:
     problem, settings = solution.problem, solution.settings
     assert problem is not None
     if (error := solution.summary.get("error")) is None:
-        if not solution.converged and set(solution.warnings) <= set(problem.domain.data.warnings):
+        if not solution.converged and set(solution.warnings) <= set(
+            problem.domain.data.warnings
+        ).union(*(c.flow.warnings for c in problem.crowds)):
             raise InputError("the run fails for another cause than its resolution")
         return _finer_in_space(problem, settings.replace(steps=2 * settings.steps), 2)
     allowed = accuracy * solution.cost.scale

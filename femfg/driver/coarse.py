@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from femfg.discretization.game import Game
+from femfg.discretization.notes import notes
 from femfg.discretization.operations import Operations
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps, sweep_line
@@ -44,11 +45,14 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     if not settings.coarse_start or settings.backend != "fem" or game.decoupled:
         return None, 1.0
     method = choose(operations)[0]
-    if game.space.dofs < _WORTHWHILE.get(method, float("inf")):
+    # A steady state is as large as one time step.
+    if game.space.dofs * (0.05 if game.problem.steady else 1) < _WORTHWHILE.get(
+        method, float("inf")
+    ):
         return None, 1.0
     ease = max(1.0, 2 * operations.scales.peclet / _PECLET)
     try:
-        coarse = Game(*_coarser(game, ease, ease > 1 or method == "descent"), game.comm)
+        coarse = Game(*_coarser(game, ease > 1 or method == "descent"), game.comm, ease * game.ease)
     except InputError:
         # There is no coarser mesh, or it loses a small feature of the data.
         return None, 1.0
@@ -59,14 +63,14 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     )
     solution = run_sweeps(coarse, start, ease=easier, observer=observer)
     # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
-    noisy = method == "anderson" and set(solution.warnings) - set(game.grid.mesh.warnings)
+    noisy = method == "anderson" and set(solution.warnings) - set(notes(game))
     if noisy or not solution.converged:
         return None, 1.0
     logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)
     return solution, ease
 
 
-def _coarser(game: Game, ease: float, roughly: bool) -> tuple[Problem, Settings]:
+def _coarser(game: Game, roughly: bool) -> tuple[Problem, Settings]:
     settings, domain = game.settings, game.problem.domain
     settings = settings.replace(
         **game.time.ends,
@@ -83,4 +87,4 @@ def _coarser(game: Game, ease: float, roughly: bool) -> tuple[Problem, Settings]
         settings = settings.replace(degree=(settings.degree + 1) // 2)
     else:
         raise InputError("there is no coarser mesh")
-    return game.problem.replace(domain=domain, diffusion=ease * game.diffusion), settings
+    return game.problem.replace(domain=domain), settings

@@ -35,9 +35,10 @@ def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
 def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> float:
     """Return the peak bytes on each rank."""
     nodes, points = count_nodes(problem, settings)
-    dim, count, flow = problem.domain.dim, len(problem.populations), problem.flow
+    dim, count, flow = problem.domain.dim, len(problem.parts), problem.crowds[0].flow
+    settings = settings.replace(steps=1) if problem.steady else settings
     trajectory = 8 * nodes * (settings.steps + 1)
-    frozen = trajectory * (count + flow.coupled)
+    frozen = trajectory * (count * (1 + problem.reacts) + flow.coupled)
     vectors = 8 * points * settings.steps * dim
     if settings.method != "mu-search":
         iteration = frozen * (history_depth(frozen / 8) + 6)
@@ -48,7 +49,12 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
     if settings.backend == "spectral":
         return _PROCESS + spread + 2**dim * (3 * count + 3) * trajectory / ranks
     factors = 8 * 12 * nodes * (settings.degree + 1 if dim == 1 else 4 * math.log2(nodes + 2))
-    if settings.linear_solver == "auto" and suits(problem.domain, settings.degree, ranks):
+    plain = all(isinstance(c.diffusion, float) and not c.boundaries for c in problem.crowds)
+    if problem.steady:  # Newton's one matrix is for every field at once, and is not symmetric.
+        factors *= (count + flow.coupled) ** 2
+    elif not plain:
+        factors *= count
+    elif settings.linear_solver == "auto" and suits(problem.domain, settings.degree, ranks):
         factors = 0
     # Every rank holds the input mesh and its numbering; the steps' bookkeeping is in Python.
     return _PROCESS + (spread + factors) / ranks + 100 * nodes + 1000 * settings.steps

@@ -87,11 +87,11 @@ def _contradictions(problem: Problem, result: Result) -> Iterator[str]:
     game = Game(problem, result.settings.replace(**chosen), old.comm)
     if not _same(old.basis.mesh, game.space.basis.mesh):
         yield "domain"
-    if not math.isclose(summary["diffusion"], problem.diffusion, rel_tol=1e-9):
+    if not math.isclose(summary["diffusion"] or game.diffusion, game.diffusion, rel_tol=1e-9):
         yield "diffusion"
-    if abs(result.times - game.time.times).max() > 1e-9 * problem.duration:
+    if abs(result.times - game.time.times).max() > 1e-9 * game.time.duration:
         yield "start or horizon"
-    if old.populations != problem.populations:
+    if old.populations != problem.parts:
         yield "initial"
     space, grid = game.space, game.grid
     at = space.basis.locator.locate(space.nodes, nearest=True)
@@ -99,11 +99,11 @@ def _contradictions(problem: Problem, result: Result) -> Iterator[str]:
     from_new = space.basis.value_matrix(*at)
 
     def nodal(name: str) -> Array:
-        return np.stack([(from_old @ old.at(name, t).T).T for t in result.times], axis=1)
+        return np.stack([(from_old @ old.at(name, t).T).T for t in game.time.times], axis=1)
 
     game.stage, density = Stage(**summary.get("stage", {})), nodal("density")
     value = nodal("value") if (solved := "value" in old.series) else 0 * density
-    response = Response(density, value, game.blank())
+    response = Response(density, value, game.blank(), own_flow=True)
     new = capture(game, response, lazy=True)
 
     def gap(name: str, times: Array, typical: float) -> float:
@@ -117,7 +117,7 @@ def _contradictions(problem: Problem, result: Result) -> Iterator[str]:
     if grid.largest(abs(density[:, 0] - game.initial)) > tolerance * game.peak:
         yield "initial"
     length = grid.mesh.measure ** (1 / grid.dim)
-    speed = length / problem.duration
+    speed = length / game.time.duration
     series = [("target", "target", game.peak), ("drift", "flow", speed)]
     series += [("stream", "flow", speed * length)] + [("control", "control", speed)] * solved
     for name, part, typical in series:
@@ -126,7 +126,7 @@ def _contradictions(problem: Problem, result: Result) -> Iterator[str]:
                 yield part
         elif name in old.series or name in new.series:
             yield part
-    cost = game.price(density, game.carrier(value, response.frozen))
+    cost = game.price(density, game.drive(response))
     scale = sum(abs(part) for part in result.cost if math.isfinite(part))
     for part in ("running", "terminal")[: 1 if game.exact else 2]:
         found, wanted = getattr(cost, part), getattr(result.cost, part)

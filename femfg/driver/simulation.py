@@ -45,32 +45,21 @@ def simulate(
     """
     began, comm = time.perf_counter(), comm or MPI.COMM_WORLD
     require_problem(problem)
+    if problem.steady:
+        raise InputError("horizon: a simulation marches in time, so it needs a finite horizon")
     chosen = checks.from_table(Settings, settings)
     require_memory(problem, chosen, comm)
     game = Game(problem, chosen, comm)
     alpha = _control(game, control)
-
-    def pushed(steps: slice, flow: Array | None) -> Array:
-        b = np.stack([alpha(t) for t in game.time.middles[steps]], axis=2)
-        return b if flow is None else b + flow[:, None]
-
+    drive = game.given(alpha)
     with threadpool_limits(1):
         try:
-            density = game.transport(
-                lambda steps: pushed(steps, game.velocity.given(game.time.middles[steps])),
-                min(chosen.tolerance / 1000, 1e-6),
-                add_own=True,
-            )
+            density = game.transport(drive, min(chosen.tolerance / 1000, 1e-6))
         except SweepFailed as failure:
             raise NotConverged(f"{failure}. Raise discretization.steps") from None
-        states = game.flow_states(density)
-
-        def carrier(steps: slice) -> Array:
-            return pushed(steps, game.velocity.total(states[steps], game.time.middles[steps]))
-
-        cost = game.price(density, carrier, flow=states)
-        health = examine(game, density, carrier, cost.scale)
-        record = capture_controlled(game, density, lambda n: alpha(game.time.times[n]))
+        cost = game.price(density, drive)
+        health = examine(game, density, drive, cost.scale)
+        record = capture_controlled(game, density, alpha)
     if game.exact_target is not None:
         miss = game.grid.integrate(abs(game.space.values(density[:, -1] - game.exact_target))).sum()
         cost = cost._replace(terminal=math.inf if miss > 0.01 * game.mass else 0.0)

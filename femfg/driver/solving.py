@@ -8,12 +8,13 @@ from typing import Any
 
 from mpi4py import MPI
 
+from femfg.discretization.costing import terminal_cost
 from femfg.discretization.game import Game
 from femfg.driver.extras import Extras, carry_out, require_room
 from femfg.driver.runs import Job, begin, open_start
 from femfg.driver.solution import Solution
 from femfg.driver.watcher import Progress, Watcher
-from femfg.errors import NotConverged
+from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
 from femfg.problem import checks
 from femfg.problem.fields.plain import FieldLike
@@ -101,9 +102,11 @@ def value_function(
     go to `solve`. For δV/δq = −φ, solve ``problem.restarted(t, density)`` and read its value.
     """
     require_problem(problem)
+    if problem.steady:
+        raise InputError('horizon: a steady state has no cost to go; read the field "value"')
     if checks.is_number(t) and t == problem.horizon:
         comm = options.get("comm") or MPI.COMM_WORLD
         settings = Settings(**{k: v for k, v in options.items() if k in vars(Settings())})
         game = Game(problem.restarted(problem.start, density), settings.replace(steps=1), comm)
-        return game.terminal_cost()
+        return terminal_cost(game)
     return solve(problem.restarted(t, density), **options).cost.total

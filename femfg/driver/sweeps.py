@@ -21,7 +21,7 @@ from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.methods import choose
 from femfg.iteration.methods import iterate as sweeps_of
 from femfg.result.capture import capture, hamiltonian, restore
-from femfg.result.summary import summarise
+from femfg.result.summary import of_players, summarise
 
 logger = logging.getLogger(__name__)
 
@@ -63,8 +63,8 @@ class _Run:
         game, last, running = self.game, self.last, status == "running"
         assert last is not None
         game.stage, response = last.stage, last.response
-        carrier = game.carrier(response.value, response.frozen)
-        health = examine(game, response.density, carrier, last.cost.scale, last.converged)
+        drive = game.drive(response)
+        health = examine(game, response.density, drive, last.cost.scale, last.converged)
         severe = [finding.message for finding in health.findings if finding.severe]
         ringing = [
             finding.message for finding in health.findings if finding.name == "spectral_tail"
@@ -76,6 +76,13 @@ class _Run:
         elif status in ("stalled", "diverged"):
             warnings = [finding.message for finding in health.findings] or self.stuck
             reason += f" {_advice(warnings, game.settings.method)}"
+        if game.problem.steady and status in (
+            "stalled",
+            "diverged",
+            "under-resolved",
+            "max-sweeps",
+        ):
+            reason = f"No steady state was found, and the game may have none. {reason}"
         if last.stage.easier and not running and not last.converged:
             reason += f" The last iterate solves an easier problem: {_describe(last.stage)}."
         summary = summarise(
@@ -92,6 +99,7 @@ class _Run:
         )
         if not running:
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
+            summary |= of_players(game, response)
         record = capture(game, response, lazy=running)
         summary["seconds"] = game.comm.bcast(time.perf_counter() - self._began)
         return Solution(game.problem, game.settings, record, summary)
@@ -183,7 +191,7 @@ def _standing_still(game: Game) -> Iterate:
     """Return the initial density at all times, to report on when not one sweep succeeded."""
     density = game.still_density()
     response = Response(density, 0 * density, game.blank())
-    cost = game.price(density, game.carrier(response.value, response.frozen))
+    cost = game.price(density, game.given())
     if not math.isfinite(cost.total):
         raise InputError("cost: it is not finite even for the initial density")
     return Iterate(response, cost, 1e300, game.stage, rejected=True)

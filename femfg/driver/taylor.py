@@ -13,7 +13,7 @@ from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.steering import adjoint, forward
 from femfg.driver.memory import require_memory
-from femfg.errors import FemfgError
+from femfg.errors import FemfgError, InputError
 from femfg.parallel import collective
 from femfg.problem import checks
 from femfg.problem.problem import Problem, require_problem
@@ -58,10 +58,16 @@ def check_gradient(
     ``strict`` is false. ``settings`` are those of `solve`; ``steps`` defaults to 20.
     """
     require_problem(problem)
+    if problem.steady:
+        raise InputError("horizon: the Taylor test marches in time; give it a finite horizon")
     chosen = checks.from_table(Settings, {"steps": 20, "smoothing": 1e-3} | settings)
     chosen, comm = chosen.replace(scheme="midpoint"), comm or MPI.COMM_WORLD
     require_memory(problem, chosen, comm)
     game = Game(problem, chosen, comm)
+    if game.selfish:
+        raise InputError(
+            'players: "selfish" ones follow the gradient of no cost, so none is tested'
+        )
     base, direction = (_smooth_potential(game, seed) for seed in (1, 2))
     with threadpool_limits(1):
         response, cost = forward(game, base, _TIGHT, None)
@@ -86,5 +92,5 @@ def _smooth_potential(game: Game, seed: int) -> Array:
     for population, _ in np.ndindex(len(potential), 4):
         waves, phase, rate = random.integers(-1, 3, grid.dim), random.random(), random.random()
         potential[population] += np.cos(2 * np.pi * (waves @ x + phase + rate * s))
-    speed = 0.2 * np.sqrt(game.diffusion / time.duration)
+    speed = 0.2 * np.sqrt(game.diffusion / time.duration) / game.agility
     return game.project(speed * length.min() / (2 * np.pi) * potential)

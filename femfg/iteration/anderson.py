@@ -101,7 +101,7 @@ class Anderson(Solver):
             bold, change = self._plain == 0, old.assessment.change
             step = change.like(change.vector.copy())
             mixture = self._mixer.mix(step.vector, old.assessment.weights.vector) if bold else None
-            damp(step, gains, game.diffusion, bold, self._trust)
+            damp(step, gains, game.temperature, bold, self._trust)
             mixed = mixture is not None
             if mixture is not None:
                 step.vector += mixture
@@ -141,13 +141,13 @@ class Anderson(Solver):
         game, bounded = self.game, new.mismatch < _GROWTH * old.mismatch
         if new.negative > max(NEGATIVE, 2 * old.negative):
             return False
-        if game.exact:
+        if game.exact or game.selfish:
             return bounded
         if old.mismatch > 1 and new.cost.total < old.cost.total:
             return True
         # A mismatch below the accuracy of its own sweep is no standard to hold the next to.
         if new.mismatch < max(old.mismatch / 2, self._point.accuracy):
             return True
-        error = (old.cost.control + game.mass * game.diffusion) * min(old.mismatch, 1) ** 2
+        error = game.action(old.cost) * min(old.mismatch, 1) ** 2
         ceiling = max(self._costs) + _COST_SLACK * error
         return bounded and (new.mismatch < _LINEAR or new.cost.total < ceiling)

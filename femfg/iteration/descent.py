@@ -57,6 +57,8 @@ class Descent(Solver):
             self._multiplier = (
                 blank.terminal if state is None or guess is None else -guess.value[:, -1]
             )
+        if state is None and self.game.exits:
+            state = self.state_of(self.game.uncontrolled(_FIRST_ACCURACY))
         self._evaluate(blank.running if state is None else state, _FIRST_ACCURACY, guess)
 
     def _evaluate(self, potential: Array, accuracy: float, guess: Response | None) -> None:
@@ -67,8 +69,7 @@ class Descent(Solver):
         game, self._gradient = self.game, gradient
         self._negative = game.negative(response)
         self._miss = game.shortfall(response) if game.exact else 0.0
-        action = game.diffusion * game.mass + abs(cost.control)
-        self.mismatch = math.sqrt((gradient.square + self._miss) / action)
+        self.mismatch = math.sqrt((gradient.square + self._miss) / game.action(cost))
         self.current = Iterate(response, cost, self.mismatch, game.stage)
 
     @property
@@ -94,7 +95,7 @@ class Descent(Solver):
         slope = self._curvature.product(self._gradient.load, direction)
         if slope > 0:
             return False
-        scale = self.current.cost.scale + self.game.diffusion * self.game.mass
+        scale = self.current.cost.scale + self.game.action(self.current.cost._replace(control=0))
         # No step can save much more than the whole cost.
         length = min(1.0, scale / -slope) if slope else 1.0
         for _ in range(_TRIALS):

@@ -42,6 +42,17 @@ because its stage has just begun."""
 
 def obstacle(game: Operations, method: str) -> str | None:
     """Return why a method cannot serve a game, if it cannot."""
+    if game.steady and method != "newton":
+        return 'marches in time; a steady state needs "newton"'
+    if game.selfish and method in ("descent", "mu-search"):
+        return 'lowers the cost, which selfish players do not; take "anderson" or "newton"'
+    if game.exact and game.signed and method == "anderson":
+        return 'meets an exact target by its logarithm; a signed one needs "descent" or "newton"'
+    if method == "mu-search" and not game.mixable:
+        return (
+            "mixes velocities, so it takes no flux control, exit or rotating background, and no "
+            "mobility or limit that a mixture could break"
+        )
     if game.exact and method == "mu-search":
         return 'needs a finite cost; "exact" takes any other'
     if method == "descent" and game.settings.scheme == "imex":
@@ -61,14 +72,18 @@ def choose(game: Operations) -> list[str]:
         return [method]
     if game.decoupled:
         return ["anderson"]
+    if game.steady and (reason := obstacle(game, "newton")):
+        raise InputError(f"horizon: a steady state is found by Newton's method, which {reason}")
     scales, order = game.scales, ["anderson", "newton", "descent"]
-    if scales.turning > _FAST and game.dim > 1:
+    if game.signed or (scales.turning > _FAST and game.dim > 1):
         order = ["descent", "newton", "anderson"]
     elif max(scales.running_gain, scales.terminal_gain) > _STIFF:
         order = ["newton", "anderson", "descent"]
     if game.newton != "direct" and scales.running_gain < _LONG:
         order.sort(key="newton".__eq__)
-    return [method for method in order if not obstacle(game, method)][:_ATTEMPTS]
+    if not (able := [method for method in order if not obstacle(game, method)]):
+        raise InputError(f'method: none serves this game; "descent" {obstacle(game, "descent")}')
+    return able[:_ATTEMPTS]
 
 
 def _hopeless(game: Operations, last: Iterate, near: bool) -> bool:

@@ -45,7 +45,8 @@ class Newton(Solver):
         mismatch = 1.0  # Only a step can tell.
         if state is None:
             free = self.game.uncontrolled(self.game.settings.tolerance)
-            state, mismatch = self.state_of(free), max(self.game.assess(free).mismatch, 1.0)
+            state = self.state_of(free)
+            mismatch = 1.0 if self.game.steady else max(self.game.assess(free).mismatch, 1.0)
         self._take(self.game.balance(state), mismatch)
         self._damping = 1.0
         self._kept: tuple[Linearisation, Array] | None = None

@@ -30,7 +30,9 @@ def first_stages(game: Operations) -> list[Stage]:
     if not running + terminal:
         return [replace(weak, depth=0.0)]
     pressing = terminal + 0.1 * running * game.duration > _STRONG * game.crossing
-    steep = game.deepest > 1.1 * weak.depth and terminal > 4 * game.diffusion / game.stage.diffusion
+    steep = (
+        game.deepest > 1.1 * weak.depth and terminal > 4 * game.temperature / game.stage.diffusion
+    )
     return [strong, weak] if pressing or steep else [weak, strong]
 
 

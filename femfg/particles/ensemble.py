@@ -23,7 +23,7 @@ from femfg.particles.settings import ParticleSettings, require_room, require_sui
 from femfg.particles.substeps import MOST, Substeps
 from femfg.particles.swarm import Forces, Swarm, effort, own_numbers, share_out
 from femfg.problem import checks
-from femfg.problem.controls import QUADRATIC, Control
+from femfg.problem.controls import Control
 from femfg.result.ensemble import Ensemble
 from femfg.result.result import Result
 
@@ -104,7 +104,7 @@ def _diffusion(solution: Result) -> float:
 def _control(solution: Result) -> Control:
     if solution.problem is None and "control" in solution.summary:
         raise InputError("particles: this solution was stored without the cost of its control")
-    return QUADRATIC if solution.problem is None else solution.problem.control
+    return Control() if solution.problem is None else solution.problem.control
 
 
 def _swarms(

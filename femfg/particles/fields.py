@@ -71,8 +71,7 @@ class Fields:
         located = record.basis.locator.locate(space.nodes, nearest=True)
         to_nodes = record.basis.value_matrix(*located)
         density = np.stack([(to_nodes @ record.at("density", t).T).T for t in solution.times], 1)
-        prices.flow[:] = game.flow_states(density)
-        game.price(density, game.carrier(0 * density, prices), prices, prices.flow)
+        game.price(density, game.given(), prices)
         running = [solve(load * space.lumped) for load in prices.running.swapaxes(0, 1)]
         series = {
             "price": Series.of(game.time.middles, space.export(np.array(running))),

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.game import Carrier, Game
+from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
+from femfg.discretization.laws import Drive
 from femfg.discretization.operations import Operations
 from femfg.errors import InputError
 from femfg.iteration.anderson import Anderson
@@ -55,9 +56,9 @@ class PlayersGame(Game):
 
     def choose_substeps(self, rule: Substeps, guess: Response) -> None:
         """Fix the steps once. Steps that followed the iterate would make the sweep jump."""
-        carrier = self.carrier(guess.value, guess.frozen)
+        drive = self.drive(guess)
         for step, width in enumerate(self.time.widths):
-            velocity = self._vector(carrier, step)
+            velocity = self._vectors(drive, step)[0]
             density = self.local(guess.density[:, step : step + 2].mean(axis=1))
             wanted = (
                 rule(velocity[s.population], density[s.population], width) for s in self.swarms
@@ -70,24 +71,31 @@ class PlayersGame(Game):
         local = self._cells.local(self._whole.gather(rows))
         return local.reshape(*coefficients.shape[:-1], *local.shape[1:])
 
-    def _vector(self, carrier: Carrier, step: int) -> Array:
-        """Project a velocity, so that paths depend on it continuously across the cells' edges."""
-        values = carrier(slice(step, step + 1))[:, :, 0].swapaxes(0, 1)
-        return self.local(self.project(np.ascontiguousarray(values)))
+    def _vectors(self, drive: Drive, step: int, control: bool = False) -> Array:
+        """Project b, and α on request, so that paths depend on them continuously across edges."""
+        plan = drive(slice(step, step + 1))
+        values = [plan.velocity]
+        if control:
+            values.append(
+                self.problem.control.best_response(
+                    np.asarray(plan.slope), self.problem.control.uniform or 1.0
+                )
+            )
+        return self.local(
+            self.project(np.ascontiguousarray(np.array(values)[:, :, :, 0].swapaxes(1, 2)))
+        )
 
-    def transport(
-        self, carrier: Carrier, accuracy: float, guess: Array | None = None, add_own: bool = False
-    ) -> Array:
-        """Return the smoothed density of the particles that ``carrier`` moves."""
-        if add_own and self.velocity.coupled:
+    def transport(self, drive: Drive, accuracy: float, guess: Array | None = None) -> Array:
+        """Return the smoothed density of the particles that ``drive`` moves."""
+        if drive(slice(0, 1)).velocity is None:
             # Only a cold start asks for the uncontrolled flow, and any first guess will do.
-            return super().transport(carrier, accuracy, guess, add_own)
+            return super().transport(drive, accuracy, guess)
         density = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
         for swarm in self.swarms:
             swarm.restart()
         self._empirical(density[:, 0])
         for step, width in enumerate(self.time.widths):
-            velocity = self._vector(carrier, step)
+            velocity = self._vectors(drive, step)[0]
             for swarm in self.swarms:
                 forces = Forces(velocity[swarm.population], self.substeps[step])
                 swarm.move(step, width, self.diffusion, forces)
@@ -102,19 +110,20 @@ class PlayersGame(Game):
 
     def replay(self, response: Response, journal: Journal) -> tuple[float, float]:
         """Walk a response's paths again. Return their control cost, and the variance of J."""
-        value, frozen = response.value, response.frozen
-        carrier, solve = self.carrier(value, frozen), self.mass_solve
-        controls = self.carrier(value, None)
+        frozen, drive, solve = response.frozen, self.drive(response), self.mass_solve
         for swarm in self.swarms:
             swarm.restart()
         journal.note(0)
         for step, width in enumerate(self.time.widths):
-            velocity, control = self._vector(carrier, step), self._vector(controls, step)
+            velocity, control = self._vectors(drive, step, control=True)
             price = self.local(solve(frozen.running[:, step] * self.space.lumped))
             for swarm in self.swarms:
                 k = swarm.population
                 forces = Forces(
-                    velocity[k], self.substeps[step], effort(self.control, control[k]), price[k]
+                    velocity[k],
+                    self.substeps[step],
+                    effort(self.problem.control, control[k]),
+                    price[k],
                 )
                 swarm.move(step, width, self.diffusion, forces)
             journal.note(step + 1)
@@ -147,7 +156,7 @@ def play(
     journal = Journal(solution, swarms, smoother, settings)
     game.stage, game.pricing.smoothing = Stage(), solution.settings.smoothing
     control, variance = game.replay(response, journal)
-    cost = game.price(response.density, game.carrier(response.value, response.frozen))
+    cost = game.price(response.density, game.drive(response))
     return journal.ensemble(
         control + cost.running + cost.terminal,
         control,

@@ -41,8 +41,11 @@ class ParticleSettings(Checked, kw_only=True):
 
 def require_suitable(problem: Problem, particles: ParticleSettings) -> None:
     """Raise if no ensemble of this kind can play the problem."""
-    if particles.count < (least := len(problem.populations)):
-        raise InputError(f"particles.count: two populations cannot share a particle; give {least}")
+    plain = all(isinstance(c.diffusion, float) and c.control.uniform for c in problem.crowds)
+    if not plain or problem.populations or problem.steady or not problem.closed or problem.discount:
+        raise InputError("particles: they follow only a closed game with one population")
+    if particles.count < (least := len(problem.parts)):
+        raise InputError(f"particles.count: populations cannot share a particle; give {least}")
     if particles.players and any(isinstance(term, Exact) for term in problem.terminal):
         raise InputError(
             f"particles.players: {particles.count:,} players cannot meet an exact target. "

@@ -31,7 +31,9 @@ class Forces(NamedTuple):
 def effort(control: Control, alpha: Array) -> Array:
     """Return α scaled so that half its square is L(α), which is how the kernel charges."""
     half = 0.5 * dot(alpha, alpha)
-    return alpha * np.sqrt(control.cost(alpha) / np.where(half > 0, half, 1))
+    return alpha * np.sqrt(
+        control.cost(alpha, control.uniform or 1.0) / np.where(half > 0, half, 1)
+    )
 
 
 @dataclass(eq=False)

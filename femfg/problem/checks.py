@@ -8,6 +8,7 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any, Protocol, dataclass_transform
 
 import numpy as np
@@ -62,6 +63,22 @@ def checked(convert: Callable[[Any], Any], *, default: Any = dataclasses.MISSING
     return dataclasses.field(default=default, metadata={"convert": convert})
 
 
+def named(convert: Callable[[Any], Any], expected: str, *, default: None = None) -> Any:
+    """Declare an attribute that maps the user's own names to values. It is empty by default."""
+
+    def to_table(value: Any) -> Mapping[str, Any]:
+        if value is not None and not isinstance(value, Mapping):
+            raise wrong(f"a table of {expected}", value)
+        faults, table = Faults(), {}
+        for name, item in (value or {}).items():
+            with faults.at("_".join(str(name).split())):
+                table[str(name)] = convert(item)
+        faults.raise_any()
+        return MappingProxyType(table)
+
+    return dataclasses.field(default=default, metadata={"convert": to_table})
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(checked, dataclasses.field))
 class Checked:
     """Subclasses are frozen dataclasses that convert what they are given, and list all faults."""
@@ -98,13 +115,17 @@ def wrong(expected: str, value: object) -> InputError:
     if value is MISSING:
         return InputError(f"is missing; give {expected}")
     shown = repr(value)
-    if isinstance(value, str) and "number" in expected and re.fullmatch(r"[-+.\deE]+", value):
+    if "number" in expected and is_quoted_number(value):
         shown = f"the text {shown}; leave out the quotes"
     return InputError(f"must be {expected}, not {shown if len(shown) < 70 else shown[:67] + '...'}")
 
 
 def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def is_quoted_number(value: object) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"[-+.\deE]+", value))
 
 
 def is_list(value: object) -> bool:

@@ -13,6 +13,7 @@ from femfg.problem import checks
 from femfg.problem.checks import Checked, Table, checked
 from femfg.problem.controls import dot
 from femfg.problem.fields.plain import AField, Field, MaybeField, as_field
+from femfg.problem.fields.reactive import Reactive, as_reactive
 
 _KINDS: dict[str, type[Term]] = {}
 
@@ -30,6 +31,9 @@ class State(Protocol):
 
     def sample(self, field: Field) -> Array: ...
 
+    def effect(self, field: Field, seed: Array) -> Array | None:
+        """The derivative of ∫ seed × field dx by every population, if anyone heeds it."""
+
     def goal(self, term: Distance) -> Array:
         """The term's Q."""
 
@@ -44,12 +48,16 @@ class State(Protocol):
 
 
 class Integrand(NamedTuple):
-    """A cost per volume, and its derivatives by q, by each population and by Tq."""
+    """A cost per volume, and its derivatives by q, by each of its parts and by Tq.
+
+    ``on_others`` is what each population of the game adds to it through the prices that others pay.
+    """
 
     value: Array
     by_density: Array | None = None
     by_population: Array | None = None
     by_velocity: Array | None = None
+    on_others: Array | None = None
 
 
 class Term(Checked, kw_only=True):
@@ -185,6 +193,30 @@ class Potential(Term):
         return Integrand(price * state.density, price)
 
 
+class Price(Term):
+    """∫ ``value`` × q, where what each agent pays may depend on the densities."""
+
+    kind = "price"
+    value: AField = checked(as_reactive)
+    _: KW_ONLY
+    weight: float = checked(checks.number, default=1.0)
+
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.value, Reactive)
+
+    @property
+    def logarithmic(self) -> bool:  # type: ignore[override]
+        return isinstance(self.value, Reactive) and self.value.singular
+
+    def integrand(self, state: State) -> Integrand:
+        price, q = state.sample(self.value), state.density
+        return Integrand(price * q, price, on_others=state.effect(self.value, q))
+
+    def convexity(self, q: Array, epsilon: float) -> float:
+        return 0.0
+
+
 class Exact(Term, kw_only=True):
     """The terminal constraint q(T) = target, which makes the problem a Schrödinger bridge."""
 
@@ -202,7 +234,9 @@ class Functional(Term):
     """A cost in UFL, whose price is derived automatically.
 
     ``form`` returns a scalar UFL form. It may take any of these, by name: ``q`` (the density),
-    ``u`` (the velocity), ``x``, ``t``, ``initial``, ``target``, and the measure ``dx``.
+    ``u`` (the velocity), ``psi`` (the stream function), ``x``, ``t``, ``initial``, ``target``,
+    the measure ``dx``, and ``integral``, which turns an expression into the number ∫ dx of it.
+    It may return a function of such numbers in place of a form.
     """
 
     form: Callable[..., object] = checked(_function)

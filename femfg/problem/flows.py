@@ -13,7 +13,8 @@ from femfg.errors import InputError, suggestion
 from femfg.mesh.projection import RADIUS
 from femfg.problem import checks
 from femfg.problem.checks import Checked, Converted, Faults, Table, checked
-from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
+from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field, as_vector
+from femfg.problem.fields.reactive import as_reactive
 from femfg.problem.grid import Grid
 
 
@@ -88,15 +89,22 @@ class Flow(Checked, eq=False):
         """The given velocity."""
         return getattr(self, "background", None)
 
+    @property
+    def stirs(self) -> bool:
+        """Whether it carries a background vorticity f, and so makes q at the rate −u·∇f."""
+        return False
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
+
 
 type FlowLike = Flow | VelocityOperator | str | Table | None
 type MaybeVector = Converted[FieldLike | None, tuple[Field, ...] | None]
 
 
 def _vector(value: Any) -> tuple[Field, ...]:
-    if len(getattr(value, "ufl_shape", ())) == 1 and hasattr(value, "sub"):
-        value = [value.sub(axis).collapse() for axis in range(value.ufl_shape[0])]
-    return checks.each(as_field)(value)
+    return as_vector(value, lambda component: as_reactive(component, functions=False))
 
 
 def _operator(value: Any) -> VelocityOperator:
@@ -125,6 +133,33 @@ class SelfInduced(Flow):
         return Inversion() if self.operator is None else self.operator
 
 
+class Rotating(Flow, kw_only=True):
+    """q is the anomaly −Δψ + ψ/R², and the flow stirs f = ``beta``·y + ``topography``.
+
+    R is ``deformation_radius``, and u = Tq + ``background``. f neither diffuses nor decays.
+    """
+
+    kind = "rotating"
+    coupled = True
+    beta: float = checked(checks.number, default=0.0)
+    rotation: float | None = checked(checks.number, default=None)
+    deformation_radius: float | None = checked(checks.positive, default=None)
+    topography: MaybeField = checked(as_field, default=None)
+    background: MaybeVector = checked(_vector, default=None)
+
+    def _check(self, faults: Faults, sound: set[str]) -> None:
+        if self.rotation is not None:
+            faults.add("rotation", "is the spin of a sphere, but the domain is flat; give beta")
+
+    @property
+    def linear_part(self) -> VelocityOperator:
+        return Inversion(self.deformation_radius)
+
+    @property
+    def stirs(self) -> bool:
+        return bool(self.beta or self.topography)
+
+
 class QuasiGeostrophic(Flow, kw_only=True):
     """The density is potential vorticity: q = −Δψ + ψ/R² + beta·y + topography."""
 
@@ -142,6 +177,14 @@ class QuasiGeostrophic(Flow, kw_only=True):
     @property
     def source(self) -> Field | None:
         return _Planetary(self.beta, self.topography) if self.beta or self.topography else None
+
+    @property
+    def warnings(self) -> list[str]:
+        text = (
+            'In the flow "quasi-geostrophic", beta·y and the topography are part of q and '
+            'diffuse with it, so a fluid at rest starts to move. The flow "rotating" keeps them.'
+        )
+        return [] if self.source is None else [text]
 
 
 class _Planetary(Field):

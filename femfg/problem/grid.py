@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from mpi4py import MPI
@@ -19,7 +20,8 @@ class Grid:
     """This rank's share of a quadrature rule on a mesh.
 
     ``points`` has shape (dim, count). On a mesh they run through ``reference`` in each of
-    ``cells`` in turn; a Fourier grid has neither.
+    ``cells`` in turn; a Fourier grid has neither. On the grid of a game, ``from_curl`` gives the q
+    that induces a velocity with a given curl.
     """
 
     mesh: MeshData
@@ -28,6 +30,7 @@ class Grid:
     weights: Array
     cells: Array | None = None
     reference: Array | None = None
+    from_curl: Callable[[Array], Array] = field(default=np.asarray, kw_only=True)
 
     @classmethod
     def on_cells(
@@ -52,9 +55,18 @@ class Grid:
         """The points in the coordinates in which users give places."""
         return np.ascontiguousarray(self.mesh.to_places(self.points.T).T)
 
-    def in_plane(self, vectors: Array) -> Array:
-        """Turn users' vectors, (dim, count), which on the Earth are east and north, into ours."""
-        return np.einsum("pij,jp->ip", self._jacobian, vectors) if self.geographic else vectors
+    def in_plane(self, vectors: Array, *, transpose: bool = False) -> Array:
+        """Turn users' vectors, (dim, ..., count), on the Earth east and north, into ours."""
+        if not self.geographic:
+            return vectors
+        return np.einsum(f"p{'ji' if transpose else 'ij'},j...p->i...p", self._jacobian, vectors)
+
+    @property
+    def northward(self) -> Array:
+        """∇y, where on the Earth y is the metres north of the equator."""
+        if not self.geographic:
+            return np.array([[0.0], [1.0]])
+        return np.asarray(np.linalg.inv(self._jacobian)[:, 1].T)
 
     @cached_property
     def _jacobian(self) -> Array:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
-from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
@@ -14,41 +14,67 @@ import numpy as np
 
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
-from femfg.problem import checks, consistency
-from femfg.problem.checks import Checked, Converted, Faults, checked
-from femfg.problem.controls import QUADRATIC, Control
+from femfg.problem import checks, consistency, populations, refusals
+from femfg.problem.boundaries import Boundary, BoundaryLike, Inflow, as_boundary
+from femfg.problem.checks import MISSING, Checked, Converted, Faults, Table, checked
+from femfg.problem.controls import Control, as_control
 from femfg.problem.costs import Term, TermLike, as_term
 from femfg.problem.domain import Domain, as_domain
-from femfg.problem.fields.plain import AField, Field, FieldLike, MaybeField, as_field
+from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
+from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Flow, FlowLike, as_flow
 from femfg.problem.grid import Grid
-from femfg.problem.populations import Populations
+from femfg.problem.populations import Population, Populations
+from femfg.problem.signs import Signs
 
 type Terms = Converted[TermLike | Sequence[TermLike] | None, tuple[Term, ...]]
+type Named[Given, Held] = Converted[Mapping[str, Given] | None, Mapping[str, Held]]
+
+SHARED = ("horizon", "start", "players", "on", "circulation")
+"""The keys that all populations have in common."""
 
 
 def _terms(value: Any) -> tuple[Term, ...]:
     return () if value is None else checks.each(as_term)(value)
 
 
-def _circulation(value: Any) -> Mapping[str, float]:
-    if value is not None and not isinstance(value, Mapping):
-        raise checks.wrong("a table of islands and numbers", value)
-    faults, numbers = checks.Faults(), {}
-    for island, strength in (value or {}).items():
-        with faults.at(str(island)):
-            numbers[str(island)] = checks.number(strength)
+def _horizon(value: Any) -> float:
+    endless = (
+        value == "inf" if isinstance(value, str) else checks.is_number(value) and value > 1e300
+    )
+    return math.inf if endless else checks.positive(value)
+
+
+def _diffusion(value: Any) -> float | Field:
+    plain = checks.is_number(value) or value is MISSING or isinstance(value, bool)
+    return checks.positive(value) if plain or checks.is_quoted_number(value) else as_field(value)
+
+
+def _rate(value: Any) -> Field | None:
+    return None if checks.is_number(value) and not value else as_field(value)
+
+
+def _population(table: Any) -> dict[str, Any]:
+    fields = {field.name: field for field in dataclasses.fields(Problem)}  # type: ignore[arg-type]
+    faults, keys = Faults(), [key for key in fields if key not in ("domain", "populations")]
+    entries = checks.known_keys(table, keys, faults)
+    for key, value in entries.items():
+        with faults.at(key):
+            entries[key] = fields[key].metadata["convert"](value)
     faults.raise_any()
-    return MappingProxyType(numbers)
+    return entries
 
 
 class Problem(Checked, eq=False):
-    """Minimise ∫ [∫ L(α) q dx + F(q)] dt + G(q(T)) over the control α, subject to
+    """Minimise ∫ e^(−rt) [∫ L(α) q dx + F(q)] dt + e^(−rT) G(q(T)) over the control α, subject to
 
-        ∂q/∂t + ∇·[(u + α) q] = D Δq,    q(start) = initial.
+        ∂q/∂t + ∇·[(u + α) q] = ∇·(D∇q) + source − decay × q,    q(start) = initial.
 
-    D is ``diffusion``, T is ``horizon``, u is ``flow``, F is ``running`` and G is ``terminal``.
-    L is ``control``, ½|α|² by default.
+    D is ``diffusion``, T is ``horizon``, r is ``discount``, u is ``flow``, L is ``control``, F is
+    ``running`` and G is ``terminal``. An infinite horizon asks for the steady state. With ``ito``
+    the diffusion is Δ(Dq). ``players`` who are "selfish" take the densities and the flow as given.
+    ``boundaries`` maps names to conditions. ``populations`` maps names to tables of any of these
+    arguments, which replace the others for that population.
     With ``on="flow"`` the prices come from the given vorticity, as in the paper's MFG-1.
     ``circulation`` maps islands to the anticlockwise circulation round them.
     ``reference`` stands in for ``initial`` in the costs' Q.
@@ -56,24 +82,68 @@ class Problem(Checked, eq=False):
 
     domain: Domain = checked(as_domain)
     _: KW_ONLY
-    diffusion: float = checked(checks.positive)
-    horizon: float = checked(checks.positive)
-    initial: AField = checked(as_field)
+    diffusion: Converted[FieldLike | None, float | Field] = checked(_diffusion, default=None)
+    horizon: float = checked(_horizon)
+    initial: Converted[FieldLike | None, Field] = checked(as_field, default=None)
     target: MaybeField = checked(as_field, default=None)
     flow: Converted[FlowLike, Flow] = checked(as_flow, default="self")
     running: Terms = checked(_terms, default=())
     terminal: Terms = checked(_terms, default=())
     on: str = checked(checks.choice(["density", "flow"]), default="density")
-    circulation: Converted[Mapping[str, float] | None, Mapping[str, float]] = dataclasses.field(
-        default=None,  # type: ignore[arg-type]
-        metadata={"convert": _circulation},
-    )
+    circulation: Named[float, float] = checks.named(checks.number, "islands and numbers")
     start: float = checked(checks.number, default=0.0)
     reference: MaybeField = checked(as_field, default=None)
-    control: Control = checked(checks.instance(Control, "a Control"), default=QUADRATIC)
+    control: Converted[Control | Table | str, Control] = checked(as_control, default="velocity")
+    source: MaybeField = checked(_rate, default=None)
+    decay: MaybeField = checked(_rate, default=None)
+    discount: float = checked(checks.non_negative, default=0.0)
+    ito: bool = checked(checks.flag, default=False)
+    players: str = checked(checks.choice(["cooperative", "selfish"]), default="cooperative")
+    boundaries: Named[BoundaryLike, Boundary] = checks.named(as_boundary, "names and conditions")
+    populations: Named[Table, Table] = checks.named(_population, "names and tables")
+
+    name: ClassVar[str] = ""
+    """Its name, if it is one of the ``crowds`` of another problem."""
+    names: ClassVar[tuple[str, ...]] = ("q",)
+    """What its formulas may call the densities."""
 
     def _check(self, faults: Faults, sound: set[str]) -> None:
-        consistency.check(self, sound, self._probe() if "domain" in sound else None, faults)
+        if "populations" not in sound:
+            return
+        if self.populations:
+            self._check_crowds(faults, sound)
+            return
+        for key, convert in (("diffusion", _diffusion), ("initial", as_field)):
+            if getattr(self, key) is None:
+                sound.discard(key)
+                with faults.at(key):
+                    convert(MISSING)
+        grid = self._probe() if "domain" in sound else None
+        self.__dict__["signs"] = consistency.check(self, sound, grid, faults)
+        if not faults.lines and not self.name:
+            refusals.check(self, faults)
+
+    def _check_crowds(self, faults: Faults, sound: set[str]) -> None:
+        with faults.at("populations"):
+            populations.require_names(list(self.populations))
+        faults.raise_any()
+        names, crowds = ("q", *(name.lower() for name in self.populations)), []
+        common = {key: getattr(self, key) for key in sound - {"populations"}}
+        for name, own in self.populations.items():
+            for key in SHARED:
+                if own.get(key, common[key]) != common[key]:
+                    faults.add(f"populations.{name}.{key}", "must be the same for all populations")
+            boundaries = {**self.boundaries, **own.get("boundaries", {})}  # type: ignore[dict-item]
+            try:
+                entries = {**common, **own, "boundaries": boundaries}
+                crowds.append(Crowd(**entries, name=name, names=names))
+            except InputError as error:
+                faults.lines += [
+                    populations.locate(line, name, own, common) for line in error.problems
+                ]
+        faults.raise_any()
+        self.__dict__["crowds"] = tuple(crowds)
+        refusals.check(self, faults)
 
     def _probe(self) -> Grid:
         mesh = self.domain.probe
@@ -82,34 +152,107 @@ class Problem(Checked, eq=False):
         return Grid.on_cells(mesh, MPI.COMM_SELF, cells, quadrature(mesh.cell_type, degree))
 
     @property
-    def duration(self) -> float:
-        return self.horizon - self.start
+    def crowds(self) -> tuple[Problem, ...]:
+        """The problem as each named population sees it, or else the problem itself."""
+        crowds: tuple[Problem, ...] = self.__dict__.get("crowds", (self,))
+        return crowds
 
     @property
-    def populations(self) -> Populations:
-        return self.initial.populations
+    def signs(self) -> Signs:
+        signs: Signs = self.__dict__.get("signs", Signs())
+        return signs
+
+    @property
+    def parts(self) -> Populations:
+        """The densities that are solved for: one for each crowd, or two if it is split."""
+        if self.populations:
+            return tuple(Population(name) for name in self.populations)
+        return (Population("", -1.0),) if self.signs.negative else self.initial.populations
+
+    @property
+    def steady(self) -> bool:
+        return self.horizon == math.inf
+
+    @property
+    def end(self) -> float:
+        """The last time at which its fields are read."""
+        return self.start if self.steady else self.horizon
+
+    @property
+    def duration(self) -> float:
+        return self.horizon - self.start
 
     @property
     def origin(self) -> Field:
         """The density that stands for the initial one in the costs."""
         return self.initial if self.reference is None else self.reference
 
+    @property
+    def reacts(self) -> bool:
+        """Whether a mobility or a given velocity depends on the densities."""
+        fields = (f for c in self.crowds for f in (c.control.mobility, *(c.flow.drift or ())))
+        return any(isinstance(field, Reactive) for field in fields)
+
+    @property
+    def closed(self) -> bool:
+        """Whether nothing enters or leaves, so that each population keeps its mass."""
+        ways = (way for crowd in self.crowds for way in crowd.boundaries.values())
+        rates = (rate for crowd in self.crowds for rate in (crowd.source, crowd.decay))
+        return not any(rates) and not any(way.absorbs or isinstance(way, Inflow) for way in ways)
+
     def terms(self) -> Iterator[tuple[str, Term]]:
         """Yield every cost term with its key."""
-        for part in ("running", "terminal"):
-            terms = getattr(self, part)
-            for index, term in enumerate(terms):
-                yield (part if len(terms) == 1 else f"{part}[{index}]"), term
+        for crowd in self.crowds:
+            for part in ("running", "terminal"):
+                terms = getattr(crowd, part)
+                for index, term in enumerate(terms):
+                    yield (part if len(terms) == 1 else f"{part}[{index}]"), term
+
+    def fields(self) -> Iterator[tuple[str, Field]]:
+        """Yield a crowd's fields with their keys, apart from its initial density."""
+        found: dict[str, object] = {
+            k: vars(self)[k] for k in ("target", "diffusion", "source", "decay")
+        }
+        found |= {f"flow.velocity[{n}]": field for n, field in enumerate(self.flow.drift or ())}
+        found["flow.vorticity"] = self.flow.source
+        boundaries = ((f"boundaries.{name}", way) for name, way in self.boundaries.items())
+        for key, part in (
+            ("flow", self.flow),
+            ("control", self.control),
+            *boundaries,
+            *self.terms(),
+        ):
+            found |= {f"{key}.{name}": value for name, value in vars(part).items() if value}
+        return ((key, field) for key, field in found.items() if isinstance(field, Field))
 
     def replace(self, **changes: object) -> Problem:
         """Return a copy with some arguments changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def restarted(self, start: float, initial: FieldLike | None = None) -> Problem:
-        """Return the same game, with the same costs, begun at ``start`` from ``initial``."""
+        """Return the same game, with the same costs, begun at ``start`` from ``initial``.
+
+        With populations, ``initial`` maps their names to their densities.
+        """
         if initial is None:
             return self.replace(start=start)
-        return self.replace(start=start, initial=initial, reference=self.origin)
+        if not self.populations:
+            return self.replace(start=start, initial=initial, reference=self.origin)
+        if not isinstance(initial, Mapping) or set(initial) != set(self.populations):
+            names = ", ".join(self.populations)
+            raise InputError(f"initial: {checks.wrong(f'a table with the keys {names}', initial)}")
+        tables = {
+            c.name: {**self.populations[c.name], "initial": initial[c.name], "reference": c.origin}
+            for c in self.crowds
+        }
+        return self.replace(start=start, populations=tables)
+
+
+class Crowd(Problem, eq=False, kw_only=True):
+    """One named population, with what its own table leaves out filled in."""
+
+    name: str  # type: ignore[misc]
+    names: tuple[str, ...]  # type: ignore[misc]
 
 
 def require_problem(value: object) -> None:

@@ -16,14 +16,17 @@ from femfg.errors import InputError
 from femfg.mesh import MeshData
 from femfg.parallel import on_root
 from femfg.problem import checks
-from femfg.problem.controls import QUADRATIC
+from femfg.problem.boundaries import Boundary
+from femfg.problem.controls import Control
 from femfg.problem.costs import Term
 from femfg.problem.domain import Box, Domain, Mesh
 from femfg.problem.fields import (
+    curl,  # noqa: F401
     plain,
     shapes,  # noqa: F401  (they register themselves)
 )
 from femfg.problem.fields.data import GridData
+from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Flow, GivenFlow
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.problem import Problem
@@ -43,11 +46,14 @@ KEYS = {
         "circulation",
         "start",
         "reference",
+        *("source", "decay", "discount", "ito", "players"),
     ],
-    "cost": ["running", "terminal", "on"],
+    "cost": ["control", "running", "terminal", "on"],
     "discretization": table_keys("discretization"),
     "solver": table_keys("solver"),
 }
+NAMED = ["boundaries", "populations"]
+"""The tables whose keys are the user's own names."""
 PATH_KEYS = ("mesh", "file", "run")
 """The keys, at any depth, whose strings are paths."""
 _TABLE_OF = {key: table for table in KEYS if table != "domain" for key in KEYS[table]}
@@ -85,7 +91,7 @@ def table_entries(table: Any, names: list[str], faults: checks.Faults) -> dict[s
 def from_tables(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Settings]:
     """Build a problem and its settings, or raise with every fault. Collective."""
     faults = checks.Faults()
-    given = table_entries(tables, list(KEYS), faults)
+    given = table_entries(tables, [*KEYS, *NAMED], faults)
     entries: dict[str, dict[str, Any]] = {table: {} for table in KEYS}
     for table, keys in KEYS.items():
         with faults.at(table):
@@ -97,9 +103,8 @@ def from_tables(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Set
         domain = _domain(entries["domain"], comm)
     inner = checks.Faults()
     with inner.at(""):
-        problem = checks.from_table(
-            Problem, {"domain": domain} | entries["model"] | entries["cost"]
-        )
+        named = {"domain": domain} | {table: given.get(table) for table in NAMED}
+        problem = checks.from_table(Problem, named | entries["model"] | entries["cost"])
     with inner.at(""):
         settings = Settings(**entries["discretization"], **entries["solver"])
     faults.lines += [in_case_terms(line) for line in inner.lines if not line.startswith("domain:")]
@@ -130,8 +135,6 @@ def _stored_mesh(path: str | Path) -> MeshData:
 
 def to_tables(problem: Problem, settings: Settings, *, embed: bool = False) -> dict[str, Any]:
     """Return tables that `from_tables` takes. With ``embed``, arrays stand in for files."""
-    if problem.control is not QUADRATIC:
-        raise NotPortable(type(problem.control).__name__)
     tables: dict[str, Any] = {"domain": _domain_table(problem.domain, embed)}
     for table, owner in (
         ("model", problem),
@@ -140,7 +143,9 @@ def to_tables(problem: Problem, settings: Settings, *, embed: bool = False) -> d
         ("solver", settings),
     ):
         tables[table] = _entries(owner, KEYS[table], embed)
-    return tables
+    return tables | {
+        table: named for table, named in _entries(problem, NAMED, embed).items() if named
+    }
 
 
 def _domain_table(domain: Domain, embed: bool) -> dict[str, Any]:
@@ -161,7 +166,7 @@ def _entries(owner: object, keys: list[str], embed: bool) -> dict[str, Any]:
 
 def _plain(value: Any, embed: bool) -> Any:
     match value:
-        case str() | int() | float():
+        case str() | int() | float() | None:
             return value
         case Path():
             return str(value)
@@ -175,12 +180,16 @@ def _plain(value: Any, embed: bool) -> Any:
             return {key: _plain(item, embed) for key, item in value.items()}
         case plain.Constant(inner) | plain.Expression(inner) | plain.Sum(inner):
             return _plain(inner, embed)
+        case Reactive(Formula(text)):
+            return text
+        case Control():
+            return _entries(value, list(vars(value)), embed)
         case GridData() if embed:
             return value.embedded()
     tag = {}
     if isinstance(value, plain.Field) and value.shape:
         tag = {"shape": value.shape}
-    elif isinstance(value, Term | Flow) and value.kind:
+    elif isinstance(value, Term | Flow | Boundary) and value.kind:
         tag = {"kind": value.kind}
     elif not isinstance(value, GivenFlow) and not (isinstance(value, plain.Field) and value.key):
         raise NotPortable(type(value).__name__)

@@ -7,42 +7,46 @@ from collections.abc import Callable
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization import steady
+from femfg.discretization.batch import Batch
+from femfg.discretization.costing import efforts
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
-from femfg.discretization.pricing import Batch
+from femfg.discretization.laws import growth
+from femfg.discretization.space import curl
 from femfg.errors import InputError
-from femfg.problem.controls import QUADRATIC, Motion, dot
 from femfg.result.record import Record, Series
 
 
 def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
     """Record a best response. With ``lazy``, derived series are computed when asked for."""
     space, frozen, mass_solve = game.space, response.frozen, game.mass_solve
+    density, value, times = response.density, response.value, game.time.times
+    if game.problem.steady:
+        density, value, times = density[:, 1:], steady.centred(game, value)[0][:, :1], times[:1]
     derived = {
         "price": (game.time.middles, lambda n: mass_solve(frozen.running[:, n] * space.lumped))
     }
-    held = {
-        "density": (game.time.times, response.density),
-        "value": (game.time.times, response.value),
-    }
+    held = {"density": (times, density), "value": (times, value)}
     if response.potential is not None:
         held["potential"] = (game.time.middles, response.potential)
     if game.velocity.coupled and game.velocity.has_stream:
         held["frozen_stream"] = (game.time.middles, frozen.flow[None])
 
-    def control(n: int) -> Array:
-        return game.control.best_response(space.gradients(response.value[:, n]))
+    def control(batch: Batch, n: int) -> Array:
+        return game.plan(value[:, n, None], batch.times).control(game.agents, batch)
 
-    derived |= _derived(game, response.density, control)
-    if game.control is QUADRATIC:
+    derived |= _derived(game, times, density, control)
+    if all(crowd.control.usual for crowd in game.problem.crowds):
         del derived["control"]
     return _record(game, held, derived, lazy)
 
 
-def capture_controlled(game: Game, density: Array, control: Callable[[int], Array]) -> Record:
-    """Record a simulation. ``control`` gives α at a level: (dim, populations, points)."""
-    held = {"density": (game.time.times, density)}
-    return _record(game, held, _derived(game, density, control), lazy=False)
+def capture_controlled(game: Game, density: Array, control: Callable[[float], Array]) -> Record:
+    """Record a simulation. ``control`` gives it at a time: (dim, populations, points)."""
+    times = game.time.times
+    derived = _derived(game, times, density, lambda _, n: control(times[n])[:, :, None])
+    return _record(game, {"density": (times, density)}, derived, lazy=False)
 
 
 type _Derived = dict[str, tuple[Array, Callable[[int], Array]]]
@@ -64,64 +68,69 @@ def _record(
         series[name] = (
             exported(times, levels.__getitem__) if lazy else Series.of(times, export(levels))
         )
-    return Record(game.space.basis, game.comm, game.space.owned, series, game.problem.populations)
+    return Record(game.space.basis, game.comm, game.space.owned, series, game.problem.parts)
 
 
-def _derived(game: Game, density: Array, control: Callable[[int], Array]) -> _Derived:
-    space, velocity, times, problem = game.space, game.velocity, game.time.times, game.problem
-    mass_solve, flow, net = game.mass_solve, problem.flow, game.pricing.net
+def _derived(
+    game: Game, times: Array, density: Array, control: Callable[[Batch, int], Array]
+) -> _Derived:
+    space, velocity, pricing, crowds = game.space, game.velocity, game.pricing, game.problem.crowds
 
-    def own(n: int) -> Array:
-        return velocity.state(space.values(net(density[:, n]))[None])
+    def at(n: int) -> Batch:
+        return Batch(pricing, density[:, n, None], times[n, None])
 
     def stream(n: int) -> Array:
-        psi = own(n) if velocity.coupled else np.zeros((1, space.size))
-        given = velocity.given_stream(times[n])
-        return psi if given is None else psi + given
+        return velocity.stream(at(n).state[0] if velocity.coupled else None, times[n])[None]
+
+    def vectors(values: Array) -> Array:
+        return game.project(np.ascontiguousarray(values)).reshape(-1, space.size)
 
     def drift(n: int) -> Array:
-        given = velocity.drift(times[n])
-        total = np.zeros(game.grid.points.shape) if given is None else given
-        return game.project(
-            total if velocity.has_stream else total + velocity.induced(own(n))[:, 0]
-        )
+        batch, total = at(n), np.zeros((game.grid.dim, 1, 1, len(game.grid.weights)))
+        total = total if batch.flow is None else total + batch.flow
+        return vectors(total - curl(space.gradients(stream(n)[None])) if streams else total)
 
     def forcing(n: int) -> Array:
-        flux = (control(n) * space.values(density[:, n])).swapaxes(0, 1)
-        return mass_solve(space.load(vector=net(flux)))[None]
+        batch = at(n)
+        flux = (control(batch, n) * game.agents.carrier(batch))[:, :, 0]
+        return game.mass_solve(pricing.net(game.doors.load(vector=flux[:, :, None])))
 
-    def alpha(n: int) -> Array:
-        return game.project(control(n)).reshape(game.grid.dim * len(density), -1)
-
-    derived: _Derived = {"forcing": (times, forcing), "control": (times, alpha)}
-    if velocity.has_stream and (velocity.coupled or flow.source is not None):
+    derived: _Derived = {"forcing": (times, forcing)}
+    derived["control"] = (times, lambda n: vectors(control(at(n), n)))
+    flow, shared = crowds[0].flow, all(crowd.flow is crowds[0].flow for crowd in crowds)
+    streams = shared and velocity.has_stream and (velocity.coupled or flow.source is not None)
+    if streams:
         derived["stream"] = (
             times if velocity.coupled or not velocity.steady else times[:1],
             stream,
         )
-    if flow.drift is not None or not velocity.has_stream:
-        derived["drift"] = (times[:1] if velocity.steady and velocity.has_stream else times, drift)
-    if (target := problem.target) is not None:
-        when = times[:1] if target.steady else times
-        derived["target"] = (when, lambda n: game.project(target.sample(game.grid, when[n]))[None])
+    if flow.drift is not None or not velocity.has_stream or not shared:
+        still = velocity.steady and velocity.has_stream and pricing.one_flow
+        derived["drift"] = (times[:1] if still else times, drift)
+    if any(targets := [crowd.target for crowd in crowds]):
+        when = times[:1] if all(target.steady for target in targets if target) else times
+
+        def target(n: int) -> Array:
+            given = [field.sample(game.grid, when[n]) for field in targets if field]
+            return game.project(np.sum(given, axis=0))[None]
+
+        derived["target"] = (when, target)
     return derived
 
 
 def hamiltonian(game: Game, response: Response) -> Array:
-    """Return H = ∫ (b·∇φ − L(α)) q − D∇φ·∇q dx − F(q) at the midpoints. Collective."""
-    space, parts = game.space, []
+    """Return H = ∫ φ ∂q/∂t − q L(α) dx − F(q) at the midpoints, less the tolls. Collective."""
+    time, parts = game.time, []
     for steps in game.batches:
-        batch = Batch(
-            game.pricing, game.time.density(response.density, steps), game.time.middles[steps]
-        )
-        slope, u = space.gradients(game.time.value(response.value, steps)), batch.velocity
-        gain = Motion(game.control, None if u is None else u[:, None]).hamiltonian(slope)
-        loss = game.diffusion * dot(slope, space.gradients(batch.coefficients))
+        batch = game.batch(time.density(response.density, steps), steps)
+        plan = game.plan(time.value(response.value, steps), batch.times)
+        rates = (growth(game, batch, plan) * plan.potential).sum(axis=(0, 2))
+        rates -= efforts(game, batch, plan, plan.control(game.agents, batch)).sum(axis=(0, 1))
         if game.problem.on == "flow":
-            running = (response.frozen.running[:, steps] * batch.coefficients).sum(0) @ space.lumped
+            prices = response.frozen.running[:, steps]
+            parts.append(rates - (prices * batch.coefficients).sum(0) @ game.space.lumped)
         else:
-            running = game.pricing(game.problem.running, batch, False).values
-        parts.append((gain * batch.populations - loss).sum(axis=0) @ game.grid.weights - running)
+            parts.append(rates - game.pricing("running", batch, False).values.sum(axis=0))
     return game.grid.sum(np.concatenate(parts))
 
 
@@ -142,6 +151,8 @@ def restore(game: Game, record: Record) -> Response:
     space, old = game.space, record.series["density"].times
     new = game.time.times
     later = new[-1] == old[-1] and new[0] > old[0]
+    # A steady state starts from the middle of a run, which has forgotten both ends the most.
+    old = np.full(2, old[[0, -1]].mean()) if game.problem.steady else old
     nodes = record.basis.mesh.from_mesh(game.grid.mesh, space.nodes)
     to_nodes = record.basis.value_matrix(*record.basis.locator.locate(nodes, nearest=True))
 
@@ -150,7 +161,9 @@ def restore(game: Game, record: Record) -> Response:
         return np.stack([(to_nodes @ record.at(name, t).T).T for t in there], axis=1)
 
     density, value = series("density", game.time.times), series("value", game.time.times)
-    frozen = game.blank()
+    if game.problem.steady:
+        density[:, 0], value[:, 1] = game.initial, 0.0
+    frozen = game.freeze(density)
     frozen.running[:] = series("price", game.time.middles)
     for steps in game.batches:
         loads = space.load(space.values(frozen.running[:, steps]))
@@ -158,7 +171,5 @@ def restore(game: Game, record: Record) -> Response:
     frozen.terminal[:] = -value[:, -1]
     if game.velocity.coupled and game.velocity.has_stream and "frozen_stream" in record.series:
         frozen.flow[:] = series("frozen_stream", game.time.middles)[0]
-    else:
-        frozen.flow[:] = game.flow_states(density)
     potential = series("potential", game.time.middles) if "potential" in record.series else None
     return Response(density, value, frozen, potential=potential)

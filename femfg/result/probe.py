@@ -24,15 +24,21 @@ def field_names(record: Record) -> list[str]:
     each = [name and f"_{name}" for name, _ in record.populations]
     names = ["density", *(f"density{part}" for part in each if part)]
     names += [f"value{part}" for part in each if "value" in have]
-    names += [f"control{part}" for part in each] + ["velocity"]
+    names += [f"control{part}" for part in each]
+    names += [f"velocity{part}" for part in (each if own_flows(record) else [""])]
     return names + [name for name in ("stream", "forcing", "target") if name in have]
+
+
+def own_flows(record: Record) -> bool:
+    """Tell whether the populations are carried by different flows."""
+    return "drift" in record.series and len(record.series["drift"].level(0)) > record.basis.mesh.dim
 
 
 def field_name(record: Record, name: object) -> str:
     """Return the field that ``name`` means, or raise and list those that there are."""
     names = field_names(record)
     key = str(name).strip().lower().replace("-", "_").replace(" ", "_")
-    key = _ALIASES.get(key, key)
+    key = {name.lower(): name for name in names}.get(key, _ALIASES.get(key, key))
     if key not in names:
         raise InputError(f"field: this result has no field {name!r}. {suggestion(key, names)}")
     return key
@@ -90,7 +96,8 @@ class Probe:
             if "stream" in record.series:
                 velocity += curl(self._gradient(record.at("stream", t)[0])).T
             if "drift" in record.series:
-                velocity += self._values @ record.at("drift", t).T
+                drift = np.array(np.split(record.at("drift", t), dim))
+                velocity += self._values @ drift[:, index].T
             return velocity
         if name == "control" and name not in record.series:
             return self._gradient(record.at("value", t)[index]).T

@@ -48,9 +48,9 @@ class Record:
     |---|---|---|
     | density | populations | q |
     | value | populations | φ; a simulation has none |
-    | control | dim × populations | α, axis by axis, unless it is ∇φ |
+    | control | dim × populations | α or w, axis by axis, unless it is ∇φ |
     | stream | 1 | ψ, if the flow has one |
-    | drift | dim | the velocity besides that of ψ, if there is any |
+    | drift | dim, or dim × populations | the velocity besides that of ψ, if there is any |
     | forcing | 1 | −∇·(αq) |
     | target | 1 | the target, if there is one |
     | price | populations | the frozen P at the midpoints, for a restart |

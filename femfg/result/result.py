@@ -13,6 +13,7 @@ from femfg.discretization.interface import Cost
 from femfg.errors import InputError
 from femfg.parallel import together
 from femfg.problem import checks
+from femfg.problem.fields.data import find_name
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.result.ensemble import Ensemble
@@ -82,14 +83,32 @@ class Result:
         """Return the midpoints in time, and H = ∫ (½|∇φ|² + u·∇φ) q − D∇φ·∇q dx − F(q) there."""
         if "hamiltonian" not in self.summary:
             raise InputError("only a finished solve has a Hamiltonian")
-        return (self.times[1:] + self.times[:-1]) / 2, np.array(self.summary["hamiltonian"])
+        return self.outflow()[0], np.array(self.summary["hamiltonian"])
 
-    def evaluate(self, field: str, points: ArrayLike, t: ArrayLike) -> Array:
+    def outflow(
+        self, exit: str | None = None, population: str | None = None
+    ) -> tuple[Array, Array]:
+        """Return the midpoints in time, and the mass that leaves in a unit of time at each.
+
+        That is through one ``exit`` or all, and of one ``population`` or all.
+        """
+        names = [
+            part.name for part in self.record.populations if f"mass_{part.name}" in self.summary
+        ]
+        ending = (
+            "" if population is None else f"_{find_name(population, names, 'population', 'result')}"
+        )
+        rates = self.summary.get(f"outflow_rates{ending}", {})
+        chosen = rates if exit is None else [find_name(exit, list(rates), "exit", "result")]
+        times = self.times if len(self.times) == 1 else (self.times[1:] + self.times[:-1]) / 2
+        return times, sum((np.array(rates[name]) for name in chosen), np.zeros(len(times)))
+
+    def evaluate(self, field: str, points: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Return a field at ``points``, (count, dim) or in 1D (count,), and at one or more times.
 
         The result has the shape of ``t``, then of the points, then (dim,) for a vector.
         Periodic coordinates wrap round; points outside the domain give NaN. Collective.
-        On the Earth, points are degrees and vectors are east and north.
+        On the Earth, points are degrees and vectors are east and north. A steady state needs no t.
         """
         mesh = self.record.basis.mesh
         with together(self.record.comm):
@@ -103,30 +122,32 @@ class Result:
         values[:, outside] = np.nan
         return values.reshape((*times.shape, *shape, *values.shape[2:]))
 
-    def density(self, points: ArrayLike, t: ArrayLike) -> Array:
+    def density(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Return q; see `evaluate`."""
         return self.evaluate("density", points, t)
 
-    def value(self, points: ArrayLike, t: ArrayLike) -> Array:
+    def value(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Return φ, which is −δV/δq; see `evaluate`."""
         return self.evaluate("value", points, t)
 
-    def control(self, points: ArrayLike, t: ArrayLike) -> Array:
+    def control(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Return α; see `evaluate`."""
         return self.evaluate("control", points, t)
 
-    def velocity(self, points: ArrayLike, t: ArrayLike) -> Array:
+    def velocity(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Return the flow u, without the control; see `evaluate`."""
         return self.evaluate("velocity", points, t)
 
-    def checked_times(self, t: ArrayLike) -> Array:
-        """Check times against the horizon."""
+    def checked_times(self, t: ArrayLike | None) -> Array:
+        """Check times against the horizon. All times of a steady state are its one."""
         start, end = self.times[[0, -1]]
+        if t is None and start < end:
+            raise InputError(f"t: is missing; give a time from {start:g} to {end:g}")
         try:
-            times = np.asarray(t, dtype=float)
+            times = np.asarray(start if t is None else t, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"t: {checks.wrong('a time or a list of times', t)}") from None
-        slack = 1e-9 * (end - start)
+        slack = 1e-9 * (end - start) or np.inf
         if (wrong := ~((times >= start - slack) & (times <= end + slack))).any() or not times.size:
             found = f"{times[wrong][0]:g}" if times.size else "an empty list"
             raise InputError(f"t: {found} is outside the horizon, {start:g} to {end:g}")

@@ -6,11 +6,14 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+from femfg.discretization import costing, steady
+from femfg.discretization.accounts import Accounts
+from femfg.discretization.deviation import exploitability
 from femfg.discretization.game import Game
 from femfg.discretization.health import Health
-from femfg.discretization.interface import Cost
+from femfg.discretization.interface import Cost, Response
+from femfg.discretization.notes import notes
 from femfg.mesh.projection import distortion
-from femfg.problem.controls import QUADRATIC
 from femfg.version import __version__
 
 SUMMARY_FORMAT = 1
@@ -24,28 +27,77 @@ def cost_table(cost: Cost) -> dict[str, float | None]:
 
 def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) -> dict[str, Any]:
     """Return what every result reports. ``more`` adds the iteration's own entries."""
-    mesh = game.grid.mesh
+    mesh, problem, books = game.grid.mesh, game.problem, health.accounts
+    diffusions = {crowd.diffusion for crowd in problem.crowds}
     summary = {
         "format": SUMMARY_FORMAT,
         "version": __version__,
         "status": status,
         "cost": cost_table(cost),
-        "mass": game.mass,
-        "mass_drift": health.mass_drift,
+        **_masses(game, books, slice(None)),
+        "mass_drift": books.drift,
         "min_density": health.min_density,
         "health": health.measures,
-        "warnings": [*(finding.message for finding in health.findings), *mesh.warnings],
+        "warnings": [*(finding.message for finding in health.findings), *notes(game)],
         "measure": mesh.measure,
         "dofs": game.space.dofs,
         "steps": game.time.steps,
         **game.time.ends,
-        "diffusion": game.problem.diffusion,
+        "diffusion": d if isinstance(d := diffusions.pop(), float) and not diffusions else None,
         "ranks": game.comm.size,
     }
-    if game.control is not QUADRATIC:
-        summary["control"] = type(game.control).__name__
+    for crowd, rows in zip(problem.crowds, game.pricing.rows, strict=True):
+        if crowd.name:
+            summary |= _named(crowd.name, _masses(game, books, rows))
+        if not crowd.control.usual:
+            summary["control"] = crowd.control.kind
+    flags = {"steady": problem.steady, "signed": game.signed, "selfish": game.pricing.selfish}
+    summary |= {name: True for name, holds in flags.items() if holds}
     if mesh.projection is not None:
         summary["projection"] = asdict(mesh.projection) | {"distortion": distortion(mesh.points)}
     if len(game.masses) > 1:
         summary["masses"] = game.masses.tolist()
     return summary | more
+
+
+def _named(name: str, entries: dict[str, Any]) -> dict[str, Any]:
+    return {f"{key}_{name}" if name else key: value for key, value in entries.items()}
+
+
+def _masses(game: Game, books: Accounts, rows: slice) -> dict[str, Any]:
+    """Return the balance of some populations. In a steady state it is that of a unit of time."""
+    # The parts of a split vorticity both count, but one field of negative sign is as it is.
+    sign, widths = game.pricing.signs[0], game.time.widths
+    masses = sign * books.masses[rows].sum(axis=0)
+    first = masses[-1] if game.problem.steady else sign * game.masses[rows].sum()
+    entries: dict[str, Any] = {"mass": float(first), "final_mass": float(masses[-1])}
+    if not game.closed:
+        outflow = {name: sign * rates[rows].sum(axis=0) for name, rates in books.outflow.items()}
+        rates = {"source": books.source, "inflow": books.inflow, "decay": books.decay}
+        balance = {
+            key: float(sign * rate[rows].sum(axis=0) @ widths) for key, rate in rates.items()
+        }
+        entries["mass_balance"] = balance | {
+            "outflow": float(sum(r @ widths for r in outflow.values()))
+        }
+        entries["outflow"] = {name: float(rate @ widths) for name, rate in outflow.items()}
+        entries["outflow_rates"] = {name: rate.tolist() for name, rate in outflow.items()}
+    return entries
+
+
+def of_players(game: Game, response: Response) -> dict[str, Any]:
+    """Return what a finished solve adds for each crowd, and for all together. Collective."""
+    entries: dict[str, Any] = {}
+    names = [crowd.name for crowd in game.problem.crowds]
+    if game.problem.populations:
+        costs = costing.costs(game, response.density, game.drive(response))
+        entries |= {
+            f"cost_{n}": cost_table(Cost(*row))
+            for n, row in zip(names, costs.tolist(), strict=True)
+        }
+    for row, constant in steady.centred(game, response.value)[1].items() if game.sealed else ():
+        entries |= _named(game.problem.parts[row].name, {"ergodic_constant": constant})
+    if game.pricing.selfish and (gains := exploitability(game, response)) is not None:
+        for name, gain in [*zip(names, gains, strict=True), ("", gains.max())]:
+            entries |= _named(name, {"exploitability": float(gain)})
+    return entries

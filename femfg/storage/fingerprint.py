@@ -12,14 +12,16 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.doors import rims
 from femfg.discretization.game import make_space
 from femfg.discretization.space import Space
-from femfg.discretization.velocity import Velocity
+from femfg.discretization.velocity import SpaceCalculus, Velocity
 from femfg.mesh import MeshData
 from femfg.problem import consistency
 from femfg.problem.checks import Faults
 from femfg.problem.costs import KL, Functional, Term
 from femfg.problem.fields.plain import Field
+from femfg.problem.fields.reactive import Reactive
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
@@ -40,8 +42,11 @@ def fingerprint(problem: Problem, settings: Settings, comm: MPI.Comm) -> Fingerp
     space = make_space(problem, settings, comm)
     consistency.check_on(problem, space.grid)
     with np.errstate(all="ignore"):
-        parts = _Parts(problem, space, settings.steps)
-        return {"domain": of_mesh(space.basis.mesh), **dict(parts)}
+        return {"domain": of_mesh(space.basis.mesh)} | {
+            name + (crowd.name and f" of {crowd.name}"): rows
+            for crowd in problem.crowds
+            for name, rows in _Parts(crowd, space, settings.steps)
+        }
 
 
 def difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
@@ -86,26 +91,32 @@ class _Parts:
         self.nodal = _waves(self.grid.mesh, space.nodes.T)
         # These lie closer than a solver's steps, also where those are short near the ends.
         shares = (1 - np.cos(np.pi * (np.arange(2 * steps) + 0.5) / (2 * steps))) / 2
-        self.times = [problem.start, *(problem.start + problem.duration * shares), problem.horizon]
+        self.span = problem.end - problem.start
+        self.times = [problem.start, *(problem.start + self.span * shares), problem.end]
 
     def __iter__(self) -> Iterator[tuple[str, list[list[float]]]]:
         problem, flow = self.problem, self.problem.flow
-        yield "diffusion", [[problem.diffusion]]
-        yield "start or horizon", [[problem.duration, problem.start]]
+        if not isinstance(problem.diffusion, Field):
+            yield "diffusion", [[problem.diffusion]]
+        yield "start or horizon", [[self.span, problem.start]]
+        yield from (("discount", [[problem.discount]]), ("ito", [[float(problem.ito)]]))
+        yield "players", [[float(problem.players == "selfish")]]
         yield "on", [[float(problem.on == "flow")]]
         yield "place", self.rows(self.grid.places)
         for name, field in (("initial", problem.initial), ("reference", problem.origin)):
             yield name, self.field(field, [problem.start])
-        fields = {"target": problem.target, "flow's vorticity": flow.source}
-        fields |= {f"flow's velocity[{n}]": field for n, field in enumerate(flow.drift or ())}
-        yield from ((name, self.field(f, self.times)) for name, f in fields.items() if f)
+        for key, field in problem.fields():
+            if not key.startswith(("running", "terminal", "boundaries")):
+                yield key, self.field(field, self.times)
+        yield from self.boundaries()
         if any(problem.circulation.values()):
             yield "circulation", consistency.circulations(problem, self.grid.mesh)[:, None].tolist()
-        yield "flow", [[float(flow.coupled)]]
+        yield "flow", [[float(flow.coupled)], [getattr(flow, "beta", 0.0) * flow.stirs]]
         yield "flow's operator", self.operator()
-        yield "control", self.control()
+        control = problem.control
+        yield "control", [[float(control.carries)], [control.exponent], [control.limit or 0.0]]
         yield from self.cost("running", problem.running, self.times)
-        yield from self.cost("terminal", problem.terminal, [problem.horizon])
+        yield from self.cost("terminal", problem.terminal, [problem.end])
 
     def rows(self, values: Array) -> list[list[float]]:
         """Return the size and the moments of each function in ``values``."""
@@ -114,10 +125,40 @@ class _Parts:
         return self.grid.sum(moments).tolist()
 
     def field(self, field: Field, times: list[float]) -> list[list[float]]:
+        if isinstance(field, Reactive):
+            return self.reaction(field, times)
         # Every population counts, and a steady field is the same as one that stays as it is.
         found = [self.rows(field.parts(self.grid, t)) for t in times[: 1 if field.steady else None]]
         steady = all(rows == found[0] for rows in found)
         return found[0] if steady else [row for rows in found for row in rows]
+
+    def reaction(self, field: Reactive, times: list[float]) -> list[list[float]]:
+        """Evaluate it on test densities of several heights."""
+        peak = self.grid.largest(abs(self.problem.initial.sample(self.grid, self.problem.start)))
+        when = np.resize(times[:: max(1, len(times) // 20)], 25)
+        heights = (peak or 1.0) * np.resize(_HEIGHTS, len(when))[:, None]
+        densities = {
+            name: heights * (1 + self.waves[n % len(self.waves)] / (2 + n))
+            for n, name in enumerate(self.problem.names)
+        }
+        trace = field.trace(
+            self.grid, when, densities, SpaceCalculus(self.space).spreader(len(when))
+        )
+        return self.rows(trace.value + 0 * densities["q"])
+
+    def boundaries(self) -> Iterator[tuple[str, list[list[float]]]]:
+        for name, rim in rims(self.problem, self.space).items():
+            way, weighed = (
+                self.problem.boundaries[name],
+                rim.weights * (rim.values @ self.nodal.T).T,
+            )
+            fields = [field for field in vars(way).values() if isinstance(field, Field)]
+            values = [
+                1.0,
+                *(rim.sample(f, t) for f in fields for t in self.times[: 1 if f.steady else None]),
+            ]
+            rows = [[abs(rim.weights * v).sum(), *(weighed * v).sum(axis=1)] for v in values]
+            yield f"{way.kind} {name}", self.grid.sum(np.array(rows)).tolist()
 
     def operator(self) -> list[list[float]]:
         velocity = Velocity(self.problem, self.space)
@@ -127,13 +168,6 @@ class _Parts:
         pulled = velocity.transpose(self.waves[: self.grid.dim, None])
         # One component may be nothing but rounding, so they are judged as one.
         return self.rows(np.tensordot(_WAVES[0, : len(applied)], applied, 1)) + self.rows(pulled)
-
-    def control(self) -> list[list[float]]:
-        control, sizes = self.problem.control, np.logspace(-6, 4, 21)
-        slope = (sizes * np.cos(np.outer(_WAVES[0, : self.grid.dim], np.arange(21))))[:, None]
-        alpha = control.best_response(slope)
-        numbers = [alpha, control.cost(alpha), control.marginal(alpha)]
-        return np.concatenate([np.ravel(part) for part in numbers])[:, None].tolist()
 
     def cost(
         self, part: str, terms: tuple[Term, ...], times: list[float]
@@ -178,10 +212,10 @@ class _Parts:
         faults.raise_any()
         peak = self.grid.largest(abs(problem.initial.sample(self.grid, problem.start)))
         shape, u = self.nodal.mean(axis=0), self.waves[: self.grid.dim]
-        q = peak * (shape if len(problem.populations) > 1 else 1 + shape / 2)
+        q = peak * (shape if len(problem.parts) > 1 or problem.signs.free else 1 + shape / 2)
         few = times[:: max(1, len(times) // 3)]
         for height, t in [(1.0, t) for t in times] + list(itertools.product(_HEIGHTS, few)):
-            value, load, _ = compiled(height * q, height * u, t)
+            value, load, *_ = compiled(height * q, height * u, height * self.nodal[0], t)
             size = abs(self.space.assemble(load) / self.space.assemble(self.space.lumped))
             scale = height * peak
             rows.append([value, scale * size @ self.space.lumped, *(scale * self.nodal @ load)])

@@ -48,7 +48,7 @@ def portable_tables(problem: Problem | None, settings: Settings) -> dict[str, An
         if isinstance(value, Raster):
             mesh = problem.domain.probe
             nodes = Grid(mesh, MPI.COMM_SELF, mesh.points.T, np.zeros(len(mesh.points)))
-            return value.arrays(nodes, problem.start, problem.horizon)
+            return value.arrays(nodes, problem.start, problem.end)
         if isinstance(value, Mapping):
             return {key: arrays(item) for key, item in value.items()}
         return [arrays(item) for item in value] if isinstance(value, list) else value

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization import steady
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response, SweepFailed
+from femfg.discretization.laws import Valuation
 from femfg.discretization.steering import imbalance
 from femfg.problem.controls import dot
 
@@ -37,25 +39,28 @@ class Balance(NamedTuple):
 def balance(game: Game, state: Array) -> Balance:
     """Return how far a state is from solving the equations. Collective."""
     space, time, (density, value) = game.space, game.time, state
-    own, residual = game.blank(), np.empty(state.shape)
-    own.flow[:] = game.flow_states(density)
-    cost = game.price(density, game.carrier(value, own), own, own.flow)
+    response, residual = (
+        Response(density, value, game.blank(), own_flow=True),
+        np.empty(state.shape),
+    )
+    own, drive = response.frozen, game.drive(response)
+    cost = game.price(density, drive, own)
     if not math.isfinite(cost.total):
         raise SweepFailed("the cost is not finite")
     for steps in game.batches:
-        motion, widths = game.motion(own, steps), time.widths[steps, None]
-        slope = space.gradients(time.value(value, steps))
-        flux = space.values(time.density(density, steps)) * motion.velocity(slope)
-        residual[0, :, 1:][:, steps] = imbalance(game, density, flux, steps) / widths
-        rate = space.values(value[:, :-1][:, steps] - value[:, 1:][:, steps]) / widths
-        loads = space.load(rate - motion.hamiltonian(slope), game.diffusion * slope)
+        batch, plan = game.batch(time.density(density, steps), steps, own.flow), drive(steps)
+        residual[0, :, 1:][:, steps] = imbalance(game, density, batch, plan, steps)
+        now, then = time.rates[1:, :, steps, None]
+        rate = space.values(now * value[:, :-1][:, steps] - then * value[:, 1:][:, steps])
+        loads = space.load(rate) - Valuation(game, batch)(time.value(value, steps), whole=True)
         residual[1, :, steps] = loads + space.lumped * own.running[:, steps]
     residual[0, :, 0] = space.load(space.values(density[:, 0] - game.initial))
     end = value[:, -1] + own.terminal
     if game.exact_target is not None:
         end, own.terminal[:] = density[:, -1] - game.exact_target, -value[:, -1]
     residual[1, :, -1] = space.load(space.values(end))
-    return Balance(state, Response(density, value, own, own_flow=True), cost, residual)
+    steady.close(game, state, residual)
+    return Balance(state, response, cost, residual)
 
 
 def advance(game: Game, state: Array, step: Array) -> Array:
@@ -65,12 +70,16 @@ def advance(game: Game, state: Array, step: Array) -> Array:
     through zero, and each level then regains its mass.
     """
     moved, q, change = state + step, state[0], step[0]
+    if game.signed:
+        return moved
     width = 2 * game.pricing.epsilon if game.logarithmic else _NEAR_ZERO * game.peak
     # Growth is never taken from this curve, so the bound only keeps it finite.
     curved = width * np.sinh(np.arcsinh(q / width) + np.clip(change / np.hypot(q, width), -50, 50))
     curved = np.where(abs(curved - q) < abs(change), curved, moved[0])
     wanted, found = game.grid.sum(np.array([moved[0], curved]) @ game.volumes)[..., None]
-    moved[0] = curved * np.divide(wanted, found, out=np.ones(found.shape), where=found > 0)
+    # A level that is all but empty has no mass to regain.
+    some = np.minimum(wanted, found) > _NEAR_ZERO * game.mass
+    moved[0] = np.where(some, curved * wanted / np.where(some, found, 1), moved[0])
     return moved
 
 
@@ -78,24 +87,24 @@ def norm(game: Game, at: Balance, change: Array) -> float:
     """Return the size of a change of state, whose square is about its effect on the cost.
 
     With S = D + control cost / mass, that square is [∫∫ q |∇δφ|² + (D/T) ∫∫ δq²/q] / (S mass).
+    Where J is not least at the solution, S takes D's place.
     """
-    space, time, total = game.space, game.time, 0.0
-    floor = game.peak * (_EXACT_TAIL if game.exact else TAIL)
+    space, time, total, action = game.space, game.time, 0.0, game.action(at.cost)
+    floor = game.floor + game.peak * (_EXACT_TAIL if game.exact else TAIL)
+    unit = action / game.mass if game.selfish or game.problem.steady else game.temperature
     for steps in game.batches:
         q = abs(space.values(time.density(at.response.density, steps))) + floor
-        slope = space.gradients(time.value(change[1], steps))
-        moved = space.values(time.density(change[0], steps)) ** 2 * game.diffusion / time.duration
-        total += (
-            (q * dot(slope, slope) + moved / q).sum(axis=0) @ game.grid.weights @ time.widths[steps]
-        )
-    return math.sqrt(game.grid.sum(total) / (game.diffusion * game.mass + abs(at.cost.control)))
+        slope = game.doors.gradients(time.value(change[1], steps))
+        moved = space.values(time.density(change[0], steps)) ** 2 * unit / time.widths.sum()
+        square = game.agility * q * dot(slope, slope) + moved / q
+        total += square.sum(axis=0) @ game.grid.weights @ time.widths[steps]
+    return math.sqrt(game.grid.sum(total) / action)
 
 
 def unsolved(game: Game, at: Balance) -> float:
     """Return the cost's relative error from the forward steps' residuals, which is first order."""
-    worth = np.einsum(
-        "kni,kni,n->", at.residual[0, :, 1:], game.time.value(at.state[1]), game.time.widths
-    )
+    value = game.time.value(steady.centred(game, at.state[1])[0] if game.sealed else at.state[1])
+    worth = np.einsum("kni,kni,n->", at.residual[0, :, 1:], value, game.time.widths)
     if game.exact:
         worth -= np.vdot(at.residual[1, :, -1], at.state[1, :, -1])
-    return abs(float(game.grid.sum(worth))) / (game.diffusion * game.mass + abs(at.cost.control))
+    return abs(float(game.grid.sum(worth))) / game.action(at.cost)

@@ -11,16 +11,18 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.coupled.coefficients import Coefficients
 from femfg.discretization.coupled.equations import TAIL, Balance, balance
 from femfg.discretization.coupled.factors import Factors
-from femfg.discretization.coupled.jacobian import Coefficients, jacobian
+from femfg.discretization.coupled.jacobian import Jacobian
 from femfg.discretization.coupled.size import has_streams
 from femfg.discretization.coupled.subspace import Diagonal, Subspace
 from femfg.discretization.fem.solvers.petsc import PETSc
 from femfg.discretization.fem.space import FemSpace
 from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
-from femfg.problem.costs import Functional
+from femfg.problem.costs import Energy, Functional
+from femfg.problem.fields.reactive import Reactive
 
 _KRYLOV, _FORCING, _USELESS = 40, 0.05, 0.5
 """The most GMRES iterations for a step, the error to aim at, and that at which it has failed."""
@@ -36,21 +38,22 @@ class Linearisation:
     If ``direct``, the Jacobian is factored. Otherwise it is factored on elements of degree 1 with
     the same time steps, and smoothed by solving for each node's q and φ over all times. GMRES on
     differences of the true residual then makes up for that, and for what the matrix leaves out:
-    a user's velocity operator, and the part of a UFL cost that is not local.
+    a user's velocity operator, and the parts of formulas and UFL costs that are not local.
     """
 
-    def __init__(self, game: Game, at: Balance, direct: bool) -> None:
+    def __init__(self, game: Game, at: Balance, direct: bool, alone: bool = False) -> None:
         space = game.space
         assert isinstance(space, FemSpace)
         self._game, self._at, self._direct, self.iterations = game, at, direct, 0
         coefficients, self._on = Coefficients(game, at.response), Subspace(space, not direct)
-        matrix = jacobian(game, coefficients, self._on, has_streams(game))
+        matrix = Jacobian(
+            game, coefficients, self._on, has_streams(game) and not alone, alone
+        ).matrix
         self._factors = Factors(game.comm, matrix, game.grid.dim)
         if not direct:
-            lines = jacobian(game, coefficients, Diagonal(space), streams=False)
+            lines = Jacobian(game, coefficients, Diagonal(space), streams=False).matrix
             self._lines = Factors(MPI.COMM_SELF, lines, 1) if space.size else np.copy
-        custom = any(isinstance(term, Functional) for _, term in game.problem.terms())
-        self._whole = direct and game.velocity.has_stream and not custom
+        self._whole = direct and (alone or _complete(game))
 
     def step(self, residual: Array) -> Array:
         """Return the change of state that removes a residual."""
@@ -64,7 +67,7 @@ class Linearisation:
     def _apply(self, change: Array) -> Array:
         game, at = self._game, self._at
         q, phi, known = (game.grid.largest(abs(part)) for part in (*change, at.state[1]))
-        step = _NUDGE / (max(q / game.peak, phi / (game.diffusion + known)) or 1)
+        step = _NUDGE / (max(q / game.peak, phi / (game.temperature + known)) or 1)
         return (balance(game, at.state + step * change).residual - at.residual) / step
 
     def _smooth(self, residual: Array) -> Array:
@@ -81,8 +84,10 @@ class Linearisation:
     def _gmres(self, residual: Array) -> Array:
         """Solve the left-preconditioned system, for changes in units of their own scales."""
         game = self._game
-        q = abs(self._at.state[0]) + TAIL * game.peak
-        action = game.diffusion + abs(self._at.cost.control) / game.mass
+        q = abs(self._at.state[0]) + TAIL * game.peak + game.floor
+        action = (
+            game.action(self._at.cost) / game.mass * game.time.duration / game.time.widths.sum()
+        )
         scale = np.sqrt(game.space.lumped * np.array([1 / q, q / action**2]))
         failures: list[BaseException] = []
 
@@ -115,3 +120,21 @@ class Linearisation:
         if failures or not useful:
             raise failures[0] if failures else SweepFailed("GMRES does not solve Newton's step")
         return np.asarray(change).reshape(scale.shape)
+
+
+def value_step(game: Game, at: Balance) -> Array:
+    """Return Newton's step for φ alone. Collective."""
+    return np.asarray(Linearisation(game, at, direct=True, alone=True).step(at.residual)[1])
+
+
+def _complete(game: Game) -> bool:
+    """Tell whether the matrix is the whole derivative."""
+    problem = game.problem
+    nonlocal_terms = (Functional, Energy) if problem.populations else Functional
+    fields = (field for crowd in problem.crowds for _, field in crowd.fields())
+    return (
+        game.velocity.has_stream
+        and not any(isinstance(term, nonlocal_terms) for _, term in problem.terms())
+        and all(field.local for field in fields if isinstance(field, Reactive))
+        and (game.pricing.selfish or game.time.shares(None) is None)
+    )

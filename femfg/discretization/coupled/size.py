@@ -37,6 +37,8 @@ def linear_method(game: Game) -> str | None:
 
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return None
+    if game.problem.steady:
+        return "direct"
     line = game.grid.dim == 1 and len(game.initial) * game.space.dofs * game.time.steps <= _LINE
     if line or operations(game, game.space.dofs) <= _DIRECT:
         return "direct"

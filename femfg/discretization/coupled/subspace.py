@@ -48,12 +48,14 @@ class Subspace:
         kept, columns = np.unique(columns[rows], return_inverse=True)
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, len(kept)))
 
+    def in_time(self, table: Table, levels: int) -> Table:
+        """Return a table as `form` takes it."""
+        return sparse.kron(sparse.eye_array(levels), table, format="csr")
+
     def form(self, test: Table, factor: Array, trial: Table) -> sparse.csr_array:
         """Return this rank's part of (factor × trial, test), with a block for each time."""
         weighted = sparse.diags_array((factor * self._space.grid.weights).ravel())
-        times = sparse.eye_array(len(factor))
-        left, right = (sparse.kron(times, table, format="csr") for table in (test.T, trial))
-        return left @ (weighted @ right)
+        return sparse.csr_array(test.T @ (weighted @ trial))
 
 
 class Diagonal(Subspace):
@@ -63,7 +65,10 @@ class Diagonal(Subspace):
         super().__init__(space, linear=False)
         self.values = self.values @ self.to_nodes.T
         self.gradients = [table @ self.to_nodes.T for table in self.gradients]
-        self.size = space.size
+        self.size, self.to_nodes = space.size, sparse.eye_array(space.size, format="csr")
+
+    def in_time(self, table: Table, levels: int) -> Table:
+        return table
 
     def form(self, test: Table, factor: Array, trial: Table) -> sparse.csr_array:
         """Collective."""

@@ -56,8 +56,9 @@ class FemSpace:
         self.dofs = int(self._index_map.size_global)
         self.nodes = np.empty((self.size, mesh.dim))
         self.nodes[dofmap] = mesh.map(element.points, cells)[0]
-        self.basis, self._numbers = self._number(mesh, cells, dofmap)
-        self.owned = self._numbers[: self._index_map.size_local]
+        self.basis, self.numbers = self._number(mesh, cells, dofmap)
+        """The basis, and the number in it of each of this rank's nodes."""
+        self.owned = self.numbers[: self._index_map.size_local]
 
         assert self.grid.reference is not None
         jacobian = mesh.map(self.grid.reference, cells)[1]
@@ -71,7 +72,7 @@ class FemSpace:
         self.lumped = diagonal * (mesh.measure / self.grid.sum(diagonal.sum()))
         self.stiffest = 4 * self.grid.largest(self.stiffness.diagonal() / diagonal)
         self._shared = np.flatnonzero(self.assemble(np.ones(self.size)) > 1)
-        self._interface = np.unique(np.concatenate(comm.allgather(self._numbers[self._shared])))
+        self._interface = np.unique(np.concatenate(comm.allgather(self.numbers[self._shared])))
         self._tensor = None
         automatic = settings.linear_solver == "auto" and not settings.petsc_options
         if automatic and tensor.suits(domain, degree, comm.size):
@@ -123,13 +124,19 @@ class FemSpace:
         dofs = self.functions.dofmap.list.ravel()
         return np.array([np.bincount(dofs, row.ravel(), self.size) for row in local])
 
+    def gradient_tables(self) -> list[sparse.csr_array]:
+        """Return `gradients` as a matrix for each axis."""
+        cells, reference = np.asarray(self.grid.cells), np.asarray(self.grid.reference)
+        where = (cells.repeat(len(reference)), np.tile(reference, (len(cells), 1)))
+        return [table[:, self.numbers] for table in self.basis.gradient_matrices(*where)]
+
     def export(self, coefficients: Array) -> Array:
         return coefficients[..., : len(self.owned)]
 
     def solver(self, shift: float) -> LinearSolver:
         if self._tensor is not None:
             return self._tensor.solver(shift)
-        return self._factorise(self.mass + shift * self.stiffness, keep_mass=True)
+        return self.factorise(self.mass + shift * self.stiffness, keep_mass=True)
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
         if self._tensor is not None:
@@ -149,7 +156,7 @@ class FemSpace:
                 outer |= self._on_wall(wall.facets)
                 closed.pop(home, None)
         for bare in [number for number in closed if number not in homes]:
-            islands.append(self._numbers == np.argmax(piece == bare))
+            islands.append(self.numbers == np.argmax(piece == bare))
             homes.append(bare)
         numbers = np.array(list(closed), dtype=int)[:, None]
         return StreamFunction(
@@ -158,27 +165,27 @@ class FemSpace:
             self.load(np.ones(len(self.grid.weights))),
             outer,
             np.array(islands, dtype=bool).reshape(len(islands), self.size),
-            (numbers == piece[self._numbers], numbers == np.array(homes, dtype=int)),
+            (numbers == piece[self.numbers], numbers == np.array(homes, dtype=int)),
             radius is not None,
-            self._factorise,
+            self.factorise,
         )
 
     def _on_wall(self, facets: Array) -> Array:
         on_facet = np.array(self.basis.element.entity_closure_dofs[self.grid.dim - 1])
-        return np.isin(self._numbers, self.basis.cell_dofs[facets[:, :1], on_facet[facets[:, 1]]])
+        return np.isin(self.numbers, self.basis.cell_dofs[facets[:, :1], on_facet[facets[:, 1]]])
 
     @cached_property
     def _order(self) -> Array:
         return elimination_order(self.mass, self._shared)
 
-    def _factorise(self, matrix: Any, keep_mass: bool = False) -> LinearSolver:
+    def factorise(self, matrix: Any, keep_mass: bool = False) -> LinearSolver:
         comm, kind = self.grid.comm, self._settings.linear_solver
         narrow = len(self._interface) <= DIRECT_INTERFACE
         if kind == "auto":
             small = self.dofs <= DIRECT_NODES_PER_RANK * comm.size
             kind = "direct" if narrow and small else "multigrid"
         if kind == "direct" and narrow and not self._settings.petsc_options:
-            places = np.searchsorted(self._interface, self._numbers[self._shared])
+            places = np.searchsorted(self._interface, self.numbers[self._shared])
             return DirectSolver(comm, matrix, self._order, places, len(self._interface))
         defaults = krylov.MUMPS if self._settings.linear_solver == "direct" else krylov.MULTIGRID
         options = self._settings.petsc_options

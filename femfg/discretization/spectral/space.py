@@ -114,7 +114,9 @@ class FourierSpace:
     def tail(self, coefficients: Array) -> float:
         """Return the largest amplitude in the top fifth of the modes, relative to the largest."""
         amplitude = abs(self._to_modes(coefficients))
-        return float(amplitude[..., abs(self._cycles).max(axis=0) > 0.4].max() / amplitude.max())
+        return float(
+            amplitude[..., abs(self._cycles).max(axis=0) > 0.4].max() / (amplitude.max() or 1)
+        )
 
     @cached_property
     def _output_cells(self) -> list[int]:

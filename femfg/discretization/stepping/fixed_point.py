@@ -43,7 +43,7 @@ class FixedPoint:
             if norm <= tolerance:
                 return image
             first = norm if count == 0 else first
-            if not norm < _BLOW_UP * max(first, 1e-6):
+            if not norm < _BLOW_UP * max(first, tolerance):
                 return None
             best, since = (norm, 0) if norm < 0.9 * best else (best, since + 1)
             if since >= 3 and norm < _ROUNDING * self._norm(image * weights):

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.diffusion import Diffusion
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import Space
+from femfg.discretization.stepping.midpoint import Law, ValueLaw
 from femfg.discretization.stepping.timegrid import TimeGrid
-from femfg.problem.controls import Held, Motion
 
 _GAMMA = 1 - 1 / math.sqrt(2)
 _DELTA = 1 - 1 / (2 * _GAMMA)
@@ -24,19 +24,23 @@ class ImexStepper:
     It has the methods of `MidpointStepper`. Flow and prices are held at each step's midpoint.
     """
 
-    def __init__(self, space: Space, time: TimeGrid, diffusion: float) -> None:
-        self._space, self._time, self._diffusion = space, time, diffusion
+    def __init__(self, space: Space, time: TimeGrid, diffusion: Diffusion, ease: float) -> None:
+        self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
 
-    def _step(self, y: Array, step: int, rate: Callable[[Array], Array]) -> Array:
-        """Advance y′ = rate(y) + DΔy, where ``rate`` returns a load."""
-        dt, load = self._time.widths[step], self._space.load
-        solve = self._space.solver(_GAMMA * dt * self._diffusion)
+    def _step(self, y: Array, step: int, law: Law, known: Array | float = 0.0) -> Array:
+        """Advance by a law, with the load ``known`` added to it."""
+        dt, load, diffusion = self._time.widths[step], self._space.load, self._diffusion
+
+        def rate(x: Array) -> Array:
+            return law(x) + (known if diffusion.plain else known + self._ease * diffusion.apply(x))
+
+        solve = diffusion.solver(_GAMMA * dt * self._ease)
         first = rate(y)
         explicit = load(y) + _GAMMA * dt * first
         stage = solve(explicit)
-        diffusion = (load(stage) - explicit) / _GAMMA
+        spread = (load(stage) - explicit) / _GAMMA
         advection = dt * (_DELTA * first + (1 - _DELTA) * rate(stage))
-        result = solve(load(y) + advection + (1 - _GAMMA) * diffusion)
+        result = solve(load(y) + advection + (1 - _GAMMA) * spread)
         if not abs(result).max() < 1e100:
             raise SweepFailed(f"the explicit step at t = {self._time.middles[step]:.4g} blew up")
         return result
@@ -44,38 +48,32 @@ class ImexStepper:
     def backward(
         self,
         final: Array,
-        motion: Callable[[int], Motion | Held],
+        law: Callable[[slice], ValueLaw],
         prices: Array,
-        accuracy: float,
+        tolerance: float,
         guess: Array | None,
     ) -> Array:
-        space = self._space
-
-        def rate(moving: Motion | Held, price: Array, phi: Array) -> Array:
-            return space.load(moving.hamiltonian(space.gradients(phi)) - price)
-
-        value = np.empty((len(final), self._time.steps + 1, space.size))
+        space, time = self._space, self._time
+        value = np.empty((len(final), time.steps + 1, space.size))
         value[:, -1] = final
-        for step in reversed(range(self._time.steps)):
-            hamiltonian = partial(rate, motion(step), prices[:, step])
-            value[:, step] = self._step(value[:, step + 1], step, hamiltonian)
+        for step in reversed(range(time.steps)):
+            now = slice(step, step + 1)
+            later = value[:, step + 1, None] * time.later[:, now, None]
+            stepped = self._step(later, step, law(now), -space.load(prices[:, now]))
+            value[:, now] = stepped / time.earlier[:, now, None]
         return value
 
     def forward(
         self,
         initial: Array,
-        velocity: Callable[[int], Array],
+        law: Callable[[slice], Law],
         accuracy: float,
         guess: Array | None,
-        floor: float,
-        induced: Callable[[Array], Array] | None = None,
+        units: tuple[float, float],
     ) -> Array:
-        def rate(b: Array, q: Array) -> Array:
-            total = b if induced is None else b + induced(q)[:, None]
-            return self._space.load(vector=total * q)
-
         density = np.empty((len(initial), self._time.steps + 1, self._space.size))
         density[:, 0] = initial
         for step in range(self._time.steps):
-            density[:, step + 1] = self._step(density[:, step], step, partial(rate, velocity(step)))
+            now = slice(step, step + 1)
+            density[:, step + 1, None] = self._step(density[:, now], step, law(now))
         return density

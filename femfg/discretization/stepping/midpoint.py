@@ -5,36 +5,50 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.diffusion import Diffusion
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.stepping.fixed_point import FixedPoint
 from femfg.discretization.stepping.timegrid import TimeGrid
-from femfg.problem.controls import Held, Motion
 
 _SPREAD = 1.7
 """Steps share a factorisation while their matrices differ by at most this factor."""
 _CAP, _PLAIN_CAP = 300, 40
 _NEWTON_STEPS = 40
 
+type Law = Callable[[Array], Array]
+"""Maps coefficients, (populations, 1, nodes), to the load of their rate of change on one step.
+It leaves out a plain diffusion, and includes any other."""
+
+
+class ValueLaw(Protocol):
+    linear: bool
+
+    def __call__(self, phi: Array, /) -> Array: ...
+
+    def linearised(self, phi: Array, /) -> Law: ...
+
 
 class MidpointStepper:
     """Marches both equations. Every matrix is factored here, none in the time loop. Collective.
 
-    A step is a fixed point, preconditioned by M + aK with a constant a near hD.
+    A step solves (x̄ − x, v) = h law(x̄), where h is its implicit part. That is a fixed point,
+    preconditioned by M + aK with a constant a near h. ``ease`` is a factor on the diffusion.
     """
 
-    def __init__(self, space: Space, time: TimeGrid, diffusion: float) -> None:
+    def __init__(self, space: Space, time: TimeGrid, diffusion: Diffusion, ease: float) -> None:
         self._space, self._time, self._diffusion = space, time, diffusion
         self._halves = (time.widths * time.implicit).tolist()
-        wanted = time.widths * time.implicit * diffusion
-        shifts = _shared_shifts(wanted, space.stiffest)
-        solvers = {shift: space.solver(shift) for shift in sorted(set(shifts.tolist()))}
+        wanted = time.widths * time.implicit * ease
+        shifts = _shared_shifts(wanted, diffusion.stiffest)
+        solvers = {shift: diffusion.solver(shift) for shift in sorted(set(shifts.tolist()))}
         self._solvers: list[LinearSolver] = [solvers[shift] for shift in shifts.tolist()]
-        self._excess: list[float] = (shifts - wanted).tolist()
+        self._excess: list[float] = (shifts - wanted * diffusion.plain).tolist()
         self._fixed_points: dict[int, FixedPoint] = {}
 
     def _fixed_point(self, populations: int) -> FixedPoint:
@@ -43,73 +57,65 @@ class MidpointStepper:
             self._fixed_points[populations] = FixedPoint(self._space.grid.comm, size)
         return self._fixed_points[populations]
 
+    def _update(self, step: int, known: Array, law: Law, x: Array) -> Array:
+        """One iteration for x̄. With a law in divergence form, each conserves mass."""
+        load = law(x)
+        load *= self._halves[step]
+        load += known
+        if excess := self._excess[step]:
+            load += excess * self._diffusion.apply(x)
+        return self._solvers[step](load, x)
+
     def backward(
         self,
         final: Array,
-        motion: Callable[[int], Motion | Held],
+        law: Callable[[slice], ValueLaw],
         prices: Array,
-        accuracy: float,
+        tolerance: float,
         guess: Array | None,
     ) -> Array:
-        """Return φ at every level, from φ(T) = ``final``, to about ``accuracy`` × 2D.
+        """Return φ at every level, from φ(T) = ``final``, to about ``tolerance``.
 
-        Each step solves (φ̄ − φⁿ⁺¹, v) + hD(∇φ̄, ∇v) = h(H(∇φ̄) − P, v), where h is its implicit
-        part and ``motion`` gives H. ``guess`` is an earlier result.
+        The ``prices`` are taken off each law. ``guess`` is an earlier result.
         """
-        space, steps, solve = self._space, self._time.steps, self._fixed_point(len(final))
-        weights = np.sqrt(space.lumped / space.grid.mesh.measure) / (2 * self._diffusion)
-        value = np.empty((len(final), steps + 1, space.size))
+        space, time, solve = self._space, self._time, self._fixed_point(len(final))
+        weights = np.sqrt(space.lumped / space.grid.mesh.measure) * (time.steps / tolerance)
+        value = np.empty((len(final), time.steps + 1, space.size))
         value[:, -1] = final
         # Nodal noise has huge gradients in thin cells, which diffusion removes within a step.
-        change = final if guess is None else final - guess[:, -1]
-        starts = _Starts(self._time, guess, self._diffused(change, steps - 1), -1)
-        for step in reversed(range(steps)):
-            later, moving = value[:, step + 1], motion(step)
-            price = self._halves[step] * space.lumped * prices[:, step]
-            update = partial(self._hamilton, step, space.load(space.values(later)) - price)
-            cap = _PLAIN_CAP if isinstance(moving, Motion) else _CAP
-            solved = solve(
-                partial(update, moving), starts.next(step), weights, accuracy / steps, cap
-            )
-            if solved is None and isinstance(moving, Motion):
-                solved = self._newton(
-                    update, moving, self._diffused(later, step), weights, accuracy / steps
-                )
+        change = (final if guess is None else final - guess[:, -1])[:, None]
+        starts = _Starts(time, guess, self._diffused(change, time.steps - 1), -1)
+        for step in reversed(range(time.steps)):
+            now = slice(step, step + 1)
+            later, rate = value[:, step + 1, None] * time.later[:, now, None], law(now)
+            price = self._halves[step] * space.lumped * prices[:, now]
+            update = partial(self._update, step, space.load(space.values(later)) - price)
+            cap = _CAP if rate.linear else _PLAIN_CAP
+            solved = solve(partial(update, rate), starts.next(step), weights, 1.0, cap)
+            if solved is None and not rate.linear:
+                solved = self._newton(update, rate, self._diffused(later, step), weights)
             middle = self._require(solved, "backward", step)
             starts.record(step, middle)
-            value[:, step] = later + (middle - later) / self._time.implicit[step]
+            earlier = later + (middle - later) / time.implicit[step]
+            value[:, now] = earlier / time.earlier[:, now, None]
         return value
 
     def _diffused(self, phi: Array, step: int) -> Array:
         return self._solvers[step](self._space.load(self._space.values(phi)))
 
-    def _hamilton(self, step: int, known: Array, motion: Motion | Held, phi: Array) -> Array:
-        """One iteration for φ̄."""
-        slope, excess = self._space.gradients(phi), self._excess[step]
-        hamiltonian = motion.hamiltonian(slope)
-        hamiltonian *= self._halves[step]
-        load = self._space.load(hamiltonian, slope * excess if excess else None)
-        load += known
-        return self._solvers[step](load, phi)
-
     def _newton(
-        self,
-        update: Callable[..., Array],
-        motion: Motion,
-        phi: Array,
-        weights: Array,
-        tolerance: float,
+        self, update: Callable[..., Array], law: ValueLaw, phi: Array, weights: Array
     ) -> Array | None:
         """Policy iteration, for a step so nonlinear that the plain fixed point fails."""
         grid, solve = self._space.grid, self._fixed_point(len(phi))
         for _ in range(_NEWTON_STEPS):
-            defect = math.sqrt(grid.sum((((update(motion, phi) - phi) * weights) ** 2).sum()))
+            defect = math.sqrt(grid.sum((((update(law, phi) - phi) * weights) ** 2).sum()))
             if not math.isfinite(defect):
                 return None
-            linear = partial(update, motion.linearised(self._space.gradients(phi)))
-            solved = solve(linear, phi, weights, max(tolerance, defect / 30), _CAP)
+            linear = partial(update, law.linearised(phi))
+            solved = solve(linear, phi, weights, max(1.0, defect / 30), _CAP)
             size = math.sqrt(grid.sum(((phi * weights) ** 2).sum()))
-            if solved is None or defect <= max(2 * tolerance, 1e-12 * size):
+            if solved is None or defect <= max(2.0, 1e-12 * size):
                 return solved
             phi = solved
         return None
@@ -117,49 +123,31 @@ class MidpointStepper:
     def forward(
         self,
         initial: Array,
-        velocity: Callable[[int], Array],
+        law: Callable[[slice], Law],
         accuracy: float,
         guess: Array | None,
-        floor: float,
-        induced: Callable[[Array], Array] | None = None,
+        units: tuple[float, float],
     ) -> Array:
-        """Return q at every level, to a relative ``accuracy`` wherever it is above ``floor``.
+        """Return q at every level.
 
-        Each step solves (q̄ − qⁿ, v) + hD(∇q̄, ∇v) = h(q̄ b, ∇v). ``velocity`` gives b, with shape
-        (dim, populations, points).
-        ``induced`` maps q at the points to a further velocity, which makes the step nonlinear.
+        ``units`` are a mass, and the density above which the ``accuracy`` is a relative one.
         """
-        space, steps = self._space, self._time.steps
-        shares = space.lumped / float(space.grid.sum((abs(initial) @ space.lumped).sum()))
+        space, steps, (mass, floor) = self._space, self._time.steps, units
         density = np.empty((len(initial), steps + 1, space.size))
         density[:, 0] = initial
-        change = initial if guess is None else initial - guess[:, 0]
+        change = (initial if guess is None else initial - guess[:, 0])[:, None]
         starts, solve = _Starts(self._time, guess, change, 0), self._fixed_point(len(initial))
+        shares = space.lumped / mass
         for step in range(steps):
-            earlier = density[:, step]
-            known, hb = space.load(space.values(earlier)), self._halves[step] * velocity(step)
-            update = partial(self._transport, step, known, hb, induced)
+            now = slice(step, step + 1)
+            earlier = density[:, now]
+            update = partial(self._update, step, space.load(space.values(earlier)), law(now))
             weights = np.sqrt(shares / (abs(earlier) + floor))
             solved = solve(update, starts.next(step), weights, accuracy / steps, _CAP)
             middle = self._require(solved, "forward", step)
             starts.record(step, middle)
-            density[:, step + 1] = earlier + (middle - earlier) / self._time.implicit[step]
+            density[:, step + 1, None] = earlier + (middle - earlier) / self._time.implicit[step]
         return density
-
-    def _transport(
-        self, step: int, known: Array, hb: Array, induced: Callable[[Array], Array] | None, q: Array
-    ) -> Array:
-        """One iteration for q̄. Each conserves mass, converged or not."""
-        space, excess = self._space, self._excess[step]
-        values = space.values(q)
-        if induced is not None:
-            hb = hb + self._halves[step] * induced(values)[:, None]
-        flux = hb * values
-        if excess:
-            flux += space.gradients(excess * q)
-        load = space.load(vector=flux)
-        load += known
-        return self._solvers[step](load, q)
 
     def _require(self, solved: Array | None, direction: str, step: int) -> Array:
         if solved is None:
@@ -179,7 +167,7 @@ class _Starts:
 
     def next(self, step: int) -> Array:
         if self._guess is not None:
-            self._base = self._blend(self._guess, slice(step, step + 1))[:, 0]
+            self._base = self._blend(self._guess, slice(step, step + 1))
         t, start = self._middles[step], self._base
         for when, departure in self._known:
             others = (other for other, _ in self._known if other != when)

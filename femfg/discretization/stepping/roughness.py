@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
-from femfg.discretization.stepping.timegrid import TimeGrid
+from femfg.discretization.stepping.timegrid import SteadyGrid, TimeGrid
+from femfg.mesh import MeshData
 from femfg.problem.consistency import finite_log_goal
-from femfg.problem.costs import KL, Distance, Exact
+from femfg.problem.costs import KL, Distance, Exact, Functional
 from femfg.problem.fields.plain import Field
+from femfg.problem.fields.reactive import Reactive
 from femfg.problem.problem import Problem
-from femfg.problem.settings import Settings
+
+if TYPE_CHECKING:
+    from femfg.discretization.game import Game
 
 _SMOOTH, _ROUGH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
 """The grading and the damped steps for smooth data, rough data and an exact target."""
@@ -25,47 +31,59 @@ _FAST = 200
 """Data are rough if their gradient decays this many times faster than the horizon passes."""
 
 
-def choose_time_grid(
-    problem: Problem, settings: Settings, space: Space, initial: Array, mass_solve: LinearSolver
-) -> TimeGrid:
+def choose_time_grid(game: Game) -> TimeGrid:
     """Return the grid of the settings, with what they leave open filled in. Collective."""
-    ends = [*initial]
-    for term in problem.terminal:
+    problem, settings, space, grid = game.problem, game.settings, game.space, game.grid
+    diffusion, discounts = game.spreading.typical, [crowd.discount for crowd in problem.crowds]
+    if problem.steady:
+        return SteadyGrid(problem.start, _slowest(grid.mesh) / diffusion, discounts)
+    terms = [(crowd, term) for crowd in problem.crowds for term in crowd.terminal]
+    ends = [*game.initial]
+    for crowd, term in terms:
         fields = [value for value in vars(term).values() if isinstance(value, Field)]
-        if not fields and isinstance(term, Distance) and problem.target is not None:
-            fields = [problem.target]
-        ends += [mass_solve(space.load(f.sample(space.grid, problem.horizon))) for f in fields]
-    fastest = max(_decay_rate(data, space, mass_solve) for data in ends)
-    decays = fastest * problem.diffusion * problem.duration
-    grading, damped = _ROUGH if (rough := decays > _FAST) else _SMOOTH
-    for term in problem.terminal:
+        if not fields and isinstance(term, Distance) and crowd.target is not None:
+            fields = [crowd.target]
+        given = (field for field in fields if not isinstance(field, Reactive))
+        ends += [game.project(field.sample(grid, problem.horizon)) for field in given]
+    fastest = max(_decay_rate(data, space, game.mass_solve) for data in ends)
+    decays = fastest * diffusion * problem.duration
+    # Data that miss a boundary's condition are as rough as a jump.
+    sudden = bool(game.doors.exits or game.doors.inflows)
+    grading, damped = _ROUGH if (rough := decays > _FAST) or sudden else _SMOOTH
+    for crowd, term in terms:
         if isinstance(term, KL) and problem.on == "density":
-            log, grid = finite_log_goal(problem, term, space.grid, problem.horizon), space.grid
+            log = finite_log_goal(crowd, term, grid, problem.horizon)
             # The price is ragged in the tails that a narrow or a strong target empties.
             narrow = grid.largest(log) + grid.largest(-log) > _DEEP
-            if narrow or term.weight > 4 * problem.diffusion:
+            if narrow or term.weight > 4 * diffusion:
                 grading, damped = _ROUGH
-    if any(isinstance(term, Exact) for term in problem.terminal):
+    if any(isinstance(term, Exact) for _, term in terms):
         grading, damped = _EXACT
     layer = settings.layer or 0.0
     if settings.layer is settings.grading is None and rough and (grading, damped) != _EXACT:
-        layer = problem.duration * max(1 / decays, _THINNEST) * _settles(problem, space)
+        settles = diffusion * problem.duration > _LONG * _slowest(grid.mesh) and _unchanging(
+            problem
+        )
+        layer = problem.duration * max(1 / decays, _THINNEST) * settles
     grading = 0.0 if layer else grading
     grading = grading if settings.grading is None else settings.grading
     damped = damped if settings.damped_steps is None else settings.damped_steps
     if settings.scheme == "imex":
         damped = 0  # That scheme damps by itself.
-    return TimeGrid(problem.start, problem.horizon, settings.steps, grading, damped, layer)
+    span = (problem.start, problem.horizon, settings.steps)
+    return TimeGrid(*span, grading, damped, layer, discounts)
 
 
-def _settles(problem: Problem, space: Space) -> bool:
-    """Tell whether the data are steady, and the horizon is long enough to forget both ends."""
-    own = [value for _, term in problem.terms() for value in vars(term).values()]
-    fields = [problem.target, problem.flow.source, *(problem.flow.drift or ()), *own]
-    steady = all(f.steady for f in fields if isinstance(f, Field)) and not any(map(callable, own))
-    mesh = space.grid.mesh
+def _slowest(mesh: MeshData) -> float:
+    """Return about the time in which unit diffusion wears the longest wave down by an e-fold."""
     length = np.ptp(mesh.bounds, axis=1).max() / (2 if len(mesh.periods) == mesh.dim else 1)
-    return bool(steady and problem.diffusion * problem.duration * (np.pi / length) ** 2 > _LONG)
+    return float(length / np.pi) ** 2
+
+
+def _unchanging(problem: Problem) -> bool:
+    """Tell whether the data are steady, so that a long horizon forgets both ends."""
+    code = any(isinstance(term, Functional) for _, term in problem.terms())
+    return not code and all(f.steady for c in problem.crowds for _, f in c.fields())
 
 
 def _decay_rate(data: Array, space: Space, mass_solve: LinearSolver) -> float:

@@ -34,11 +34,11 @@ def name(value: Any) -> str:
     return str(value)
 
 
-def find_name(wanted: str, names: list[str], what: str) -> str:
+def find_name(wanted: str, names: list[str], what: str, owner: str = "mesh") -> str:
     """Return the name that is meant. Letter case counts only where it tells two apart."""
     matches = [wanted] if wanted in names else [n for n in names if n.lower() == wanted.lower()]
     if len(matches) != 1:
-        raise InputError(f"the mesh has no {what} {wanted!r}. {suggestion(wanted, names)}")
+        raise InputError(f"the {owner} has no {what} {wanted!r}. {suggestion(wanted, names)}")
     return matches[0]
 
 

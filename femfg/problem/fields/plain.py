@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -54,15 +54,17 @@ class Field(Checked, ABC, eq=False):
     def steady(self) -> bool:
         return True
 
+    def inner(self) -> Iterator[Field]:
+        """Yield the fields that it is made of, at any depth."""
+        for value in vars(self).values():
+            for part in value if isinstance(value, tuple) else [value]:
+                if isinstance(part, Field):
+                    yield from (part, *part.inner())
+
     @property
     def undershoot(self) -> float:
         """How far below zero, over its peak, it may dip and still be a density."""
-        parts = (
-            part
-            for value in vars(self).values()
-            for part in (value if isinstance(value, tuple) else [value])
-        )
-        return max((part.undershoot for part in parts if isinstance(part, Field)), default=1e-12)
+        return max((part.undershoot for part in self.inner()), default=1e-12)
 
     @abstractmethod
     def values(self, grid: Grid, t: float) -> Array:
@@ -116,6 +118,13 @@ def as_field(value: Any) -> Field:
     if isinstance(value, np.ndarray):
         raise InputError(f"an array of shape {value.shape} has no coordinates; use GridData")
     raise checks.wrong("a number, a formula, a shape or a list of these", value)
+
+
+def as_vector(value: Any, convert: Callable[[Any], Field] = as_field) -> tuple[Field, ...]:
+    """Turn a list with a field for each axis, or a DOLFINx vector, into its components."""
+    if len(getattr(value, "ufl_shape", ())) == 1 and hasattr(value, "sub"):
+        value = [value.sub(axis).collapse() for axis in range(value.ufl_shape[0])]
+    return checks.each(convert)(value)
 
 
 def _from_table(table: Mapping[Any, Any]) -> Field:

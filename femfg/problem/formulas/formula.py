@@ -23,27 +23,35 @@ class Formula:
     ``< <= > >= == !=`` (which chain, and give 0 or 1), ``+ -``, ``* / %``, a sign, and ``^``
     (or ``**``). Names ignore letter case. The constants are ``pi`` and ``e``. A formula has at
     most 10,000 characters and 100 levels of nesting. Any fault raises ``InputError``.
+    ``names`` are further variables, in lower case. With None, any word is one.
     """
 
     text: str
+    names: tuple[str, ...] | None = field(default=(), repr=False, compare=False)
     variables: frozenset[str] = field(init=False, repr=False, compare=False)
-    _steps: tuple[Step, ...] = field(init=False, repr=False, compare=False)
+    steps: tuple[Step, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.text, str):
             raise InputError(f"a formula must be text, not {type(self.text).__name__}")
-        steps = parse(self.text)
-        object.__setattr__(self, "_steps", steps)
+        steps = parse(self.text, self.names)
+        object.__setattr__(self, "steps", steps)
         object.__setattr__(self, "variables", frozenset(s for s in steps if isinstance(s, str)))
 
-    def __reduce__(self) -> tuple[type[Formula], tuple[str]]:
-        return Formula, (self.text,)
+    def __reduce__(self) -> tuple[type[Formula], tuple[object, ...]]:
+        return Formula, (self.text, self.names)
 
     def __call__(
-        self, x: ArrayLike | None = None, y: ArrayLike | None = None, t: ArrayLike | None = None
+        self,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        t: ArrayLike | None = None,
+        **others: ArrayLike,
     ) -> Array:
         """Return the values, in the arguments' broadcast shape. They need not be finite."""
-        value, shape = self._run(np.asarray, lambda step, last: step.function(*last), x=x, y=y, t=t)
+        value, shape = self._run(
+            np.asarray, lambda step, last: step.function(*last), x=x, y=y, t=t, **others
+        )
         return np.broadcast_to(value, shape).astype(float)
 
     def log(
@@ -71,7 +79,7 @@ class Formula:
             )
         stack: list[T] = []
         with np.errstate(all="ignore"):
-            for step in self._steps:
+            for step in self.steps:
                 if isinstance(step, Operation):
                     stack[-step.arity :] = [apply(step, stack[-step.arity :])]
                 else:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.errors import InputError
 
 
 class Operation(NamedTuple):
@@ -46,6 +47,10 @@ def _not(a: Array) -> Array:
 
 def _where(condition: Array, a: Array, b: Array) -> Array:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
+
+
+def _needs_a_space(*_: Array) -> Array:
+    raise InputError("smooth and integral work only in a price, a mobility or a given velocity")
 
 
 def comparison(symbols: list[str]) -> Operation:
@@ -105,6 +110,8 @@ FUNCTIONS = {
         Operation("min", 2, np.minimum),
         Operation("max", 2, np.maximum),
         Operation("where", 3, _where),
+        Operation("smooth", 2, _needs_a_space),
+        Operation("integral", 1, _needs_a_space),
     )
 }
 FUNCTIONS |= {"a" + name[3:]: f for name, f in FUNCTIONS.items() if name.startswith("arc")}
@@ -116,5 +123,6 @@ FUNCTIONS |= {
     "pow": OPERATORS["^"],
 }
 
+NONLOCAL = frozenset({"smooth", "integral"})
 # These take two arguments or more, and are applied pair by pair.
 FOLDED = frozenset({"min", "max", "hypot"})

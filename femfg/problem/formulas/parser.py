@@ -23,8 +23,9 @@ type Step = float | str | Operation
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 
-_VARIABLES = ("x", "y", "t")
+VARIABLES = ("x", "y", "t")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+RESERVED = frozenset({*VARIABLES, "z", "lon", "lat", *_CONSTANTS, *FUNCTIONS, "and", "or", "not"})
 
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
 _PRECEDENCE = {
@@ -74,11 +75,14 @@ class _Token(NamedTuple):
     written: str
 
 
-def parse(text: str) -> tuple[Step, ...]:
-    """Return the formula's steps in postfix order, or raise ``InputError``."""
+def parse(text: str, names: tuple[str, ...] | None = ()) -> tuple[Step, ...]:
+    """Return the formula's steps in postfix order, or raise ``InputError``.
+
+    ``names`` are further variables, in lower case. With None, any word is one.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
-    parser = _Parser(text)
+    parser = _Parser(text, names)
     if parser.next.kind == "end":
         raise InputError("the formula is empty")
     parser.expression(0)
@@ -88,8 +92,8 @@ def parse(text: str) -> tuple[Step, ...]:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, names: tuple[str, ...] | None) -> None:
+        self.text, self.names = text, names
         self.steps: list[Step] = []
         self.depth = 0
         self.index = 0
@@ -167,18 +171,22 @@ class _Parser:
         self.steps.append(number)
 
     def name(self, token: _Token) -> None:
-        if token.word in _VARIABLES:
+        if token.word in VARIABLES or token.word in (self.names or ()):
             self.steps.append(token.word)
         elif token.word in _CONSTANTS:
             self.steps.append(_CONSTANTS[token.word])
         elif token.word in FUNCTIONS:
             self.call(token)
+        elif self.names is None and self.next.word != "(":
+            self.steps.append(token.word)
         else:
-            values = [*_VARIABLES, *_CONSTANTS]
+            values = [*VARIABLES, *(self.names or ()), *_CONSTANTS]
             if self.next.word == "(":
                 cause, hint = "function", suggestion(token.word, sorted(FUNCTIONS))
             elif re.fullmatch("(x|y|t|pi){2,3}", token.word):
                 cause, hint = "name", f"write {'*'.join(re.findall('pi|.', token.word))}"
+            elif token.word == "q":
+                cause, hint = "name", "only a price, a mobility or a given velocity may use q"
             else:
                 cause, hint = "name", suggestion(token.word, values)
             self.fail(token, f"unknown {cause} {token.written[:40]!r}", hint)

@@ -1,0 +1,99 @@
+"""The boundaries on which one crowd's density is zero, as matrices.
+
+The condition is weak. A gradient loses the lifting R of what its function misses on the boundary:
+∇q − R(q) and ∇φ − R(φ + toll). So the flux through the boundary is that of the cell beside it, a
+layer that is too thin for the cell is left out, and the two equations stay exact adjoints.
+
+That fails where the velocity points away from an exit faster than diffusion crosses the ``depth``
+of a cell. Then no one gets there, and φ has the thin layer. So the exit *shuts* smoothly at such
+speeds. It becomes a wall that charges what the agents would pay to stay out of the layer.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from femfg.arrays import Array
+from femfg.discretization.samples import Samples
+from femfg.problem.boundaries import Exit
+from femfg.problem.fields.plain import Field
+from femfg.problem.fields.reactive import Reactive
+from femfg.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from femfg.discretization.fem.rim import Rim
+
+_HALF_SHUT = 2.0
+"""The speed, in units of D / depth, at which an open exit would begin to amplify q."""
+_FEEBLE = 1e-6
+"""A control that cannot reach that speed counts as this much of a typical one."""
+
+
+class Exits:
+    """The ``rims`` of a crowd that absorb, with their points joined. Collective.
+
+    Attributes:
+        points: The space's points in the cells beside them.
+        lifts: For each axis, the map from the rims' points to R at all the space's points.
+        values: The map from coefficients to the rims' points.
+        excess: The same, less depth × the normal derivative. It is −depth × the lifted one.
+    """
+
+    def __init__(
+        self, crowd: Problem, rims: dict[str, Rim], weights: Array, mobility: float
+    ) -> None:
+        self._crowd, self._rims, each = crowd, rims, list(rims.values())
+        self._samples = Samples(each[0].grid)
+        self.lifts = [
+            sparse.hstack(parts, format="csr")
+            for parts in zip(*(r.lifts for r in each), strict=True)
+        ]
+        self.points = np.flatnonzero(np.diff(self.lifts[0].indptr))
+        self.lift = sparse.vstack([lift[self.points] for lift in self.lifts], format="csr")
+        self.cross = sparse.csr_array(self.lift.T * np.tile(weights[self.points], len(self.lifts)))
+        self.values = sparse.vstack([rim.values for rim in each], format="csr")
+        self.excess = self.values - sparse.vstack([r.depth @ r.slopes for r in each], format="csr")
+        ends = np.cumsum([0, *(len(rim.weights) for rim in each)])
+        self.names = {
+            name: slice(*ends[n : n + 2]) for name, n in zip(rims, range(len(each)), strict=True)
+        }
+        ways = [crowd.boundaries[name] for name in rims]
+        self._tolls = [way.cost if isinstance(way, Exit) else None for way in ways]
+        self._shuts = np.repeat([toll is not None for toll in self._tolls], np.diff(ends))
+
+        depth = np.concatenate([rim.depth.sum(axis=1) for rim in each])
+        control = crowd.control
+        self._speed = _HALF_SHUT * self._at_start(crowd.diffusion) / depth
+        local = mobility if isinstance(control.mobility, Reactive) else control.mobility
+        able = control.carries & (self._speed < (control.limit or np.inf))
+        m = np.maximum(able * self._at_start(local), _FEEBLE * mobility)
+        self._width = control.marginal(self._speed[None], m)[0] * depth
+
+    def _at_start(self, field: Field | float) -> Array | float:
+        if not isinstance(field, Field):
+            return field
+        return np.concatenate([rim.sample(field, self._crowd.start) for rim in self._rims.values()])
+
+    def toll(self, times: Array) -> Array:
+        """Return it with shape (times, points)."""
+
+        def at(t: float) -> Array:
+            pairs = zip(self._rims.values(), self._tolls, strict=True)
+            return np.concatenate([r.sample(f, t) if f else 0 * r.weights for r, f in pairs])
+
+        return self._samples("toll", all(f.steady for f in self._tolls if f), times, at)
+
+    def ramp(self, times: Array, ease: float) -> tuple[Array, Array]:
+        """Return a and w. The exit is shut by the share a + (excess + toll) / w, within 0 and 1."""
+        drift, outward = self._crowd.flow.drift or (), np.zeros((1, 1))
+        if drift and not any(isinstance(component, Reactive) for component in drift):
+
+            def at(t: float) -> Array:
+                return np.concatenate([rim.outward(drift, t) for rim in self._rims.values()])
+
+            outward = self._samples("drift", all(field.steady for field in drift), times, at)
+        start = np.where(self._shuts, -0.5 - outward / (ease * self._speed), -np.inf)
+        return start, self._width * ease ** (self._crowd.control.exponent - 1)

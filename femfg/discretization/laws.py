@@ -1,0 +1,100 @@
+"""The right-hand sides of both equations on some time steps, as loads.
+
+Unless they are ``whole``, they leave a plain diffusion to the stepper.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from femfg.arrays import Array
+from femfg.discretization.agents import Agents
+from femfg.discretization.batch import Batch
+from femfg.discretization.doors import Gate
+
+if TYPE_CHECKING:
+    from femfg.discretization.game import Game
+
+
+class Plan(NamedTuple):
+    """How the populations are driven on some steps.
+
+    The control is the best response to the ``slope`` of a ``potential``, unless it is ``given``,
+    or is whatever makes the total ``velocity`` u + α.
+    """
+
+    gate: Gate
+    potential: Array | None = None
+    slope: Array | None = None
+    given: Array | None = None
+    velocity: Array | None = None
+
+    def control(self, agents: Agents, batch: Batch) -> Array:
+        if self.velocity is not None:
+            return self.velocity if batch.velocity is None else self.velocity - batch.velocity
+        if self.given is not None:
+            return self.given
+        assert self.slope is not None
+        return agents.answer(batch, self.slope)
+
+
+type Drive = Callable[[slice], Plan]
+
+
+def flux(game: Game, batch: Batch, plan: Plan, whole: bool = True) -> Array:
+    """Return the flux of q."""
+    if plan.velocity is None:
+        carried = game.agents.flux(batch, plan.control(game.agents, batch))
+    else:
+        carried = plan.velocity * batch.populations
+    if game.spreading.plain and not whole:
+        return carried
+    return carried - game.diffusivity(batch.times) * game.doors.gradients(batch.coefficients)
+
+
+def growth(game: Game, batch: Batch, plan: Plan, whole: bool = True) -> Array:
+    """Return the load of ∂q/∂t."""
+    load = plan.gate.load(game.agents.births(batch), flux(game, batch, plan, whole))
+    return load + game.doors.inflow(batch.times) if game.doors.inflows else load
+
+
+def transport(game: Game, plan: Plan, steps: slice) -> Callable[[Array], Array]:
+    """Return `growth` as a function of q's coefficients."""
+    space, b = game.space, plan.velocity
+    if b is not None and game.closed and game.spreading.plain:
+        return lambda q: space.load(vector=b * space.values(q))  # The same, without a batch.
+    return lambda q: growth(game, game.batch(q, steps), plan, whole=False)
+
+
+class Valuation:
+    """The load of −∂φ/∂t + P + rφ, as a function of φ's coefficients.
+
+    Agents answer φ at their best, or keep to a ``policy``, which makes it ``linear``. If
+    ``stirred``, it also has the change of P's part through the flows, from the policy's p to φ.
+    """
+
+    def __init__(
+        self, game: Game, batch: Batch, policy: Plan | None = None, stirred: bool = False
+    ) -> None:
+        self._game, self._batch, self._policy = game, batch, policy
+        self.linear, self._stirred = policy is not None, stirred and game.agents.stirs
+        self._hamiltonian = game.agents.hamiltonian(batch, policy.slope if policy else None)
+        self._decay = game.agents.decay(batch.times)
+
+    def linearised(self, phi: Array) -> Valuation:
+        """Return the tangent at φ."""
+        return Valuation(self._game, self._batch, self._game.plan(phi, self._batch.times))
+
+    def __call__(self, phi: Array, whole: bool = False) -> Array:
+        game, batch, policy = self._game, self._batch, self._policy
+        slope = (policy.gate if policy else game.gate(phi, batch.times)).slope(phi)
+        rate = self._hamiltonian(slope)
+        if self._decay is not None:
+            rate -= self._decay * game.space.values(phi)
+        if self._stirred and policy:
+            effects = game.agents.effects(batch, slope - policy.slope, phi - policy.potential)
+            rate -= game.pricing.felt(effects) / (1.0 if batch.shares is None else batch.shares)
+        if game.spreading.plain and not whole:
+            return game.space.load(rate)
+        return game.doors.load(rate, -game.diffusivity(batch.times) * slope)

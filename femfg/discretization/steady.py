@@ -1,0 +1,90 @@
+"""What a steady state adds to the equations, where a population can neither leave nor die.
+
+There the forward equation holds for any mass, and with no discount the backward one needs the
+unknown ∂φ/∂t. So the first gains κ × (the mean of q less that of the first guess), which its sum
+forces to zero. The second gains κ × the mean of φ, which thereby is −∂φ/∂t. κ is 1 / duration.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import InputError
+
+if TYPE_CHECKING:
+    from femfg.discretization.game import Game
+
+_BALANCED = 1e-4
+"""The net share of a source that quadrature explains."""
+
+
+class Sealed(NamedTuple):
+    """A population on a piece of the mesh that it cannot leave."""
+
+    row: int
+    nodes: Array
+    """1 at this rank's nodes on that piece, and 0 at the others."""
+    volumes: Array
+    """The load of that."""
+    area: float
+    ergodic: bool
+
+    def mean(self, game: Game, coefficients: Array) -> float:
+        """Collective."""
+        return float(game.grid.sum(coefficients[self.row] @ self.volumes)) / self.area
+
+
+def sealed(game: Game) -> list[Sealed]:
+    """Return them for a steady game, or raise if one is fed. Collective."""
+    space, grid, now = game.space, game.grid, game.time.middles
+    if not game.problem.steady or grid.cells is None or grid.reference is None:
+        return []
+    shape = (len(game.initial), 1, len(grid.weights))
+    decay, batch = game.agents.decay(now), game.batch(0 * game.initial[:, None], slice(0, 1))
+    ways_out = space.load(np.zeros(shape) + (0.0 if decay is None else decay))[:, 0]
+    for rows, exits in game.doors.exits:
+        ways_out[rows] += exits.values.sum(axis=0)
+    feeds = (space.load(np.zeros(shape) + game.agents.source(batch)) + game.doors.inflow(now))[:, 0]
+    pieces, found = grid.mesh.pieces[grid.cells].repeat(len(grid.reference)), []
+    for piece in range(grid.mesh.pieces.max() + 1):
+        volumes, nodes = space.load(1.0 * (pieces == piece)), np.zeros(space.size)
+        nodes[space.functions.dofmap.list[grid.mesh.pieces[grid.cells] == piece]] = 1  # type: ignore[attr-defined]
+        out, net, gross = grid.sum(np.array([ways_out, feeds, abs(feeds)]) @ nodes)
+        for row in np.flatnonzero(out == 0).tolist():
+            crowd = game.problem.crowds[row * len(game.problem.crowds) // len(out)]
+            if abs(net[row]) > _BALANCED * gross[row]:
+                who = f" of {crowd.name}" if crowd.name else ""
+                raise InputError(
+                    f"horizon: a mass of {net[row]:.3g}{who} enters in each unit of time and has "
+                    "no way out, so there is no steady state. Add an exit or a decay"
+                )
+            found.append(
+                Sealed(row, nodes, volumes, float(grid.sum(volumes.sum())), not crowd.discount)
+            )
+    return found
+
+
+def close(game: Game, state: Array, residual: Array) -> None:
+    """Add the two terms to a residual of `coupled.equations`. Collective."""
+    for place in game.sealed:
+        load = place.volumes / game.time.duration
+        residual[0, place.row, 1] += place.mean(game, state[0, :, 1] - game.initial) * load
+        if place.ergodic:
+            residual[1, place.row, 0] += place.mean(game, state[1, :, 0]) * load
+
+
+def centred(game: Game, value: Array) -> tuple[Array, dict[int, float]]:
+    """Return φ with its free means taken out, and ∂φ/∂t of each ergodic population. Collective.
+
+    On several pieces that is the mean over the agents.
+    """
+    value, sums = value.copy(), dict[int, Array]()
+    for place in (place for place in game.sealed if place.ergodic):
+        mean, mass = place.mean(game, value[:, 0]), place.area * abs(place.mean(game, game.initial))
+        value[place.row, 0] -= mean * place.nodes
+        weighed = np.array([-mean / game.time.duration, 1.0]) * (mass + 1e-12 * game.mass)
+        sums[place.row] = sums.get(place.row, 0.0) + weighed
+    return value, {row: float(total / mass) for row, (total, mass) in sums.items()}

@@ -1,0 +1,56 @@
+"""The pairs of features that cannot work together. docs/case-files.md has the same list."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from femfg.problem.boundaries import Exit, Inflow
+from femfg.problem.checks import Faults
+from femfg.problem.costs import Exact
+from femfg.problem.fields.signed import SignedField
+
+if TYPE_CHECKING:
+    from femfg.problem.problem import Problem
+
+
+def check(problem: Problem, faults: Faults) -> None:
+    """Record the refusals for a problem whose parts are each sound."""
+    for crowd in problem.crowds:
+        for key, reason in _of_crowd(crowd):
+            own = key.partition(".")[0] in problem.populations.get(crowd.name, ())
+            faults.add(f"populations.{crowd.name}.{key}" if own else key, reason)
+    for key, reason in _of_all(problem):
+        faults.add(key, reason)
+
+
+def _of_crowd(crowd: Problem) -> Iterator[tuple[str, str]]:
+    split, flux = isinstance(crowd.initial, SignedField), not crowd.control.carries
+    if flux and split:
+        yield "initial", "a flux control moves one signed field, so give it without the split"
+    if flux and crowd.players == "selfish":
+        yield "players", 'a flux control has no agents who could be "selfish"'
+    if crowd.name and (split or crowd.signs.free):
+        yield "initial", "a named population is a density, and cannot be a signed vorticity"
+    for name, way in crowd.boundaries.items():
+        if split and isinstance(way, Exit | Inflow):
+            yield f"boundaries.{name}", f'a split vorticity has no {way.kind}; take "free-slip"'
+    if crowd.steady and crowd.terminal:
+        yield "terminal", "a steady state (horizon = inf) has no end, and so no terminal cost"
+    if _exact(crowd) and not crowd.closed:
+        yield "terminal", "an exact target needs a fixed mass: no source, decay, exit or inflow"
+
+
+def _of_all(problem: Problem) -> Iterator[tuple[str, str]]:
+    crowds = problem.crowds
+    if problem.on == "flow" and (problem.populations or problem.steady or problem.reacts):
+        reason = "populations, a steady state, or a mobility or velocity that uses the density"
+        yield "on", f'prices on "flow" do not go with {reason}'
+    if any(c.flow.coupled for c in crowds) and any(c.flow is not crowds[0].flow for c in crowds):
+        yield "flow", "populations induce one flow together, so none can have another of its own"
+    if len({_exact(crowd) for crowd in crowds}) > 1:
+        yield "terminal", "either all populations have an exact target, or none"
+
+
+def _exact(crowd: Problem) -> bool:
+    return any(isinstance(term, Exact) for term in crowd.terminal)

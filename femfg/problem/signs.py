@@ -1,0 +1,63 @@
+"""Which signs q can take: a density has one, and a vorticity may have both."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import InputError
+from femfg.problem.fields.signed import SignedField
+from femfg.problem.flows import Rotating
+from femfg.problem.grid import Grid
+
+if TYPE_CHECKING:
+    from femfg.problem.problem import Problem
+
+BOTH_SIGNS = (
+    'For vorticity of both signs, take the control { kind = "flux" }, or split the field as '
+    "{ signed = FIELD }"
+)
+
+
+class Signs(NamedTuple):
+    negative: bool = False
+    """q starts nowhere above zero, so that the usual control carries −q."""
+    mixed: bool = False
+    """Its start and its source have both signs between them."""
+    free: bool = False
+    """It is one field that may change sign, by its data, its flow or its control."""
+
+
+def may_be_signed(problem: Problem) -> bool:
+    """Tell whether the game has a meaning for one field of any sign."""
+    return not problem.control.carries or isinstance(problem.flow, Rotating)
+
+
+def measure(problem: Problem, grid: Grid, data: list[Array], creates: bool) -> Signs:
+    """Judge by the values of the start and of the source. Collective.
+
+    ``creates`` tells whether the control has a flux where q is zero.
+    """
+    if isinstance(problem.initial, SignedField) or not may_be_signed(problem):
+        return Signs()
+    below, above = (
+        any(dip(grid, sign * values, problem.initial.undershoot) for values in data)
+        for sign in (1, -1)
+    )
+    free = below or creates or problem.flow.stirs
+    return Signs(below and not above and problem.control.carries, below and above, free)
+
+
+def dip(grid: Grid, values: Array, undershoot: float = 1e-12) -> str | None:
+    """Return how far below zero some values go and where, if they do. Collective."""
+    lowest = -grid.largest(-values)
+    if not lowest < -undershoot * grid.largest(abs(values)):
+        return None
+    return f"{lowest:.3g} at {grid.where(np.atleast_2d(values == lowest).any(axis=0))}"
+
+
+def require_non_negative(grid: Grid, values: Array, undershoot: float = 1e-12) -> None:
+    if found := dip(grid, values, undershoot):
+        raise InputError(f"must not be negative, but is {found}")
