@@ -28,6 +28,7 @@ def test_a_control_agrees_with_its_cost(seed, dim, exponent, limit):
         1e-7,
     )
     (slope, direction, u), m = random.normal(size=(3, dim, 2, 5)), random.uniform(0.2, 2, 5)
+    slope += 0.3 * np.sign(slope)  # Differences fail near the kink of |α|^p.
     alpha = control.best_response(slope, m)
 
     def rate(function, at, along=direction):
@@ -59,7 +60,7 @@ def test_a_traced_formula_has_the_derivative_of_its_values(name):
     )
     formula = Formula(f"{name}({arguments}) * q^a", ("q", "a"))
     at = dict(zip("qa", np.random.default_rng(5).uniform(0.1, 0.9, (2, 20)), strict=True))
-    slopes = Trace(formula.steps, at, "qa", None).pull(np.ones(20))
+    slopes = Trace(formula.steps, at, set(at), None).pull(np.ones(20))
     for key in at:
         above, below = (formula(**at | {key: at[key] + h}) for h in (1e-7, -1e-7))
         np.testing.assert_allclose(slopes[key], (above - below) / 2e-7, rtol=1e-5, atol=1e-7)
