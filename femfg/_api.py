@@ -22,7 +22,7 @@ from femfg.problem.costs import (
     Price,
     Tracking,
 )
-from femfg.problem.domain import Box, Mesh, Torus
+from femfg.problem.domain import Box, Mesh, Sphere, Torus
 from femfg.problem.fields.curl import Curl
 from femfg.problem.fields.data import GridData, PointData, Region
 from femfg.problem.fields.shapes import Gaussian, Sech2
@@ -76,6 +76,7 @@ __all__ = [
     "SelfInduced",
     "Signed",
     "Solution",
+    "Sphere",
     "StorageError",
     "Torus",
     "Tracking",

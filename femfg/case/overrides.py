@@ -19,8 +19,9 @@ _STEP = re.compile(
 )
 _BARE_WORD = re.compile(r"""("[^"]*"|'[^']*')|(?<=[\[,=])\s*([A-Za-z_][\w./-]*)\s*(?=[,\]}])""")
 _REPLACES = {
-    "mesh": ("box", "cells", "cell"),
-    "box": ("mesh", "size", "flatten"),
+    "mesh": ("box", "sphere", "cells", "cell"),
+    "box": ("mesh", "sphere", "size", "flatten"),
+    "sphere": ("box", "mesh", "size", "flatten", "periodic"),
     "peak": ("mass",),
     "mass": ("peak",),
 }

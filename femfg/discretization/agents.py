@@ -41,8 +41,7 @@ class Agents:
         """Each population's share of h, and of β∇y. A split vorticity's parts take half each."""
         if isinstance(flow := crowds[0].flow, Rotating):
             share = pricing.signs[:, None, None] / len(pricing.signs)
-            if flow.topography is not None:
-                height = flow.topography.sample(grid, pricing.problem.start)
+            if (height := flow.height(grid, pricing.problem.start)) is not None:
                 self.height = share * (height - grid.integrate(height) / grid.mesh.measure)
             if flow.beta:
                 self.tilt = flow.beta * share * grid.northward[:, None, None]
@@ -160,8 +159,9 @@ class Agents:
             pulls += self.tilt * self._pricing.space.values(value)
         local = None
         for view in batch.views() if self._drifts else ():
-            seeds = self._pricing.space.grid.in_plane(pulls[:, view.rows].sum(1), transpose=True)
-            for component, seed in zip(view.crowd.flow.drift or (), seeds, strict=False):
+            drift, grid = view.crowd.flow.drift or (), self._pricing.space.grid
+            seeds = grid.in_plane_transpose(pulls[:, view.rows].sum(1), len(drift))
+            for component, seed in zip(drift, seeds, strict=False):
                 if (effect := view.effect(component, seed)) is not None:
                     local = effect if local is None else local + effect
         if not flows or not self._pricing.velocity.coupled:

@@ -51,7 +51,7 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Pla
     values = field.parts(grid, t)
     coefficients, masses = mass_solve(space.load(values)), grid.integrate(values)
     miss, size = grid.integrate(np.array([space.values(coefficients) - values, values]) ** 2).sum(1)
-    parts = min(128, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.dim)))
+    parts = min(128, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.mesh.cell_dim)))
     # A curl may need a solve, which only the space's own grid can do.
     bound = any(isinstance(part, Curl) for part in (field, *field.inner()))
     if grid.cells is None or bound or parts < 2 or miss <= _SMOOTH**2 * size:

@@ -101,7 +101,7 @@ def _in_space(game: Game, density: Array, drive: Drive) -> dict[str, float]:
         "negative_mass": max(negative / total, final / max(first, left, total / span)),
         "peclet": math.sqrt(speed / total) / 2,
         "spacing_over_width": math.sqrt(
-            slope / (square + _EMPTY**2 * game.peak * total) / game.grid.dim
+            slope / (square + _EMPTY**2 * game.peak * total) / game.grid.mesh.cell_dim
         ),
     }
     return measures | (

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.mesh import Locator, MeshData
-from femfg.mesh.reference import shape_functions
+from femfg.mesh import Locator, MeshData, SurfaceLocator
 
 
 def lagrange_element(cell_type: str, degree: int) -> Any:
@@ -22,7 +21,10 @@ def lagrange_element(cell_type: str, degree: int) -> Any:
 
 
 def invert(jacobian: Array) -> Array:
-    """Invert 1×1 or 2×2 matrices, held in the last two axes."""
+    """Invert the Jacobians in the last two axes. That of a surface gets its left inverse."""
+    if jacobian.shape[-2] > jacobian.shape[-1]:
+        transposed = jacobian.swapaxes(-1, -2)
+        return invert(transposed @ jacobian) @ transposed
     if jacobian.shape[-1] == 1:
         return 1 / jacobian
     (a, b), (c, d) = np.moveaxis(jacobian, (-2, -1), (0, 1))
@@ -46,8 +48,8 @@ class LagrangeBasis:
         return lagrange_element(self.mesh.cell_type, self.degree)
 
     @cached_property
-    def locator(self) -> Locator:
-        return Locator(self.mesh)
+    def locator(self) -> Locator | SurfaceLocator:
+        return SurfaceLocator(self.mesh) if self.mesh.is_surface else Locator(self.mesh)
 
     def value_matrix(self, cells: Array, reference: Array) -> sparse.csr_array:
         """Return the map from coefficients to values at one reference point in each cell."""
@@ -55,10 +57,7 @@ class LagrangeBasis:
 
     def gradient_matrices(self, cells: Array, reference: Array) -> list[sparse.csr_array]:
         """Return the maps to each component of the gradient at the same points."""
-        mesh = self.mesh
-        nodes = mesh.points[mesh.cells[cells]]
-        slopes = shape_functions(mesh.cell_type, mesh.order, reference)[1]
-        inverse = invert(np.einsum("pni,pnj->pij", nodes - nodes[:, :1], slopes))
+        inverse = invert(self.mesh.map_each(reference, cells)[1])
         table = np.einsum("pji,jpn->ipn", inverse, self.element.tabulate(1, reference)[1:, :, :, 0])
         return [self._matrix(cells, component) for component in table]
 

@@ -60,13 +60,11 @@ class Operations:
             partial(equations.advance, game),
         )
         self.exact, self.logarithmic, self.decoupled = game.exact, game.logarithmic, game.decoupled
-        self.dim = game.grid.dim
+        self.dim = game.grid.mesh.cell_dim
         self.mass, self.peak, self.duration = game.mass, game.peak, game.time.duration
         self.size = game.space.dofs * game.time.steps * (len(game.initial) + game.velocity.coupled)
         """The length of the frozen data on all ranks together."""
-        self.crossing = game.grid.mesh.measure ** (2 / game.grid.dim) / (
-            self.duration * game.agility
-        )
+        self.crossing = game.grid.mesh.measure ** (2 / self.dim) / (self.duration * game.agility)
         """The action of crossing the domain, against which prices are weighed."""
         self.kl_weights = [
             max(

@@ -29,7 +29,7 @@ def measure(game: Game) -> Scales:
     space, grid, velocity = game.space, game.grid, game.velocity
     q, slope = space.values(game.initial), space.gradients(game.initial)
     size, steep = grid.integrate(np.array([q * q, dot(slope, slope)])).sum(axis=1)
-    width = min(math.sqrt(size / steep) if steep else math.inf, grid.mesh.measure ** (1 / grid.dim))
+    width = min(math.sqrt(size / steep) if steep else math.inf, grid.mesh.length)
     batch = game.batch(game.initial[:, None], slice(0, 1))
 
     def speed(u: np.ndarray | None) -> float:
@@ -39,7 +39,7 @@ def measure(game: Game) -> Scales:
 
     lifetime = min(game.time.duration, width**2 / game.diffusion)
     turning = speed(batch.induced) * lifetime / width if velocity.coupled else 0.0
-    u, spacing = batch.flow, space.spacing.prod(axis=0) ** (1 / grid.dim)
+    u, spacing = batch.flow, space.spacing.prod(axis=0) ** (1 / grid.mesh.cell_dim)
     peclet = speed(None if u is None else u * spacing) / (2 * game.diffusion)
     gains = Gains(
         game, np.broadcast_to(game.initial[:, None], (len(q), game.time.steps + 1, space.size))

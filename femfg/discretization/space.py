@@ -74,12 +74,17 @@ class Space(Protocol):
         """Return the values at the ``owned`` unknowns."""
 
 
-def curl(gradient: Array) -> Array:
-    """Turn ∇ψ, in place, into the velocity: (ψ_y, −ψ_x), or ψ′ in 1D."""
+def curl(gradient: Array, normals: Array | None) -> Array:
+    """Use up ∇ψ for the velocity: ∇ψ × n on a surface, (ψ_y, −ψ_x) in the plane, or ψ′ in 1D."""
+    if normals is not None:
+        (a, b, c), (x, y, z) = gradient, normals
+        return np.array([b * z - c * y, c * x - a * z, a * y - b * x])
     if len(gradient) == 2:
         np.negative(gradient[0], out=gradient[0])
     return gradient[::-1]
 
 
-def curl_transpose(vector: Array) -> Array:
+def curl_transpose(vector: Array, normals: Array | None) -> Array:
+    if normals is not None:
+        return curl(vector, -normals)
     return vector if len(vector) == 1 else np.array([-vector[1], vector[0]])

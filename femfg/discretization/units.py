@@ -73,7 +73,7 @@ def agility(game: Game, typical: list[float]) -> tuple[float, float]:
 
     A flux control may act where q is zero. It does so as if there were the floor's density.
     """
-    speed = game.grid.mesh.measure ** (1 / game.grid.dim) / game.time.duration
+    speed = game.grid.mesh.length / game.time.duration
     size = np.array([[speed if game.agents.carries else speed * game.peak]])
     controls = (crowd.control for crowd in game.problem.crowds)
     each = [speed / c.marginal(size, m).item() for c, m in zip(controls, typical, strict=True)]

@@ -11,6 +11,7 @@ from femfg.arrays import Array
 from femfg.discretization.space import Space, curl, curl_transpose
 from femfg.errors import InputError
 from femfg.problem.consistency import circulations
+from femfg.problem.fields.plain import vector_values
 from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Inversion, VelocityOperator
 from femfg.problem.formulas.tracing import Spread
@@ -30,10 +31,10 @@ class SpaceCalculus:
 
     def velocity(self, density: Array, radius: float | None = None) -> Array:
         psi = self.stream_solver(radius)(self._space.load(density), None)
-        return curl(self._space.gradients(psi))
+        return curl(self._space.gradients(psi), self._space.grid.normals)
 
     def velocity_transpose(self, vector: Array, radius: float | None = None) -> Array:
-        load = self._space.load(vector=curl_transpose(vector))
+        load = self._space.load(vector=curl_transpose(vector, self._space.grid.normals))
         return self._space.values(self.stream_solver(radius)(load, None))
 
     def smooth(self, scalar: Array, length: float) -> Array:
@@ -97,7 +98,7 @@ class Velocity:
     def induced(self, state: Array) -> Array:
         """Return Tq at the points, with shape (dim, times, points)."""
         if self.has_stream:
-            return curl(self._space.gradients(state))
+            return curl(self._space.gradients(state), self._space.grid.normals)
         return state.reshape(len(state), *self._shape).swapaxes(0, 1)
 
     def transpose(self, vector: Array) -> Array:
@@ -150,10 +151,12 @@ class Velocity:
         fields, grid = self._flow.drift, self._space.grid
         if fields is None or self.reacts:
             return None
-        return grid.in_plane(np.array([field.sample(grid, t) for field in fields]))
+        return vector_values(fields, grid, t)
 
     def _given_at(self, t: float) -> Array | None:
         psi, drift = self.given_stream(t), self.drift(t)
         if psi is None:
             return drift
-        return curl(self._space.gradients(psi)) + (0.0 if drift is None else drift)
+        return curl(self._space.gradients(psi), self._space.grid.normals) + (
+            0.0 if drift is None else drift
+        )

@@ -14,7 +14,7 @@ from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps, sweep_line
 from femfg.errors import InputError
 from femfg.iteration.methods import choose
-from femfg.problem.domain import Box
+from femfg.problem.domain import Box, Sphere
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
@@ -83,6 +83,8 @@ def _coarser(game: Game, roughly: bool) -> tuple[Problem, Settings]:
     elif isinstance(domain, Box):
         cells = [max(-(-count // 2), min(count, 3)) for count in domain.cells]
         domain = dataclasses.replace(domain, cells=cells)
+    elif isinstance(domain, Sphere):
+        domain = dataclasses.replace(domain, cells=-(-domain.cells // 2))
     elif settings.degree > 1:
         settings = settings.replace(degree=(settings.degree + 1) // 2)
     else:

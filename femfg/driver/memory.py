@@ -28,7 +28,7 @@ def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
         return nodes, nodes
     cell = domain.probe.cell_type
     rule = quadrature(cell, quadrature_degree(cell, settings.degree))
-    per_cell = settings.degree**domain.dim / (2 if cell == "triangle" else 1)
+    per_cell = settings.degree**domain.probe.cell_dim / (2 if cell == "triangle" else 1)
     return domain.cell_count * per_cell, float(domain.cell_count * len(rule[1]))
 
 

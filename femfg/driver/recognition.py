@@ -63,7 +63,7 @@ def _same(first: MeshData, second: MeshData) -> bool:
 
 def _refinements(domain: Domain, mesh: MeshData) -> Iterator[Domain]:
     """Yield what the search for an accuracy could have made of a domain, with so many cells."""
-    if (times := math.log2(len(mesh.cells) / domain.cell_count) / domain.dim) < 0:
+    if (times := math.log2(len(mesh.cells) / domain.cell_count) / mesh.cell_dim) < 0:
         return
     if times.is_integer():
         yield domain.refined(int(times))
@@ -116,7 +116,7 @@ def _contradictions(problem: Problem, result: Result) -> Iterator[str]:
     tolerance = 1e-6 + 100 * gap("density", result.times[[0, -1]], game.peak)
     if grid.largest(abs(density[:, 0] - game.initial)) > tolerance * game.peak:
         yield "initial"
-    length = grid.mesh.measure ** (1 / grid.dim)
+    length = grid.mesh.length
     speed = length / game.time.duration
     series = [("target", "target", game.peak), ("drift", "flow", speed)]
     series += [("stream", "flow", speed * length)] + [("control", "control", speed)] * solved

@@ -20,7 +20,7 @@ from femfg.driver.solution import Solution
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
 from femfg.problem import checks
-from femfg.problem.fields.plain import FieldLike, as_field
+from femfg.problem.fields.plain import FieldLike, as_field, vector_values
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
 from femfg.result.capture import capture_controlled
@@ -93,11 +93,6 @@ def _control(game: Game, control: object) -> Callable[[float], Array]:
     faults = checks.Faults()
     with faults.at("control"):
         fields = checks.each(as_field)(control)
-        if len(fields) != grid.dim:
-            raise InputError(f"has {len(fields)} components, but the domain is {grid.dim}D")
-        for field in fields:
-            field.sample(grid, game.problem.start)
+        vector_values(fields, grid, game.problem.start)
     faults.raise_any()
-    return lambda t: np.broadcast_to(
-        grid.in_plane(np.array([f.sample(grid, t) for f in fields]))[:, None], shape
-    )
+    return lambda t: np.broadcast_to(vector_values(fields, grid, t)[:, None], shape)

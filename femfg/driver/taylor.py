@@ -86,7 +86,7 @@ def check_gradient(
 def _smooth_potential(game: Game, seed: int) -> Array:
     """Return a few long waves, the same on any ranks: (populations, steps, nodes)."""
     grid, time, random = game.grid, game.time, np.random.default_rng(seed)
-    low, length = grid.mesh.bounds[:, :1], np.ptp(grid.mesh.bounds, axis=1)[:, None]
+    low, length = grid.mesh.bounds[:, :1], grid.mesh.spans[:, None]
     x, s = (grid.points - low) / length, (time.middles[:, None] - time.times[0]) / time.duration
     potential = np.zeros((len(game.initial), time.steps, x.shape[1]))
     for population, _ in np.ndindex(len(potential), 4):

@@ -9,11 +9,14 @@ from femfg.mesh.periodic import make_periodic
 from femfg.mesh.read import read_mesh
 from femfg.mesh.refine import refine_mesh
 from femfg.mesh.search.locate import Locator
+from femfg.mesh.search.surface import SurfaceLocator
+from femfg.mesh.sphere import sphere_mesh
 from femfg.mesh.walls import Wall
 
 __all__ = [
     "Locator",
     "MeshData",
+    "SurfaceLocator",
     "Wall",
     "box_mesh",
     "describe",
@@ -22,4 +25,5 @@ __all__ = [
     "name_boundaries",
     "read_mesh",
     "refine_mesh",
+    "sphere_mesh",
 ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -12,17 +13,26 @@ from femfg.arrays import Array
 from femfg.errors import StorageError
 from femfg.mesh.graph import lowest_connected, pair_keys, partners
 from femfg.mesh.projection import Projection
-from femfg.mesh.reference import CORNERS, determinant, facet_corners, quadrature, shape_functions
+from femfg.mesh.reference import (
+    CORNERS,
+    DIMENSIONS,
+    determinant,
+    element,
+    facet_corners,
+    quadrature,
+    shape_functions,
+)
+from femfg.mesh.surface import sphere_radius
 from femfg.mesh.walls import Wall, find_walls
 
-FORMAT_VERSION = 2
-"""It adds projections, and point data that jump. A mesh with neither is stored as format 1."""
+FORMAT_VERSION = 3
+"""2 adds projections and point data that jump, and 3 surfaces. A mesh takes the first that fits."""
 _NAMED = ("regions", "boundaries", "point_data")
 
 
 @dataclass(frozen=True, eq=False)
 class MeshData:
-    """A mesh in one or two dimensions. Every rank holds all of it.
+    """Cells of dimension ``cell_dim`` in a space of dimension ``dim``. Every rank holds all of it.
 
     Attributes:
         points: True coordinates, (nodes, dim). Both sides of a periodic seam have their nodes.
@@ -54,10 +64,23 @@ class MeshData:
         """The number of space dimensions."""
         return int(self.points.shape[1])
 
+    @property
+    def cell_dim(self) -> int:
+        return DIMENSIONS[self.cell_type]
+
+    @property
+    def is_surface(self) -> bool:
+        return self.cell_dim < self.dim
+
+    @cached_property
+    def radius(self) -> float | None:
+        """That of the sphere about the origin on which it lies, if there is one."""
+        return sphere_radius(self) if self.is_surface else None
+
     @cached_property
     def order(self) -> int:
-        """The degree of the cells' shape: 1 is straight, 2 is curved."""
-        return 1 if self.cells.shape[1] == CORNERS[self.cell_type] else 2
+        """The degree of the cells' shape: 1 is straight. Only a sphere's is over 2."""
+        return next(n for n in count(1) if element(self.cell_type, n).dim >= self.cells.shape[1])
 
     @cached_property
     def vertices(self) -> Array:
@@ -70,13 +93,25 @@ class MeshData:
     @cached_property
     def sizes(self) -> Array:
         """The length or area of each cell, curvature included."""
-        points, weights = quadrature(self.cell_type, 2 * self.order - 1)
+        # On a surface the integrand is a root, which no rule gets exactly.
+        points, weights = quadrature(self.cell_type, 2 * self.order - 1 + 4 * self.is_surface)
         return determinant(self.map(points)[1]) @ weights
 
     @cached_property
     def measure(self) -> float:
         """The length or area."""
         return float(self.sizes.sum())
+
+    @property
+    def length(self) -> float:
+        """The side of a square, or an interval, of the same measure."""
+        return float(self.measure ** (1 / self.cell_dim))
+
+    @cached_property
+    def spans(self) -> Array:
+        """A length for each axis. A surface may have none of its own, so it gets the greatest."""
+        spans = np.ptp(self.bounds, axis=1)
+        return np.full(self.dim, spans.max()) if self.is_surface else spans
 
     @cached_property
     def bounds(self) -> Array:
@@ -130,9 +165,9 @@ class MeshData:
         return find_walls(self)
 
     def map(self, reference: Array, cells: Array | None = None) -> tuple[Array, Array]:
-        """Map reference points (P, dim) into the given cells, or into all.
+        """Map reference points (P, cell_dim) into the given cells, or into all.
 
-        Returns x, (C, P, dim), and the Jacobian dx_i/dX_j, (C, P, dim, dim).
+        Returns x, (C, P, dim), and the Jacobian dx_i/dX_j, (C, P, dim, cell_dim).
         """
         values, gradients = shape_functions(self.cell_type, self.order, reference)
         nodes = self.points[self.cells if cells is None else self.cells[cells]]
@@ -142,11 +177,19 @@ class MeshData:
         jacobian = np.tensordot(local, gradients, (1, 1)).transpose(0, 2, 1, 3)
         return np.ascontiguousarray(x), np.ascontiguousarray(jacobian)
 
+    def map_each(self, reference: Array, cells: Array) -> tuple[Array, Array]:
+        """Like `map`, with one reference point for each cell: (C, dim) and (C, dim, cell_dim)."""
+        values, gradients = shape_functions(self.cell_type, self.order, reference)
+        nodes = self.points[self.cells[cells]]
+        local = (nodes - nodes[:, :1]).swapaxes(1, 2)
+        return nodes[:, 0] + (local @ values[..., None])[..., 0], local @ gradients
+
     def to_arrays(self) -> dict[str, Array]:
         """Return plain arrays under keys that are safe in any file, whatever the names are."""
         arrays = {key: getattr(self, key) for key in ("points", "cells", "masters", "periods")}
         jumps = any(len(values) != len(self.points) for values in self.point_data.values())
-        arrays["format_version"] = np.array([FORMAT_VERSION if jumps or self.projection else 1])
+        version = FORMAT_VERSION if self.is_surface else 2 if jumps or self.projection else 1
+        arrays["format_version"] = np.array([version])
         if self.projection is not None:
             arrays["projection"] = np.array(astuple(self.projection))
         if self.warnings:

@@ -11,6 +11,7 @@ from femfg.mesh.data import MeshData
 from femfg.mesh.mending.checks import check_facets, oriented_cells
 from femfg.mesh.projection import Projection, distortion
 from femfg.mesh.raw import Fault, placed_by
+from femfg.mesh.surface import is_terrain
 
 COORDINATES = ("plane", "lonlat")
 DECLARE = 'set domain.coordinates = "lonlat" (femfg mesh: --coordinates lonlat)'
@@ -31,7 +32,7 @@ def could_be_degrees(points: Array) -> bool:
 def projection_for(places: Array) -> Projection:
     """Return the projection for a domain with these nodes, or refuse them."""
     if places.shape[1] != 2:
-        raise Fault('coordinates = "lonlat" needs a 2D domain')
+        raise Fault('coordinates = "lonlat" needs a flat 2D domain')
     if not could_be_degrees(places):
         (left, bottom), (right, top) = places.min(axis=0), places.max(axis=0)
         raise Fault(
@@ -73,9 +74,9 @@ def suspected(mesh: MeshData, stated: bool | None = None) -> MeshData:
 
     People put their own shapes at the origin. A sea lies further from it than it is wide.
     """
-    if stated is None:
-        gap = np.maximum(mesh.bounds[:, 0], -mesh.bounds[:, 1])
-        far = gap > np.maximum(np.ptp(mesh.bounds, axis=1), _NEAR_ORIGIN)
+    if stated is None and (not mesh.is_surface or is_terrain(mesh)):
+        gap = np.maximum(mesh.bounds[:2, 0], -mesh.bounds[:2, 1])
+        far = gap > np.maximum(np.ptp(mesh.bounds[:2], axis=1), _NEAR_ORIGIN)
         stated = far.any() and could_be_degrees(mesh.points) and not len(mesh.periods)
     return replace(mesh, warnings=(*mesh.warnings, _UNDECLARED)) if stated else mesh
 

@@ -12,6 +12,7 @@ from femfg.mesh.periodic import make_periodic
 from femfg.mesh.projection import distortion
 from femfg.mesh.raw import place, placed_by
 from femfg.mesh.reference import facet_corners, ring
+from femfg.mesh.surface import handles, is_terrain, twist
 from femfg.mesh.walls import Wall, corner_angles
 
 _LISTED = 3
@@ -30,15 +31,15 @@ def describe(mesh: MeshData) -> str:
 
 def _rows(mesh: MeshData) -> dict[str, list[str]]:
     islands = [wall for wall in mesh.walls if wall.island]
-    edges = facet_corners(mesh.cell_type) if mesh.dim == 2 else np.array([[0, 1]])
+    edges = facet_corners(mesh.cell_type) if mesh.cell_dim == 2 else np.array([[0, 1]])
     lengths = np.linalg.norm(np.diff(mesh.points[mesh.cells[:, edges]], axis=2), axis=3)
     shape = ", second order" if mesh.order == 2 else ""
-    extent = zip("xy", mesh.extent + 0.0, strict=False)
+    extent = zip("xyz", mesh.extent + 0.0, strict=False)
     metres, squares = ("", "") if mesh.projection is None else (" m", " m²")
     rows = {
         "cells": [f"{_count(len(mesh.cells), mesh.cell_type)}{shape}"],
         "nodes": [str(len(mesh.points))],
-        "area" if mesh.dim == 2 else "length": [f"{mesh.measure:.10g}{squares}"],
+        "area" if mesh.cell_dim == 2 else "length": [f"{mesh.measure:.10g}{squares}"],
         "extent": [", ".join(f"{axis} from {a:.10g} to {b:.10g}" for axis, (a, b) in extent)],
         "edges": [f"{lengths.min():.3g} to {lengths.max():.3g}{metres} long"],
         "periodic": [_period(period) for period in mesh.periods],
@@ -54,11 +55,13 @@ def _rows(mesh: MeshData) -> dict[str, list[str]]:
             *(rows["periodic"] or ["none"]),
             f"(domain.periodic could join the matching walls in {' and '.join(axes)})",
         ]
+    if mesh.is_surface:
+        rows["surface"] = _surface(mesh)
     if len(slits := slit_points(mesh)):
         rows["slits"] = [f"{_count(len(slits), 'edge')}, the first at {place(slits[0])}"]
     if mesh.pieces.any():
         rows["pieces"] = _pieces(mesh)
-    if mesh.dim == 2:
+    if mesh.cell_dim == 2:
         rows["worst cells"] = _worst(mesh, lengths.max(axis=(1, 2)))
     if mesh.projection is not None:
         rows["projection"] = [
@@ -68,13 +71,23 @@ def _rows(mesh: MeshData) -> dict[str, list[str]]:
     return rows
 
 
+def _surface(mesh: MeshData) -> list[str]:
+    edges = _count(len(mesh.walls), "edge loop") if mesh.walls else "closed"
+    if (seam := twist(mesh)) is not None:
+        return [f"{edges}, one-sided as seen at {place(seam)}"]
+    lines = [f"{edges}, {_count(handles(mesh), 'handle')}"]
+    if mesh.radius:
+        lines.append(f"on the sphere of radius {mesh.radius:.7g} about the origin")
+    return lines + ["(if z is a depth, domain.flatten keeps it as data)"] * is_terrain(mesh)
+
+
 def _pieces(mesh: MeshData) -> list[str]:
     counts, sizes = np.bincount(mesh.pieces), np.bincount(mesh.pieces, mesh.sizes)
     lines = [str(len(counts))]
     for piece in np.argsort(-sizes, kind="stable")[:_MOST_PIECES]:
         centres = mesh.points[mesh.cells[mesh.pieces == piece]].mean(axis=1)
         inner = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
-        size = f"{'area' if mesh.dim == 2 else 'length'} {sizes[piece]:.7g}"
+        size = f"{'area' if mesh.cell_dim == 2 else 'length'} {sizes[piece]:.7g}"
         lines.append(f"{_count(counts[piece], 'cell')}, {size}, at {place(inner)}")
     return lines + [f"and {len(counts) - _MOST_PIECES} smaller ones"] * (len(counts) > _MOST_PIECES)
 
@@ -110,7 +123,8 @@ def _period(period: Array) -> str:
 
 def _island(mesh: MeshData, wall: Wall) -> str:
     cells, sides = wall.facets.T
-    x = mesh.points[mesh.cells[cells[:, None], facet_corners(mesh.cell_type)[sides]]].reshape(-1, 2)
+    x = mesh.points[mesh.cells[cells[:, None], facet_corners(mesh.cell_type)[sides]]]
+    x = x.reshape(-1, mesh.dim)
     x = x - np.rint((x - x[0]) @ np.linalg.pinv(mesh.periods)) @ mesh.periods
     x = mesh.to_places(x)
     digits = 1 - int(np.floor(np.log10(np.ptp(x, axis=0).max())))
@@ -120,7 +134,7 @@ def _island(mesh: MeshData, wall: Wall) -> str:
 
 def _boundary(mesh: MeshData, facets: Array) -> str:
     inner = np.count_nonzero(mesh.neighbours[facets[:, 0], facets[:, 1]] >= 0)
-    text = _count(len(facets), "edge" if mesh.dim == 2 else "point")
+    text = _count(len(facets), "edge" if mesh.cell_dim == 2 else "point")
     if not inner:
         return text
     return f"{text}, {'' if inner == len(facets) else f'{inner} '}not on a wall"

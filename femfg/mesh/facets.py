@@ -7,7 +7,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.mesh.data import MeshData
 from femfg.mesh.graph import expand
-from femfg.mesh.reference import determinant, element, facet_nodes
+from femfg.mesh.reference import centre, determinant, facet_nodes
 
 # Nodes closer than this fraction of a cell's size are in the same place.
 CLOSE = 1e-4
@@ -35,12 +35,13 @@ class WallFacets:
         self.cells, sides = np.nonzero(mesh.neighbours < 0)
         local = directed_nodes(mesh.cell_type, mesh.order)[sides]
         self.nodes = mesh.cells[self.cells[:, None], local]
-        self.facing = self.nodes[:, [1, 0, 2][: local.shape[1]]] if mesh.dim == 2 else self.nodes
+        self.facing = (
+            self.nodes[:, [1, 0, 2][: local.shape[1]]] if mesh.cell_dim == 2 else self.nodes
+        )
         self._points = mesh.points
-        centre = element(mesh.cell_type, 1).points.mean(axis=0, keepdims=True)
-        jacobian = mesh.map(centre, self.cells)[1][:, 0]
+        jacobian = mesh.map(centre(mesh.cell_type), self.cells)[1][:, 0]
         # The thickness, so that the two sides of a thin cell are never taken for one.
-        size = determinant(jacobian) / np.linalg.norm(jacobian, axis=(1, 2)) ** (mesh.dim - 1)
+        size = determinant(jacobian) / np.linalg.norm(jacobian, axis=(1, 2)) ** (mesh.cell_dim - 1)
         self.tolerance = CLOSE * np.abs(size)
 
     def matches(self, shift: Array | float = 0.0, slack: float = 1.0) -> tuple[Array, Array]:
@@ -48,7 +49,7 @@ class WallFacets:
         own, facing = self._points[self.nodes] + shift, self._points[self.facing]
         tolerance = slack * self.tolerance
         # Sorting along a direction that no mesh favours leaves few candidates for each facet.
-        direction = np.array([0.8191725133961645, 0.5735472022])[: own.shape[2]]
+        direction = np.array([0.8191725133961645, 0.5735472022, 0.3819660113])[: own.shape[2]]
         wanted, offered = own[:, 0] @ direction, facing[:, 0] @ direction
         order = np.argsort(offered)
         begin = np.searchsorted(offered[order], wanted - 2 * tolerance)

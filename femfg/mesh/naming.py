@@ -1,4 +1,4 @@
-"""Naming stretches of the walls by conditions on x and y."""
+"""Naming stretches of the walls by conditions on the coordinates."""
 
 from __future__ import annotations
 
@@ -10,14 +10,23 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh.data import MeshData
+from femfg.mesh.projection import to_degrees
 from femfg.mesh.reference import facet_nodes
 
 type Condition = Callable[..., Array]
-"""Maps x, and in 2D y, to 1 where it holds and to 0 elsewhere."""
+"""Maps the coordinates, given by name, to 1 where it holds and to 0 elsewhere."""
 
 _ALONG = np.append(0.5, (np.arange(20) + 0.5) / 20)[:, None, None]
 """The middle of an edge, which decides, and points that tell how well whole edges fit."""
 _MISFIT = 0.25
+
+
+def named_coordinates(mesh: MeshData, places: Array) -> dict[str, Array]:
+    """Return what formulas may know of places (dim, ...): x, y, z, and on a sphere lon and lat."""
+    named = dict(zip("xyz", places, strict=False))
+    if mesh.radius:
+        named["lon"], named["lat"] = np.moveaxis(to_degrees(np.moveaxis(places, 0, -1)), -1, 0)
+    return named
 
 
 def name_boundaries(mesh: MeshData, conditions: Mapping[str, Condition]) -> MeshData:
@@ -25,17 +34,16 @@ def name_boundaries(mesh: MeshData, conditions: Mapping[str, Condition]) -> Mesh
     facets = np.argwhere(mesh.neighbours < 0)
     nodes = mesh.cells[facets[:, :1], facet_nodes(mesh.cell_type, mesh.order)[facets[:, 1]]]
     x = mesh.to_places(mesh.points[nodes])
-    chord = x[:, mesh.dim - 1] - x[:, 0]
+    chord = x[:, mesh.cell_dim - 1] - x[:, 0]
     bulge = x[:, 2] - x[:, 0] - chord / 2 if x.shape[1] == 3 else 0.0
     places = x[:, 0] + _ALONG * chord + 4 * _ALONG * (1 - _ALONG) * bulge
     if mesh.projection is not None:  # So that "x == 5" holds on the meridian.
         places = places.round(10)
-    lengths = np.linalg.norm(np.diff(mesh.points[nodes[:, [0, mesh.dim - 1]]], axis=1), axis=2)[
-        :, 0
-    ]
+    ends = mesh.points[nodes[:, [0, mesh.cell_dim - 1]]]
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     boundaries, warnings, faults = dict(mesh.boundaries), list(mesh.warnings), []
     for name, condition in conditions.items():
-        holds = condition(*np.moveaxis(places, -1, 0))
+        holds = condition(**named_coordinates(mesh, np.moveaxis(places, -1, 0)))
         if name in boundaries:
             faults.append(f"{name}: the domain has a boundary of this name already; pick another")
         elif not np.isin(holds, (0, 1)).all():
@@ -60,5 +68,5 @@ def _nowhere(mesh: MeshData, somewhere: bool) -> str:
         return "the condition holds in the middle of no wall edge. Widen it, or use smaller cells"
     if not mesh.walls:
         return "the domain has no walls"
-    spans = (f"{n} from {a:.7g} to {b:.7g}" for n, (a, b) in zip("xy", mesh.extent, strict=False))
+    spans = (f"{n} from {a:.7g} to {b:.7g}" for n, (a, b) in zip("xyz", mesh.extent, strict=False))
     return f"the condition holds on no wall. The domain has {' and '.join(spans)}"

@@ -18,12 +18,15 @@ log = logging.getLogger(__name__)
 
 # Partners may be off by this many times the tolerance of a facet. They are then moved to match.
 _SLACK = 10
+NO_PERIODS = "periodic sides do not go with a surface in 3D. Close it, or mesh in the x-y plane"
 _REMESH = "Mesh both sides with the same nodes (Periodic Curve in Gmsh)"
 
 
 def make_periodic(mesh: MeshData, axes: tuple[int, ...]) -> MeshData:
     """Join the straight sides at the two ends of each axis, unless it is periodic already."""
     with reported_as():
+        if mesh.is_surface:
+            raise Fault(NO_PERIODS)
         for axis in sorted(set(axes)):
             if not 0 <= axis < mesh.dim:
                 raise Fault(f"a {mesh.dim}D mesh has no axis number {axis}")

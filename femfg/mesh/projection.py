@@ -28,8 +28,8 @@ class Projection:
     @classmethod
     def fitted(cls, places: Array) -> Projection:
         """Centre a projection on some places, in their own range of longitudes."""
-        up = _frames(places)[:, 2]
-        middle = _degrees((up.min(axis=0) + up.max(axis=0)) / 2)
+        up = compass(places)[:, 2]
+        middle = to_degrees((up.min(axis=0) + up.max(axis=0)) / 2)
         first = cls(*middle)
         if np.isfinite(x := first.to_plane(places)).all():
             middle = first.to_places((x.min(axis=0) + x.max(axis=0)) / 2)
@@ -42,7 +42,7 @@ class Projection:
 
     @cached_property
     def _frame(self) -> Array:
-        return _frames(np.array([self.longitude, self.latitude]))
+        return compass(np.array([self.longitude, self.latitude]))
 
     def unwrapped(self, places: Array) -> Array:
         """Return the same places with longitudes within 180° of the centre's."""
@@ -50,7 +50,7 @@ class Projection:
 
     def to_plane(self, places: Array) -> Array:
         """Return metres, or NaN on the far side of the Earth."""
-        up = _frames(places)[..., 2, :] @ self._frame.T
+        up = compass(places)[..., 2, :] @ self._frame.T
         height = np.where(up[..., 2:] > -0.9, up[..., 2:], np.nan)
         return RADIUS * np.sqrt(2 / (1 + height)) * up[..., :2]
 
@@ -59,11 +59,11 @@ class Projection:
         x = points / RADIUS
         square = (x**2).sum(axis=-1, keepdims=True)
         up = np.concatenate([np.sqrt(1 - square / 4) * x, 1 - square / 2], axis=-1)
-        return self.unwrapped(_degrees(up @ self._frame))
+        return self.unwrapped(to_degrees(up @ self._frame))
 
     def jacobian(self, places: Array) -> Array:
         """Return the matrices that turn (east, north) into a vector of the plane."""
-        frames = np.swapaxes(_frames(places) @ self._frame.T, -1, -2)
+        frames = np.swapaxes(compass(places) @ self._frame.T, -1, -2)
         lift = 1 + frames[..., 2:, 2:]
         tilt = frames[..., :2, 2:] * frames[..., 2:, :2] / (2 * lift)
         return np.sqrt(2 / lift) * (frames[..., :2, :2] - tilt)
@@ -76,11 +76,11 @@ def distortion(points: Array) -> float:
 
 def distance(places: Array, place: Array) -> Array:
     """Return the metres along great circles from each of the places to one place."""
-    chord = np.linalg.norm(_frames(places)[..., 2, :] - _frames(place)[2], axis=-1)
+    chord = np.linalg.norm(compass(places)[..., 2, :] - compass(place)[2], axis=-1)
     return 2 * RADIUS * np.arcsin(np.minimum(chord / 2, 1))
 
 
-def _frames(places: Array) -> Array:
+def compass(places: Array) -> Array:
     """Return the unit vectors east, north and up, as rows."""
     (cos, level), (sin, rise) = (
         np.moveaxis(f(np.radians(places)), -1, 0) for f in (np.cos, np.sin)
@@ -93,6 +93,7 @@ def _frames(places: Array) -> Array:
     return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
 
-def _degrees(up: Array) -> Array:
+def to_degrees(up: Array) -> Array:
+    """Return the longitudes, within ±180, and the latitudes of directions in space."""
     x, y, z = np.moveaxis(up, -1, 0)
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +25,21 @@ NODES = {
     "quad8": 8,
     "quad9": 9,
 }
-VOLUME = "it has 3D volume cells, and femfg solves in 1D and 2D. Mesh a plane surface (gmsh -2)"
+VOLUME = "it has 3D volume cells, but femfg needs a plane or curved surface. Mesh that (gmsh -2)"
 HIGH_ORDER = "Only triangles and quadrilaterals of order 1 or 2 are read (gmsh -2 -order 2)"
-_PROJECTION: ContextVar[Projection | None] = ContextVar("projection", default=None)
+
+
+class Plane(NamedTuple):
+    """A plane in space, with its two ``axes`` as rows."""
+
+    origin: Array
+    axes: Array
+
+    def to_places(self, points: Array) -> Array:
+        return self.origin + points @ self.axes
+
+
+_PROJECTION: ContextVar[Projection | Plane | None] = ContextVar("projection", default=None)
 
 
 class Fault(Exception):
@@ -43,8 +56,8 @@ def reported_as(source: str = "") -> Iterator[None]:
 
 
 @contextmanager
-def placed_by(projection: Projection | None) -> Iterator[None]:
-    """Let `place` write the degrees of projected points."""
+def placed_by(projection: Projection | Plane | None) -> Iterator[None]:
+    """Let `place` write projected points as the user knows them."""
     token = _PROJECTION.set(projection)
     try:
         yield

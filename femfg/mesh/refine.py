@@ -29,13 +29,13 @@ def refine_mesh(mesh: MeshData) -> MeshData:
     corners = element(kind, 2).points[_CHILDREN[kind]]
     children = shape_functions(kind, 1, element(kind, mesh.order).points)[0] @ corners
     # Rounding is exact here, because all reference coordinates are quarters.
-    quarters = np.rint(4 * children).reshape(-1, mesh.dim)
+    quarters = np.rint(4 * children).reshape(-1, mesh.cell_dim)
     lattice, local = np.unique(quarters / 4, axis=0, return_inverse=True)
     weights = np.rint(16 * shape_functions(kind, 1, lattice)[0]) / 16
 
-    labels = _labels(mesh.cells[:, : CORNERS[kind]], weights, mesh.dim)
+    labels = _labels(mesh.cells[:, : CORNERS[kind]], weights, mesh.cell_dim)
     _, first, nodes = np.unique(labels, return_index=True, return_inverse=True)
-    merged = _labels(mesh.vertices, weights, mesh.dim)[first] if len(mesh.periods) else first
+    merged = _labels(mesh.vertices, weights, mesh.cell_dim)[first] if len(mesh.periods) else first
     _, lowest, group = np.unique(merged, return_index=True, return_inverse=True)
     cells = nodes.reshape(len(mesh.cells), -1)[:, local.ravel()].reshape(-1, mesh.cells.shape[1])
 

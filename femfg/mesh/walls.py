@@ -42,16 +42,24 @@ def find_walls(mesh: MeshData) -> tuple[Wall, ...]:
     roots, piece = np.unique(root[ends[:, 0]], return_inverse=True)
 
     island = np.zeros(len(roots), dtype=bool)
-    if mesh.dim == 2:
+    if mesh.cell_dim == 2:
         # With the domain on its left, a wall turns through 2 pi round a basin, -2 pi round a hole
         # and 0 round a period. Angles need no unwrapping where a seam cuts the hole.
         inner = np.bincount(root[mesh.vertices].ravel(), corner_angles(mesh).ravel())[roots]
         island = np.pi * np.bincount(piece) - inner < -np.pi
+    x = mesh.points[mesh.cells[cells, corners]]
+    lengths = np.linalg.norm(x[:, -1] - x[:, 0], axis=1)
+    if mesh.is_surface:
+        # The mouth of a vase turns as a hole does. A piece with only holes ends at the longest.
+        home, total = np.zeros(len(roots), dtype=int), np.bincount(piece, lengths)
+        home[piece] = mesh.pieces[facets[:, 0]]
+        for bare in np.setdiff1d(home, home[~island]):
+            island[np.argmax(total * (home == bare))] = False
 
     piece_of = np.full(mesh.neighbours.shape, -1)
     piece_of[facets[:, 0], facets[:, 1]] = piece
     touched = {name: set(piece_of[f[:, 0], f[:, 1]]) for name, f in mesh.boundaries.items()}
-    by_position = _by_position(mesh.points[mesh.cells[cells, corners]], piece)
+    by_position = _by_position(x, lengths, piece)
     walls = []
     for is_island in (False, True):
         for number, index in enumerate(by_position[island[by_position] == is_island], start=1):
@@ -66,20 +74,26 @@ def corner_angles(mesh: MeshData) -> Array:
     """Return the inner angle between the chords at each corner of each cell."""
     order = ring(mesh.cell_type)
     corners = mesh.points[mesh.cells[:, order]]
+    if mesh.is_surface:
+        back, on = (np.roll(corners, step, axis=1) - corners for step in (1, -1))
+        sines = np.linalg.norm(np.cross(back, on), axis=2)
+        return np.arctan2(sines, (back * on).sum(axis=2))[:, np.argsort(order)]
     z = corners[..., 0] + 1j * corners[..., 1]
     angles = np.angle((np.roll(z, 1, axis=1) - z) * np.conj(np.roll(z, -1, axis=1) - z))
     # A curved cell's chords may meet at a little under 0 or a little over pi.
     return ((angles + np.pi / 2) % (2 * np.pi) - np.pi / 2)[:, np.argsort(order)]
 
 
-def _by_position(ends: Array, piece: Array) -> Array:
-    """Order the pieces by the x of their centres, and by y where x is nearly the same."""
+def _by_position(ends: Array, lengths: Array, piece: Array) -> Array:
+    """Order the pieces by the x of their centres, and by the next axis where that is alike."""
     if ends.shape[-1] == 1:
         return piece[np.argsort(ends[:, 0, 0])]
-    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     total = np.bincount(piece, lengths)
-    x, y = (np.bincount(piece, lengths * middle) / total for middle in ends.mean(axis=1).T)
-    # The margin keeps a column of islands in the same order when it is meshed again.
-    order = np.argsort(x, kind="stable")
-    apart = np.diff(x[order]) > 0.02 * np.minimum(total[order[1:]], total[order[:-1]])
-    return order[np.lexsort((y[order], np.concatenate([[0], np.cumsum(apart)])))]
+    *first, last = (np.bincount(piece, lengths * middle) / total for middle in ends.mean(axis=1).T)
+    column = np.zeros(len(total), dtype=int)
+    for x in first:
+        order = np.lexsort((x, column))
+        # The margin keeps a column of islands in the same order when it is meshed again.
+        apart = np.diff(x[order]) > 0.02 * np.minimum(total[order[1:]], total[order[:-1]])
+        column[order] = np.append(0, np.cumsum(apart | (np.diff(column[order]) > 0)))
+    return order[np.lexsort((last[order], column[order]))]

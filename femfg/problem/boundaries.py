@@ -65,7 +65,8 @@ def facets_of(wanted: str, mesh: MeshData) -> Array:
     islands = {wall.names[-1]: wall.facets for wall in mesh.walls if wall.island and wall.names}
     named = islands | mesh.boundaries
     if not mesh.walls:
-        raise InputError("the domain has no boundary, as it is periodic in every direction")
+        shape = "a closed surface" if mesh.is_surface else "periodic in every direction"
+        raise InputError(f"the domain has no boundary, as it is {shape}")
     facets = named[find_name(wanted, list(named), "boundary")]
     if (mesh.neighbours[facets[:, 0], facets[:, 1]] >= 0).any():
         raise InputError("this line runs inside the domain or along a periodic seam, not on a wall")

@@ -9,6 +9,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh import MeshData
+from femfg.mesh.surface import require_two_sides
 from femfg.problem import signs
 from femfg.problem.boundaries import Inflow, facets_of
 from femfg.problem.checks import Faults
@@ -144,10 +145,11 @@ def _check_flow(
         if flow.source is not None:
             _sample(flow.source, problem, grid, times)
     with faults.at("flow.velocity" if given else "flow.background"):
-        if flow.drift is not None and len(flow.drift) != grid.dim:
-            raise InputError(f"has {len(flow.drift)} components, but the domain is {grid.dim}D")
+        if flow.drift is not None:
+            grid.for_vector(len(flow.drift))
         for component in flow.drift or ():
             _sample(component, problem, grid, times)
+    _check_shape(problem, grid.mesh, faults)
     if isinstance(flow, Rotating):
         if grid.dim == 1:
             faults.add("flow", "a rotating fluid needs a 2D domain")
@@ -162,6 +164,20 @@ def _check_flow(
             inverts = flow.coupled or flow.source is not None
             if not inverts or not isinstance(flow.linear_part, Inversion):
                 raise InputError("needs a flow that comes from a stream function")
+
+
+def _check_shape(problem: Problem, mesh: MeshData, faults: Faults) -> None:
+    """Check that the domain's shape allows the flow."""
+    flow = problem.flow
+    if (flow.coupled or flow.source is not None) and isinstance(flow.linear_part, Inversion):
+        with faults.at("flow"):
+            require_two_sides(mesh, "a flow that comes from a vorticity")
+    if getattr(flow, "beta", 0) and mesh.radius:
+        faults.add("flow.beta", 'is for a plane; on a sphere give the flow "rotating" a rotation')
+    if getattr(flow, "rotation", None) is not None and not mesh.radius:
+        what = "no sphere about the origin; give f as the topography"
+        what = what if mesh.is_surface else "flat; give beta"
+        faults.add("flow.rotation", f"is the spin of a sphere, but the domain is {what}")
 
 
 def circulations(problem: Problem, mesh: MeshData) -> Array:
@@ -183,7 +199,7 @@ def _sample(field: Field, problem: Problem, grid: Grid, times: tuple[float, ...]
     """Return finite values at some times. The initial density stands in for every density."""
     if not isinstance(field, Reactive):
         return np.array([field.sample(grid, t) for t in (times[:1] if field.steady else times)])
-    field.require_known(problem.names, grid.dim)
+    field.require_known(problem.names, grid)
     try:
         q = problem.initial.sample(grid, times[0])
     except (InputError, AttributeError):

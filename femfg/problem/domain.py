@@ -1,4 +1,4 @@
-"""Where the game is played: a box, or a mesh."""
+"""Where the game is played: a box, a sphere or a mesh."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ type DolfinxMesh = dolfinx.mesh.Mesh
 type MeshTags = dolfinx.mesh.MeshTags
 
 AXES = ("x", "y")
-_PROBE_CELLS = 64
+_PROBE_CELLS, _PROBE_SPHERE = 64, 24
 _EAGER_CELLS = 250_000
 """Up to this many cells, a box's named boundaries are checked at once."""
 _CELLS = ("quadrilateral", "triangle", "interval")
@@ -54,7 +54,7 @@ def _conditions(value: Any) -> dict[str, Formula] | None:
                 raise checks.wrong('a condition, such as "x < 0.1 and 2 < y < 3"', text)
             conditions[str(name)] = formula = Formula(text) if isinstance(text, str) else text
             if "t" in formula.variables:
-                raise checks.wrong("a condition on x and y alone", formula.text)
+                raise checks.wrong("a condition on the place alone", formula.text)
     faults.raise_any()
     return conditions or None
 
@@ -63,7 +63,7 @@ class Domain(Checked, ABC, eq=False):
     """A mesh that is built only when it is needed, so that a huge one can be refused first.
 
     With ``coordinates="lonlat"``, places are degrees on the Earth and lengths are metres.
-    ``boundaries`` maps names to conditions on x and y, which pick stretches of the walls.
+    ``boundaries`` maps names to conditions on the place, which pick stretches of the walls.
     """
 
     _: KW_ONLY
@@ -92,7 +92,7 @@ class Domain(Checked, ABC, eq=False):
 
     @property
     def cell_count(self) -> int:
-        return int(len(self.probe.cells) * 2 ** (self.dim * self.refine))
+        return int(len(self.probe.cells) * 2 ** (self.probe.cell_dim * self.refine))
 
     @cached_property
     def data(self) -> MeshData:
@@ -131,7 +131,7 @@ def _ranges(value: Any) -> tuple[tuple[float, float], ...]:
     return ranges
 
 
-as_domain = checks.instance(Domain, "a Box, a Torus or a Mesh")
+as_domain = checks.instance(Domain, "a Box, a Torus, a Sphere or a Mesh")
 
 
 class Box(Domain):
@@ -216,8 +216,39 @@ def Torus(box: ArrayLike, cells: ArrayLike, *, cell: str | None = None, refine: 
     return Box(box, cells, periodic=AXES[:dim], cell=cell, refine=refine)
 
 
+class Sphere(Domain):
+    """The sphere about the origin, with its poles on the z axis. Its cells are curved.
+
+    There are 6 ``cells``² of them, or with ``cell="triangle"`` twice as many.
+    """
+
+    radius: float = checked(checks.positive)
+    cells: int = checked(checks.count())
+    _: KW_ONLY
+    cell: str = checked(checks.choice(_CELLS[:2]), default="quadrilateral")
+
+    def _check(self, faults: Faults, sound: set[str]) -> None:
+        for key in ("periodic", "boundaries"):
+            if getattr(self, key):
+                faults.add(key, "a sphere has no sides or walls; leave the key out")
+        if self.coordinates is not None:
+            faults.add("coordinates", "is for flat domains; on a sphere formulas have lon and lat")
+
+    @property
+    def cell_count(self) -> int:
+        return int((12 if self.cell == "triangle" else 6) * (self.cells * 2**self.refine) ** 2)
+
+    @cached_property
+    def probe(self) -> MeshData:
+        return meshes.sphere_mesh(self.radius, min(self.cells, _PROBE_SPHERE), self.cell)
+
+    @cached_property
+    def data(self) -> MeshData:
+        return meshes.sphere_mesh(self.radius, self.cells * 2**self.refine, self.cell)
+
+
 class Mesh(Domain, eq=False):
-    """A file of a mesh or of polygons, or a DOLFINx mesh. Collective on ``comm``.
+    """A file of a flat mesh, a surface or polygons, or a DOLFINx mesh. Collective on ``comm``.
 
     ``periodic`` lists the axes whose opposite sides are to be joined. The tags of a DOLFINx
     mesh become regions and boundaries that are named by their numbers. Polygons are meshed with

@@ -58,7 +58,10 @@ class VelocityOperator(Protocol):
 
 
 class Inversion(Checked):
-    """The operator T: (−Δ + 1/radius²) ψ = q, then u = (∂ψ/∂y, −∂ψ/∂x), or ψ′ in 1D."""
+    """The operator T: (−Δ + 1/radius²) ψ = q, then u = (∂ψ/∂y, −∂ψ/∂x), or ψ′ in 1D.
+
+    On a surface with the normal n, u = ∇ψ × n.
+    """
 
     radius: float | None = None
 
@@ -137,6 +140,7 @@ class Rotating(Flow, kw_only=True):
     """q is the anomaly −Δψ + ψ/R², and the flow stirs f = ``beta``·y + ``topography``.
 
     R is ``deformation_radius``, and u = Tq + ``background``. f neither diffuses nor decays.
+    A sphere that spins at Ω = ``rotation`` has 2Ωz/radius in place of beta·y.
     """
 
     kind = "rotating"
@@ -147,9 +151,12 @@ class Rotating(Flow, kw_only=True):
     topography: MaybeField = checked(as_field, default=None)
     background: MaybeVector = checked(_vector, default=None)
 
-    def _check(self, faults: Faults, sound: set[str]) -> None:
-        if self.rotation is not None:
-            faults.add("rotation", "is the spin of a sphere, but the domain is flat; give beta")
+    def height(self, grid: Grid, t: float) -> Array | None:
+        """Return f without beta·y, which need not be periodic. Collective."""
+        parts = [] if self.topography is None else [self.topography.sample(grid, t)]
+        if self.rotation:
+            parts.append(2 * self.rotation * grid.points[2] / grid.mesh.radius)
+        return np.sum(parts, axis=0) if parts else None
 
     @property
     def linear_part(self) -> VelocityOperator:
@@ -157,7 +164,7 @@ class Rotating(Flow, kw_only=True):
 
     @property
     def stirs(self) -> bool:
-        return bool(self.beta or self.topography)
+        return bool(self.beta or self.rotation or self.topography)
 
 
 class QuasiGeostrophic(Flow, kw_only=True):
@@ -205,7 +212,7 @@ class _Planetary(Field):
         if self.beta and (grid.dim == 1 or (abs(periods[:, 1]) > 1e-9 * abs(periods[:, 0])).any()):
             raise InputError("beta: needs a 2D domain with walls in y, as beta·y is not periodic")
         bottom = 0.0 if self.topography is None else self.topography.values(grid, t)
-        y = grid.places[-1]
+        y = grid.places[min(1, grid.dim - 1)]
         if (projection := grid.mesh.projection) is not None:
             y = RADIUS * np.radians(y - projection.latitude)
         return np.asarray(-self.beta * y - bottom)

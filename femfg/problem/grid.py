@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -11,8 +11,12 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.errors import InputError
 from femfg.mesh import MeshData
-from femfg.mesh.reference import determinant, shape_functions
+from femfg.mesh.naming import named_coordinates
+from femfg.mesh.projection import compass, to_degrees
+from femfg.mesh.reference import determinant, shape_functions, unit_normals
+from femfg.problem.formulas.parser import COORDINATES
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +25,8 @@ class Grid:
 
     ``points`` has shape (dim, count). On a mesh they run through ``reference`` in each of
     ``cells`` in turn; a Fourier grid has neither. On the grid of a game, ``from_curl`` gives the q
-    that induces a velocity with a given curl.
+    that induces a velocity with a given curl. ``parity`` is the factor that a field takes on across
+    a pole: −1 for an eastward or northward component.
     """
 
     mesh: MeshData
@@ -31,6 +36,7 @@ class Grid:
     cells: Array | None = None
     reference: Array | None = None
     from_curl: Callable[[Array], Array] = field(default=np.asarray, kw_only=True)
+    parity: float = field(default=1.0, kw_only=True)
 
     @classmethod
     def on_cells(
@@ -43,6 +49,7 @@ class Grid:
 
     @property
     def dim(self) -> int:
+        """The number of a point's coordinates, and of a vector's components."""
         return len(self.points)
 
     @property
@@ -55,23 +62,71 @@ class Grid:
         """The points in the coordinates in which users give places."""
         return np.ascontiguousarray(self.mesh.to_places(self.points.T).T)
 
-    def in_plane(self, vectors: Array, *, transpose: bool = False) -> Array:
-        """Turn users' vectors, (dim, ..., count), on the Earth east and north, into ours."""
-        if not self.geographic:
-            return vectors
-        return np.einsum(f"p{'ji' if transpose else 'ij'},j...p->i...p", self._jacobian, vectors)
+    @cached_property
+    def coordinates(self) -> dict[str, Array]:
+        """The places by the names that formulas have for them."""
+        return named_coordinates(self.mesh, self.places)
+
+    def require_coordinates(self, names: Collection[object]) -> None:
+        """Raise if some of a formula's names are coordinates that the domain lacks."""
+        for name in COORDINATES:
+            if name in names and name not in self.coordinates:
+                what = f"{self.dim}D" if name in "xyz" else "no sphere about the origin"
+                hint = ". Its x and y are the degrees" * self.geographic
+                raise InputError(f"uses {name}, but the domain is {what}{hint}")
+
+    @cached_property
+    def normals(self) -> Array | None:
+        """Those of a surface, (3, count)."""
+        if not self.mesh.is_surface:
+            return None
+        assert self.reference is not None
+        normals = unit_normals(self.mesh.map(self.reference, self.cells)[1])
+        return np.ascontiguousarray(normals.reshape(-1, 3).T)
+
+    def for_vector(self, components: int) -> Grid:
+        """Return the grid on which to sample a user's vector, or raise if it cannot be one."""
+        if components == 2 and self.mesh.radius:
+            return self._for_compass
+        if components != self.dim:
+            hint = ". Give x, y and z, or east and north" * bool(self.mesh.radius)
+            raise InputError(f"has {components} components, but the domain is {self.dim}D{hint}")
+        return self
+
+    @cached_property
+    def _for_compass(self) -> Grid:
+        return replace(self, parity=-1.0)
+
+    def in_plane(self, vectors: Array) -> Array:
+        """Turn users' vectors, (components, ..., count), into ours, which lie along the domain.
+
+        On the Earth and on a sphere, two components are east and north.
+        """
+        frames = self._frames.get(len(vectors))
+        return vectors if frames is None else np.einsum("pij,j...p->i...p", frames, vectors)
+
+    def in_plane_transpose(self, vectors: Array, components: int) -> Array:
+        frames = self._frames.get(components)
+        return vectors if frames is None else np.einsum("pji,j...p->i...p", frames, vectors)
+
+    @cached_property
+    def _frames(self) -> dict[int, Array]:
+        """The matrices of `in_plane` at each point, by the number of the user's components."""
+        if self.mesh.projection is not None:
+            return {2: self.mesh.projection.jacobian(self.places.T)}
+        if self.normals is None:
+            return {}
+        along = np.eye(3) - np.einsum("ip,jp->pij", self.normals, self.normals)
+        if not self.mesh.radius:
+            return {3: along}
+        return {3: along, 2: along @ compass(to_degrees(self.points.T))[:, :2].swapaxes(1, 2)}
 
     @property
     def northward(self) -> Array:
         """∇y, where on the Earth y is the metres north of the equator."""
         if not self.geographic:
-            return np.array([[0.0], [1.0]])
-        return np.asarray(np.linalg.inv(self._jacobian)[:, 1].T)
-
-    @cached_property
-    def _jacobian(self) -> Array:
-        assert self.mesh.projection is not None
-        return self.mesh.projection.jacobian(self.places.T)
+            return self.in_plane(np.eye(self.dim)[:, 1:2])
+        return np.asarray(np.linalg.inv(self._frames[2])[:, 1].T)
 
     def interpolate(self, nodal: Array) -> Array:
         """Return the values at the points, from values at the mesh's nodes."""
@@ -103,4 +158,4 @@ class Grid:
         found = [point for point in self.comm.allgather(first) if point is not None]
         if not found:
             return None
-        return ", ".join(f"{n} = {value:.6g}" for n, value in zip("xy", found[0], strict=False))
+        return ", ".join(f"{n} = {value:.6g}" for n, value in zip("xyz", found[0], strict=False))

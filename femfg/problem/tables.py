@@ -19,7 +19,7 @@ from femfg.problem import checks
 from femfg.problem.boundaries import Boundary
 from femfg.problem.controls import Control
 from femfg.problem.costs import Term
-from femfg.problem.domain import Box, Domain, Mesh
+from femfg.problem.domain import Box, Domain, Mesh, Sphere
 from femfg.problem.fields import (
     curl,  # noqa: F401
     plain,
@@ -36,7 +36,7 @@ CASE_FORMAT = 1
 _BOX_KEYS, _MESH_KEYS = ["box", "cells", "cell"], ["mesh", "size", "flatten"]
 _SHARED_KEYS = ["periodic", "refine", "coordinates", "boundaries"]
 KEYS = {
-    "domain": _BOX_KEYS + _MESH_KEYS + _SHARED_KEYS,
+    "domain": [*_BOX_KEYS, "sphere", *_MESH_KEYS, *_SHARED_KEYS],
     "model": [
         "diffusion",
         "horizon",
@@ -113,6 +113,8 @@ def from_tables(tables: Mapping[str, Any], comm: MPI.Comm) -> tuple[Problem, Set
 
 
 def _domain(entries: dict[str, Any], comm: MPI.Comm) -> Domain:
+    if "sphere" in entries:
+        return _sphere(entries)
     if "mesh" not in entries:
         if stray := [key for key in _MESH_KEYS if key in entries]:
             raise InputError(f"{stray[0]}: goes with a mesh; a box is divided by cells")
@@ -122,6 +124,16 @@ def _domain(entries: dict[str, Any], comm: MPI.Comm) -> Domain:
     if isinstance(path := entries["mesh"], str | Path) and str(path).endswith(".npz"):
         entries = entries | {"mesh": on_root(comm, lambda: _stored_mesh(path))}
     return Mesh(**entries, comm=comm)
+
+
+def _sphere(entries: dict[str, Any]) -> Sphere:
+    if clash := [key for key in ("box", *_MESH_KEYS) if key in entries]:
+        raise InputError(f"sphere: replaces {', '.join(clash)}; give one or the other")
+    try:
+        named = {"radius" if key == "sphere" else key: value for key, value in entries.items()}
+        return checks.from_table(Sphere, named)
+    except InputError as error:
+        raise InputError(*(re.sub("^radius", "sphere", line) for line in error.problems)) from None
 
 
 def _stored_mesh(path: str | Path) -> MeshData:
@@ -151,6 +163,8 @@ def to_tables(problem: Problem, settings: Settings, *, embed: bool = False) -> d
 def _domain_table(domain: Domain, embed: bool) -> dict[str, Any]:
     if isinstance(domain, Box):
         return _entries(domain, _BOX_KEYS + _SHARED_KEYS, embed)
+    if isinstance(domain, Sphere):
+        return {"sphere": domain.radius} | _entries(domain, ["cells", "cell", "refine"], embed)
     assert isinstance(domain, Mesh)
     if embed:
         return {"mesh": domain.probe.to_arrays()} | _entries(

@@ -88,7 +88,9 @@ def _derived(
     def drift(n: int) -> Array:
         batch, total = at(n), np.zeros((game.grid.dim, 1, 1, len(game.grid.weights)))
         total = total if batch.flow is None else total + batch.flow
-        return vectors(total - curl(space.gradients(stream(n)[None])) if streams else total)
+        return vectors(
+            total - curl(space.gradients(stream(n)[None]), game.grid.normals) if streams else total
+        )
 
     def forcing(n: int) -> Array:
         batch = at(n)

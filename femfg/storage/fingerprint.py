@@ -67,7 +67,9 @@ def of_mesh(mesh: MeshData) -> list[list[float]]:
     centres, size = mesh.points[mesh.cells].mean(axis=1), np.ptp(mesh.bounds, axis=1).max()
     periods = np.zeros(mesh.dim) + abs(mesh.periods).sum(axis=0)
     rows = [[size, *ends, period] for ends, period in zip(mesh.bounds, periods, strict=True)]
-    rows += [[1, len(mesh.cells), len(np.unique(mesh.vertices)), mesh.measure / size**mesh.dim]]
+    rows += [
+        [1, len(mesh.cells), len(np.unique(mesh.vertices)), mesh.measure / size**mesh.cell_dim]
+    ]
     rows += [[1, *_waves(mesh, centres.T).mean(axis=1)]]
     if mesh.projection is not None:
         rows += [[180, *astuple(mesh.projection), 0]]
@@ -76,7 +78,7 @@ def of_mesh(mesh: MeshData) -> list[list[float]]:
 
 def _waves(mesh: MeshData, points: Array) -> Array:
     """Return some cosines that have the mesh's periods, with shape (waves, points)."""
-    numbers, periods = _WAVES[:, : len(points)] / np.ptp(mesh.bounds, axis=1), mesh.periods
+    numbers, periods = _WAVES[:, : len(points)] / mesh.spans, mesh.periods
     if len(periods):
         turns = numbers @ periods.T
         whole = 2 * np.pi * np.copysign(np.ceil(abs(turns) / (2 * np.pi)), turns)
@@ -112,6 +114,8 @@ class _Parts:
         if any(problem.circulation.values()):
             yield "circulation", consistency.circulations(problem, self.grid.mesh)[:, None].tolist()
         yield "flow", [[float(flow.coupled)], [getattr(flow, "beta", 0.0) * flow.stirs]]
+        if rotation := getattr(flow, "rotation", None):
+            yield "flow.rotation", [[rotation]]
         yield "flow's operator", self.operator()
         control = problem.control
         yield "control", [[float(control.carries)], [control.exponent], [control.limit or 0.0]]

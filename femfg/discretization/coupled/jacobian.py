@@ -134,7 +134,7 @@ class Jacobian:
         assert isinstance(operator, Inversion)
         length = np.ptp(game.grid.mesh.bounds, axis=1).max()
         screen = operator.radius**-2 if operator.radius else _SCREEN / length**2
-        tables = [on.values, *(on.gradients if dim == 1 else [on.gradients[1], -on.gradients[0]])]
+        tables = [on.values, *on.curls()]
         w, *curl = (on.in_time(table @ on.streams, game.time.steps + 1) for table in tables)
         psi, chi, source = 2 * self._count, 2 * self._count + 1, on.form(w, self._one, v)
         laplace = total([w, *curl], [screen * self._one] + [self._one] * dim, [w, *curl])

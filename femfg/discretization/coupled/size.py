@@ -24,7 +24,9 @@ def operations(game: Game, nodes: int) -> float:
     """Return about the work of an LU in nested dissection, fitted to MUMPS's own count."""
     steps, fields = game.time.steps, 2 * len(game.initial)
     across_time = fields * nodes
-    across_space = (fields + 2 * has_streams(game)) * steps * nodes ** (1 - 1 / game.grid.dim)
+    across_space = (
+        (fields + 2 * has_streams(game)) * steps * nodes ** (1 - 1 / game.grid.mesh.cell_dim)
+    )
     narrow, wide = sorted((across_time, across_space))
     return float(60 * wide * narrow**2)
 

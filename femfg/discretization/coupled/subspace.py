@@ -10,6 +10,7 @@ from scipy import sparse
 from femfg.arrays import Array
 from femfg.discretization.fem.space import FemSpace
 from femfg.discretization.lagrange import LagrangeBasis
+from femfg.discretization.space import curl
 
 type Table = sparse.csr_array
 """A map from coefficients to this rank's points."""
@@ -40,13 +41,24 @@ class Subspace:
     def streams(self) -> Table:
         """The stream functions among them: zero on outer walls, and constant on each island."""
         basis, columns = self._basis, np.arange(self.size)
-        on_facet = np.array(basis.element.entity_closure_dofs[basis.mesh.dim - 1])
+        on_facet = np.array(basis.element.entity_closure_dofs[basis.mesh.cell_dim - 1])
         for wall in basis.mesh.walls:
             nodes = basis.cell_dofs[wall.facets[:, :1], on_facet[wall.facets[:, 1]]]
             columns[nodes] = nodes.min() if wall.island else -1
         rows = np.flatnonzero(columns >= 0)
         kept, columns = np.unique(columns[rows], return_inverse=True)
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, len(kept)))
+
+    def curls(self) -> list[Table]:
+        """Return the maps from a stream function to each component of its velocity."""
+        grid = self._space.grid
+        axes = np.eye(grid.dim)[..., None] + np.zeros(len(grid.weights))
+        tables = []
+        for factors in curl(axes, grid.normals):
+            pairs = zip(factors, self.gradients, strict=True)
+            parts = [sparse.diags_array(factor) @ gradient for factor, gradient in pairs]
+            tables.append(sum(parts[1:], parts[0]))
+        return tables
 
     def in_time(self, table: Table, levels: int) -> Table:
         """Return a table as `form` takes it."""

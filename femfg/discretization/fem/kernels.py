@@ -21,12 +21,12 @@ class Kernels:
         inverse = invert(jacobian)
         self._weights: Array | None = grid.weights
         self._inverse: Array | None = np.ascontiguousarray(
-            inverse.reshape(-1, grid.dim, grid.dim).transpose(1, 2, 0)
+            inverse.reshape(-1, grid.mesh.cell_dim, grid.dim).transpose(1, 2, 0)
         )
         tests = table
         if self._cells and np.ptp(inverse, axis=(0, 1)).max() <= 1e-13 * abs(inverse).max():
             # All cells are alike, so their geometry goes into the tables.
-            table[1:] = np.einsum("ji,jpn->ipn", inverse[0, 0], table[1:])
+            table = np.concatenate([table[:1], np.einsum("ji,jpn->ipn", inverse[0, 0], table[1:])])
             tests = table * grid.weights[: table.shape[1], None]
             self._weights = self._inverse = None
         self._trials = np.ascontiguousarray(table.transpose(0, 2, 1))

@@ -39,17 +39,17 @@ class Rim:
         (count, width), each = areas.shape[:2], np.arange(len(cells))
 
         # A grid has the same points in every cell, so it holds all facets, and weighs one.
-        every = reference.reshape(-1, mesh.dim)
+        every = reference.reshape(-1, mesh.cell_dim)
         whole = Grid.on_cells(mesh, grid.comm, cells, (every, np.ones(len(every))))
         self._own = (((each * count + sides) * width)[:, None] + np.arange(width)).ravel()
-        jacobian = mesh.map(every, cells)[1].reshape(-1, mesh.dim, mesh.dim)[self._own]
-        vectors = np.einsum("pji,pj->ip", invert(jacobian), areas[sides].reshape(-1, mesh.dim))
+        jacobian = mesh.map(every, cells)[1].reshape(-1, mesh.dim, mesh.cell_dim)[self._own]
+        vectors = np.einsum("pji,pj->ip", invert(jacobian), areas[sides].reshape(-1, mesh.cell_dim))
         vectors *= determinant(jacobian)
         self.weights = np.linalg.norm(vectors, axis=0)
         self.normals = vectors / self.weights
         self.grid = replace(whole, weights=np.bincount(self._own, self.weights, len(whole.weights)))
 
-        where = (cells.repeat(width), reference[sides].reshape(-1, mesh.dim))
+        where = (cells.repeat(width), reference[sides].reshape(-1, mesh.cell_dim))
         self.values = basis.value_matrix(*where)[:, space.numbers]
         pairs = zip(self.normals, basis.gradient_matrices(*where), strict=True)
         along = [sparse.diags_array(normal) @ table for normal, table in pairs]
@@ -78,7 +78,8 @@ class Rim:
 
     def outward(self, components: tuple[Field, ...], t: float) -> Array:
         """Return the normal part of a user's vector. Collective."""
-        vectors = self.grid.in_plane(np.array([part.values(self.grid, t) for part in components]))
+        on = self.grid.for_vector(len(components))
+        vectors = self.grid.in_plane(np.array([part.values(on, t) for part in components]))
         return np.asarray((np.nan_to_num(vectors[:, self._own]) * self.normals).sum(axis=0))
 
 

@@ -62,7 +62,7 @@ class FemSpace:
 
         assert self.grid.reference is not None
         jacobian = mesh.map(self.grid.reference, cells)[1]
-        self.spacing = np.linalg.norm(jacobian, axis=-2).reshape(-1, mesh.dim).T / degree
+        self.spacing = np.linalg.norm(jacobian, axis=-2).reshape(-1, mesh.cell_dim).T / degree
         kernels = Kernels(self.grid, element, dofmap, self.size, jacobian)
         self.values, self.gradients, self.load = kernels.values, kernels.gradients, kernels.load
 
@@ -171,7 +171,7 @@ class FemSpace:
         )
 
     def _on_wall(self, facets: Array) -> Array:
-        on_facet = np.array(self.basis.element.entity_closure_dofs[self.grid.dim - 1])
+        on_facet = np.array(self.basis.element.entity_closure_dofs[self.grid.mesh.cell_dim - 1])
         return np.isin(self.numbers, self.basis.cell_dofs[facets[:, :1], on_facet[facets[:, 1]]])
 
     @cached_property

@@ -25,7 +25,7 @@ def mode_counts(domain: Domain, settings: Settings) -> tuple[int, ...]:
     """Return the modes per axis, after checking that a Fourier series can hold the domain."""
     reason = 'backend: "spectral" uses Fourier series, so it needs a box that is periodic in'
     if not isinstance(domain, Box):
-        raise InputError(f'{reason} every axis, not a mesh. Use the backend "fem"')
+        raise InputError(f'{reason} every axis, not a mesh or a sphere. Use the backend "fem"')
     if walls := [axis for axis in "xy"[: domain.dim] if axis not in domain.periodic]:
         raise InputError(f"{reason} every axis, but there are walls in {' and '.join(walls)}")
     if settings.modes is None:

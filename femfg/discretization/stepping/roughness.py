@@ -92,5 +92,5 @@ def _decay_rate(data: Array, space: Space, mass_solve: LinearSolver) -> float:
     bend = space.values(mass_solve(space.load(vector=slope)))
     integrands = np.array([space.values(data) ** 2, (slope**2).sum(axis=0), bend**2])
     size, steep, curved = grid.integrate(integrands)
-    flat = steep * grid.mesh.measure ** (2 / grid.dim) <= 1e-12 * size
+    flat = steep * grid.mesh.measure ** (2 / grid.mesh.cell_dim) <= 1e-12 * size
     return 0.0 if flat else float(curved / steep)

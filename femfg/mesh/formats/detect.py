@@ -10,6 +10,7 @@ import numpy as np
 from femfg.mesh.formats import adcirc, freefem, polygons, ugrid, zipped
 from femfg.mesh.formats.dolfin import read_dolfin
 from femfg.mesh.formats.msh import read_msh
+from femfg.mesh.formats.obj import read_obj
 from femfg.mesh.formats.others import meshio_format, read_other
 from femfg.mesh.formats.text import AGAIN, decoded, parse_xml, plain_bytes
 from femfg.mesh.formats.vtu import read_vtu
@@ -95,7 +96,8 @@ def _parse(path: Path, content: bytes) -> RawMesh | polygons.Drawing:
     strangers = (what for magic, what in _STRANGERS.items() if re.match(magic, head))
     if what := next(strangers, _ENDINGS.get(path.suffix.lower())):
         raise Fault(f"this file is {what}")
-    form = meshio_format(path)
+    if (form := meshio_format(path)) == "obj":
+        return read_obj(decoded(text))
     if form not in (None, "ansys", "tecplot"):  # Anything may end in .msh or .dat.
         return read_other(path, form)
     if adcirc.title_lines(start) is not None:
@@ -109,6 +111,7 @@ def _parse(path: Path, content: bytes) -> RawMesh | polygons.Drawing:
     what = f"XML with the root <{parse_xml(text).tag}>, which is " if start[:1] == "<" else ""
     raise Fault(
         f"the file is {what}in none of the formats that femfg reads: Gmsh, XDMF, VTK, ADCIRC, "
-        "UGRID, FreeFEM, DOLFIN XML, WKT, GeoJSON, and by their endings those of meshio. "
+        "UGRID, FreeFEM, DOLFIN XML, WKT, GeoJSON, and by their endings STL, OBJ, PLY and "
+        "the others of meshio. "
         f"It starts with {start[:30]!r}"
     )

@@ -8,7 +8,7 @@ from femfg.arrays import Array
 from femfg.mesh.raw import NODES, RawMesh
 
 _MAX_GROUPS = 1000
-_BOOKKEEPING = ("vtk", "gmsh:geometrical", "gmsh:ghost", "skfem:", "obj:")
+_BOOKKEEPING = ("vtk", "gmsh:geometrical", "gmsh:ghost", "skfem:")
 
 # The kind of some elements, their nodes, and their cell data.
 type TaggedBlock = tuple[str, Array, dict[str, Array]]

@@ -8,14 +8,16 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh.data import MeshData
+from femfg.mesh.facets import WallFacets
 from femfg.mesh.graph import pair_keys, positions
-from femfg.mesh.mending import checks
+from femfg.mesh.mending import checks, surface
 from femfg.mesh.mending.pieces import check_pieces, parted
 from femfg.mesh.mending.stitch import coincident_nodes, report_slits
 from femfg.mesh.mending.uniform import uniform_cells
-from femfg.mesh.periodic import join_links
-from femfg.mesh.raw import Fault, RawMesh
+from femfg.mesh.periodic import NO_PERIODS, join_links
+from femfg.mesh.raw import Fault, Plane, RawMesh, placed_by
 from femfg.mesh.reference import facet_corners
+from femfg.mesh.surface import fitted_plane
 
 
 def assemble(raw: RawMesh) -> MeshData:
@@ -25,35 +27,75 @@ def assemble(raw: RawMesh) -> MeshData:
             "no 2D cells, only points or lines. Mesh the surface (gmsh -2), and if there are "
             "physical groups put the surface in one too, or Gmsh does not save it"
         )
-    raw.points = flatten(raw.points, raw.used, 2)
-    return finish(raw, *uniform_cells(raw))
+    if _varying_axis(raw.points[raw.used], 2) is None:
+        raw.points = flatten(raw.points, raw.used, 2)
+        return finish(raw, *uniform_cells(raw))
+    plane = fitted_plane(raw.points[raw.used])
+    return _curved(raw) if plane is None else _tilted(raw, *plane)
+
+
+def _tilted(raw: RawMesh, origin: Array, axes: Array) -> MeshData:
+    """Mend a flat mesh in its own plane, as any other. It faces the way that most cells do."""
+    with np.errstate(invalid="ignore"):
+        raw.points = (raw.points - origin) @ axes.T
+    with placed_by(Plane(origin, axes)):
+        cell_type, cells, regions = uniform_cells(raw)
+        if _listed(raw, cell_type, cells, regions).measure < 0:
+            raw.points, axes = raw.points[:, ::-1], axes[::-1]
+    with placed_by(Plane(origin, axes)):
+        mesh = finish(raw, cell_type, cells, regions)
+    if len(mesh.periods):
+        raise Fault(NO_PERIODS)
+    return replace(mesh, points=origin + mesh.points @ axes, periods=np.zeros((0, 3)))
+
+
+def _curved(raw: RawMesh) -> MeshData:
+    """Weld, orient, name and check the cells of a curved surface."""
+    raw.points = raw.points[surface.welded(raw.points, raw.used)]
+    mesh = _listed(raw, *uniform_cells(raw))
+    same = surface.welded(mesh.points, np.unique(mesh.cells))
+    mesh, number = _renumber(surface.facing_one_way(surface.distinct_faces(mesh, same), same), same)
+    lines = {name: [number[ends] for ends in parts] for name, parts in raw.lines.items()}
+    mesh = replace(mesh, boundaries=_named_facets(mesh, lines), warnings=tuple(raw.warnings))
+    checks.check_hanging_nodes(mesh)
+    on_walls = WallFacets(mesh).nodes
+    if any(len(link) and np.isin(number[link], on_walls).all() for link in raw.links):
+        raise Fault(NO_PERIODS)
+    return parted(mesh)
+
+
+def _listed(raw: RawMesh, cell_type: str, cells: Array, regions: dict[str, Array]) -> MeshData:
+    masters, periods = np.arange(len(raw.points)), np.zeros((0, raw.points.shape[1]))
+    return MeshData(raw.points, cells, cell_type, masters, periods, regions, {}, raw.point_data)
+
+
+def _varying_axis(x: Array, dim: int) -> int | None:
+    """Return the first axis beyond ``dim`` along which some nodes differ."""
+    if not (np.abs(x) < 1e100).all():
+        raise Fault("a node has a coordinate that is infinite or not a number")
+    extent = np.ptp(x, axis=0)
+    noise = 1e-7 * extent[:dim].max() + 1e-14 * np.abs(x).max(axis=0)
+    return next((axis for axis in range(dim, x.shape[1]) if extent[axis] > noise[axis]), None)
 
 
 def flatten(points: Array, used: Array, dim: int) -> Array:
     """Drop the coordinates beyond ``dim``, which must be constant over the used nodes."""
     x = points[used]
-    if not (np.abs(x) < 1e100).all():
-        raise Fault("a node has a coordinate that is infinite or not a number")
-    extent = np.ptp(x, axis=0)
-    for axis in range(dim, points.shape[1]):
-        if extent[axis] > 1e-7 * extent[:dim].max() + 1e-14 * np.abs(x[:, axis]).max():
-            shape = "surface is not flat in the x-y plane" if dim == 2 else "line is not along x"
-            keep = (
-                ". If z is a depth or a height, set domain.flatten = true (femfg mesh: --flatten)"
-            )
-            raise Fault(
-                f"the {shape}: {'xyz'[axis]} runs from {x[:, axis].min():.9g} to "
-                f"{x[:, axis].max():.9g}, so it is tilted or bent. "
-                f"Rotate or project it to a constant {'xyz'[axis]}{keep * (dim == 2)}"
-            )
+    if (axis := _varying_axis(x, dim)) is not None:
+        shape = "surface is not flat in the x-y plane" if dim == 2 else "line is not along x"
+        keep = ". If z is a depth or a height, set domain.flatten = true (femfg mesh: --flatten)"
+        raise Fault(
+            f"the {shape}: {'xyz'[axis]} runs from {x[:, axis].min():.9g} to "
+            f"{x[:, axis].max():.9g}, so it is tilted or bent. "
+            f"Rotate or project it to a constant {'xyz'[axis]}{keep * (dim == 2)}"
+        )
     return np.ascontiguousarray(points[:, :dim])
 
 
 def finish(raw: RawMesh, cell_type: str, cells: Array, regions: dict[str, Array]) -> MeshData:
     """Orient, name, stitch and check cells that have one type and Basix's node order."""
-    no_periods = np.zeros((0, raw.points.shape[1]))
-    mesh = MeshData(raw.points, cells, cell_type, np.arange(len(raw.points)), no_periods, regions)
-    mesh = replace(mesh, cells=checks.oriented_cells(mesh), point_data=raw.point_data)
+    mesh = _listed(raw, cell_type, cells, regions)
+    mesh = replace(mesh, cells=checks.oriented_cells(mesh))
     mesh = replace(mesh, boundaries=_named_facets(mesh, raw.lines), warnings=tuple(raw.warnings))
     checks.check_facets(mesh)
     mesh, number = _renumber(mesh, coincident_nodes(mesh))

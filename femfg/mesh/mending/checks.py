@@ -11,56 +11,69 @@ from femfg.mesh.data import MeshData
 from femfg.mesh.facets import CLOSE, WallFacets, directed_nodes
 from femfg.mesh.graph import expand, pair_keys
 from femfg.mesh.raw import Fault, place
-from femfg.mesh.reference import determinant, element
+from femfg.mesh.reference import determinant, mirror
 from femfg.mesh.search.buckets import Buckets
+from femfg.mesh.surface import middles
 
 FRAGMENT = "Make touching surfaces share their curves (BooleanFragments or Coherence in Gmsh)"
 
 
 def oriented_cells(mesh: MeshData) -> Array:
-    """Return the cells with clockwise ones mirrored. Refuse those that are flat or folded."""
+    """Return the cells with clockwise ones mirrored, after `check_shapes`."""
+    check_shapes(mesh)
+    turned = mesh.cells[:, mirror(mesh.cell_type, mesh.order)]
+    return np.where(mesh.sizes[:, None] < 0, turned, mesh.cells)
+
+
+def check_shapes(mesh: MeshData) -> None:
+    """Refuse cells that are flat or folded."""
     size, nodes = mesh.sizes, mesh.points[mesh.cells.T]
     width = np.ptp(nodes, axis=0).max(axis=1)
     rounding = 2 * np.finfo(float).eps * np.abs(nodes[0]).max(axis=1)
-    noise = (1e-12 * width + rounding) * width ** (mesh.dim - 1)
-    what = "zero-area" if mesh.dim == 2 else "zero-length"
+    noise = (1e-12 * width + rounding) * width ** (mesh.cell_dim - 1)
+    what = "zero-area" if mesh.cell_dim == 2 else "zero-length"
     _refuse_cells(mesh, np.abs(size) <= noise, f"{what} cells", "Remove them or mesh it again")
 
     if mesh.order == 2:
-        samples = np.array(list(product(np.linspace(0, 1, 7), repeat=mesh.dim)))
+        samples = np.array(list(product(np.linspace(0, 1, 7), repeat=mesh.cell_dim)))
         if mesh.cell_type == "triangle":
             samples = samples[samples.sum(axis=1) < 1.01]
         least = np.full(len(size), np.inf)
         for some in np.array_split(samples, 7):  # In parts, to spare memory.
-            least = np.minimum(least, (determinant(mesh.map(some)[1]).T / size).min(axis=0))
+            least = np.minimum(least, (_signed_sizes(mesh, some).T / size).min(axis=0))
         advice = "Refine it there, or let Gmsh untangle it (-optimize_ho)"
         _refuse_cells(mesh, least < -1e-6, "tangled cells, which a curved edge folds over", advice)
 
-    nodal = element(mesh.cell_type, mesh.order).points
-    mirrored = 1 - nodal if mesh.dim == 1 else nodal[:, ::-1]
-    mirror = np.abs(mirrored[:, None] - nodal).sum(axis=2).argmin(axis=1)
-    return np.where(size[:, None] < 0, mesh.cells[:, mirror], mesh.cells)
+
+def _signed_sizes(mesh: MeshData, reference: Array) -> Array:
+    """Return the Jacobians' determinants. A surface's cell is seen from above its middle."""
+    jacobian = mesh.map(reference)[1]
+    if not mesh.is_surface:
+        return determinant(jacobian)
+    return np.einsum("cpi,ci->cp", np.cross(jacobian[..., 0], jacobian[..., 1]), middles(mesh)[1])
 
 
 def check_facets(mesh: MeshData) -> None:
-    """Refuse facets with more than two cells, or with two cells on the same side."""
+    """Refuse facets with more than two cells, or in a plane with two cells on the same side."""
     ends = mesh.cells[:, directed_nodes(mesh.cell_type, 1)]
-    forward = ends[..., 0] < ends[..., 1] if mesh.dim == 2 else np.array([False, True])
+    forward = ends[..., 0] < ends[..., 1] if mesh.cell_dim == 2 else np.array([False, True])
     keys = np.sort((2 * pair_keys(ends) + forward).ravel())
-    if (twice := np.diff(keys) == 0).any():
-        key = keys[1:][twice][0] // 2
+    twice = keys[2:] // 2 == keys[:-2] // 2 if mesh.is_surface else np.diff(keys) == 0
+    if twice.any():
+        key = keys[twice.argmax()] // 2
         where = place(mesh.points[[key >> 32, key & 0xFFFFFFFF]].mean(axis=0))
         if (count := np.count_nonzero(keys // 2 == key)) > 2:
             raise Fault(
                 f"a non-manifold edge: {count} cells share the one at {where}. "
-                "Remove the surface that is meshed twice"
+                "Remove the surface that branches off there, or is meshed twice"
             )
         raise Fault(f"tangled cells: two overlap along their edge at {where}. Mesh it again")
 
 
 def check_hanging_nodes(mesh: MeshData) -> None:
     """Refuse wall nodes in the middle of another wall facet: they make a wall inside the mesh."""
-    walls = WallFacets(mesh)
+    if not len((walls := WallFacets(mesh)).cells):
+        return
     x = mesh.points[walls.nodes]
     chord = x[:, 1] - x[:, 0]
     bulge = x[:, 2] - x[:, 0] - chord / 2 if mesh.order == 2 else 0 * chord

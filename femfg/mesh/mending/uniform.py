@@ -111,6 +111,9 @@ def _drop_repeated_corners(cells: Array) -> None:
 def _corner_turns(corners: Array) -> Array:
     """Return the sine of each angle of each quadrilateral: all are positive if it is convex."""
     edges = np.roll(corners, -1, axis=1) - corners
+    if edges.shape[2] == 3:  # It is seen along its mean normal.
+        normals = np.cross(edges[:, 0] + edges[:, 1], edges[:, 1] + edges[:, 2])
+        edges = edges @ np.linalg.svd(normals[:, None])[2][:, 1:].swapaxes(1, 2)
     z = edges[..., 0] + 1j * edges[..., 1]
     turns = z * np.conj(np.roll(z, 1, axis=1))
     sign = np.where(turns.imag.sum(axis=1, keepdims=True) < 0, -1, 1)

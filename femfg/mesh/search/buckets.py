@@ -95,12 +95,14 @@ class Buckets:
 
 
 def _flat(index: Array, shape: Array) -> Array:
-    return index[0] if len(index) == 1 else index[0] + shape[0] * index[1]
+    return index[0] if len(index) == 1 else index[0] + shape[0] * _flat(index[1:], shape[1:])
 
 
 def _enumerate(shape: Array) -> tuple[Array, Array]:
     """Return the grid and the index on each axis of every place in grids of shape (dim, n)."""
     owner, place = expand(shape.prod(axis=0))
-    if len(shape) == 1:
-        return owner, place[None]
-    return owner, np.array(np.divmod(place, shape[0, owner])[::-1])
+    index = []
+    for counts in shape[:-1]:
+        place, along = np.divmod(place, counts[owner])
+        index.append(along)
+    return owner, np.array([*index, place])

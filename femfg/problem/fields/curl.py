@@ -8,18 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.errors import InputError
+from femfg.mesh.reference import determinant
+from femfg.mesh.surface import require_two_sides
 from femfg.problem import checks
 from femfg.problem.checks import Converted, checked
-from femfg.problem.fields.plain import Field, FieldLike, as_vector
+from femfg.problem.fields.plain import Field, FieldLike, as_vector, vector_values
 from femfg.problem.grid import Grid
 
 _STEP = 1e-4
 """The step of the central differences, as a share of a cell."""
+_POLAR, _POLAR_STEP = 1e-3, 0.1
+"""Within so many degrees of a pole the step is longer, as data need not quite agree across it."""
 
 
 class Curl(Field):
-    """The q that induces ``velocity``: ∂v/∂x − ∂u/∂y, or −u′ in 1D.
+    """The q that induces ``velocity``: ∂v/∂x − ∂u/∂y, −u′ in 1D, or n·∇×u on a surface.
 
     In a flow with a deformation radius R it is that plus ψ/R².
     """
@@ -32,26 +35,33 @@ class Curl(Field):
         return all(component.steady for component in self.velocity)
 
     def vectors(self, grid: Grid, t: float) -> Array:
-        """Return the velocity in the mesh's plane. Collective."""
-        if len(self.velocity) != grid.dim:
-            raise InputError(
-                f"velocity: has {len(self.velocity)} components, but the domain is {grid.dim}D"
-            )
+        """Return the velocity as it lies along the domain. Collective."""
         faults = checks.Faults()
         with faults.at("velocity"):
-            components = [component.sample(grid, t) for component in self.velocity]
+            vectors = vector_values(self.velocity, grid, t)
         faults.raise_any()
-        return grid.in_plane(np.array(components))
+        return vectors
 
     def values(self, grid: Grid, t: float) -> Array:
+        require_two_sides(grid.mesh, "a curl")
+        curl = self._differences(grid, t, _STEP)
+        if grid.mesh.radius:
+            polar = abs(grid.coordinates["lat"]) > 90 - _POLAR
+            if grid.largest(1.0 * polar) > 0:
+                curl = np.where(polar, self._differences(grid, t, _POLAR_STEP), curl)
+        return grid.from_curl(curl)
+
+    def _differences(self, grid: Grid, t: float, size: float) -> Array:
+        """Return the circulation round a small parallelogram at each point, over its area."""
         moves, changes = [], []
-        for step in _STEP * np.eye(grid.dim):
+        for step in size * np.eye(grid.mesh.cell_dim):
             ahead, behind = _moved(grid, step), _moved(grid, -step)
             moves.append(ahead.points - behind.points)
             changes.append(self.vectors(ahead, t) - self.vectors(behind, t))
-        slopes = np.linalg.solve(np.transpose(moves, (2, 0, 1)), np.transpose(changes, (2, 0, 1)))
-        curl = -slopes[:, 0, 0] if grid.dim == 1 else slopes[:, 0, 1] - slopes[:, 1, 0]
-        return grid.from_curl(curl)
+        if grid.dim == 1:
+            return np.asarray(-changes[0][0] / moves[0][0])
+        circulation = (changes[0] * moves[1] - changes[1] * moves[0]).sum(axis=0)
+        return np.asarray(circulation / determinant(np.transpose(moves)))
 
 
 def _moved(grid: Grid, step: Array) -> Grid:

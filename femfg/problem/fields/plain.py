@@ -127,6 +127,12 @@ def as_vector(value: Any, convert: Callable[[Any], Field] = as_field) -> tuple[F
     return checks.each(convert)(value)
 
 
+def vector_values(components: Sequence[Field], grid: Grid, t: float) -> Array:
+    """Sample a user's vector, and return it as it lies along the domain. Collective."""
+    on = grid.for_vector(len(components))
+    return grid.in_plane(np.array([component.sample(on, t) for component in components]))
+
+
 def _from_table(table: Mapping[Any, Any]) -> Field:
     keys = {str(key).strip().lower(): key for key in table}
     if "shape" in keys:
@@ -165,9 +171,11 @@ class Expression(Field):
         return self._spread(self.formula.log, grid, t)
 
     def _spread(self, function: Callable[..., Array], grid: Grid, t: float) -> Array:
-        if grid.dim == 1 and "y" in self.formula.variables:
-            raise InputError(f"the formula {self.formula.text!r} uses y, but the domain is 1D")
-        return function(t=t, **dict(zip("xy", grid.places, strict=False))) + 0 * grid.weights
+        try:
+            grid.require_coordinates(self.formula.variables)
+        except InputError as error:
+            raise InputError(f"the formula {self.formula.text!r} {error}") from None
+        return function(t=t, **grid.coordinates) + 0 * grid.weights
 
 
 class Sum(Field):
@@ -228,7 +236,10 @@ def mass_factor(grid: Grid, values: Array, mass: float) -> float:
 
 
 class PythonFunction(Field):
-    """A callable of arrays: ``f(x, y)``, or ``f(x)`` with x[0] and x[1]; either may take ``t``."""
+    """A callable of arrays: ``f(x, y)``, or ``f(x)`` with x[0] and x[1]; either may take ``t``.
+
+    On a surface it is ``f(x, y, z)`` or ``f(x)``, and on a sphere it may be ``f(lon, lat)``.
+    """
 
     function: Callable[..., Any]
 
@@ -244,8 +255,10 @@ class PythonFunction(Field):
         return "t" not in self._parameters
 
     def values(self, grid: Grid, t: float) -> Array:
-        x = grid.places.copy()
-        arguments = tuple(x) if "y" in self._parameters else (x,)
+        x, names = grid.places.copy(), self._parameters
+        arguments = tuple(x[: 2 + ("z" in names)]) if "y" in names else (x,)
+        if grid.mesh.radius and names[:2] == ["lon", "lat"]:
+            arguments = tuple(grid.coordinates[name].copy() for name in names[:2])
         with together(grid.comm):
             try:
                 returned = self.function(*arguments, **({} if self.steady else {"t": t}))

@@ -71,15 +71,14 @@ class Reactive(Field, eq=False):
     def values(self, grid: Grid, t: float) -> Array:
         raise InputError("depends on the densities, so it has no values of its own")
 
-    def require_known(self, names: tuple[str, ...], dim: int) -> None:
+    def require_known(self, names: tuple[str, ...], grid: Grid) -> None:
         """Raise unless it uses only these densities, and coordinates that there are."""
         if isinstance(self.formula, Formula):
             Formula(self.formula.text, names)
         if unknown := sorted(self.densities - set(names)):
             hint = suggestion(unknown[0], [*VARIABLES, *names])
             raise InputError(f"the function asks for {unknown[0]!r}. {hint}")
-        if dim == 1 and "y" in self._steps:
-            raise InputError("uses y, but the domain is 1D")
+        grid.require_coordinates(self._steps)
 
     def trace(
         self,
@@ -90,7 +89,7 @@ class Reactive(Field, eq=False):
         held: Trace | None = None,
     ) -> Trace:
         """Evaluate it for densities of shape (times, points). Collective."""
-        inputs = {"t": times[:, None], **dict(zip("xy", grid.places, strict=False)), **densities}
+        inputs = {"t": times[:, None], **grid.coordinates, **densities}
         return Trace(self._steps, inputs, self.densities, spread, held)
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
-from femfg.mesh.projection import distance
 from femfg.problem import checks
 from femfg.problem.checks import Converted, Faults, checked
+from femfg.problem.fields.distance import distances
 from femfg.problem.fields.plain import Field
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.grid import Grid
@@ -72,18 +72,14 @@ class Shape(Field):
         return log, self.mass / float(grid.integrate(np.exp(log)))
 
     def _log_images(self, grid: Grid, t: float) -> Array:
-        if len(self.center) != grid.dim:
-            raise InputError(
-                f"center: has {len(self.center)} coordinates, but the domain is {grid.dim}D"
-            )
         center = np.array([float(c(t=t)) if isinstance(c, Formula) else c for c in self.center])
-        if grid.geographic:
-            if abs(center[1]) > 90:
-                raise InputError(f"center: must be longitude and latitude, but y is {center[1]:g}")
-            return self.log_profile(distance(grid.places.T, center))
-        offset, periods = grid.points - center[:, None], grid.mesh.periods
-        if len(periods) == 0:
-            return self.log_profile(np.sqrt((offset**2).sum(axis=0)))
+        if len(center) != grid.dim and not (len(center) == 2 and grid.mesh.radius):
+            raise InputError(
+                f"center: has {len(center)} coordinates, but the domain is {grid.dim}D"
+            )
+        if not len(periods := grid.mesh.periods):
+            return self.log_profile(distances(grid, center))
+        offset = grid.points - center[:, None]
         offset -= periods.T @ np.round(np.linalg.pinv(periods.T) @ offset)
         logs = (
             self.log_profile(np.sqrt(((offset - shift[:, None]) ** 2).sum(axis=0)))

@@ -1,4 +1,4 @@
-"""Formulas in x, y and t, given as text."""
+"""Formulas in the coordinates and t, given as text."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from femfg.problem.formulas.parser import Step, parse
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula in ``x``, ``y`` and ``t``. It is parsed here and never reaches Python.
+    """A formula in the coordinates and ``t``. It is parsed here and never reaches Python.
 
     In order of rising precedence the operators are ``or``, ``and``, ``not``, the comparisons
     ``< <= > >= == !=`` (which chain, and give 0 or 1), ``+ -``, ``* / %``, a sign, and ``^``
@@ -55,13 +55,17 @@ class Formula:
         return np.broadcast_to(value, shape).astype(float)
 
     def log(
-        self, x: ArrayLike | None = None, y: ArrayLike | None = None, t: ArrayLike | None = None
+        self,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        t: ArrayLike | None = None,
+        **others: ArrayLike,
     ) -> Array:
         """Return the logarithm of the values, also where they underflow or overflow.
 
         It is −inf at a true zero and NaN where the value is negative.
         """
-        wide, shape = self._run(widen, apply_wide, x=x, y=y, t=t)
+        wide, shape = self._run(widen, apply_wide, x=x, y=y, t=t, **others)
         return np.broadcast_to(np.where(wide.sign < 0, np.nan, wide.log), shape).astype(float)
 
     def _run[T](

@@ -23,9 +23,10 @@ type Step = float | str | Operation
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 
-VARIABLES = ("x", "y", "t")
+COORDINATES = ("x", "y", "z", "lon", "lat")
+VARIABLES = (*COORDINATES, "t")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-RESERVED = frozenset({*VARIABLES, "z", "lon", "lat", *_CONSTANTS, *FUNCTIONS, "and", "or", "not"})
+RESERVED = frozenset({*VARIABLES, *_CONSTANTS, *FUNCTIONS, "and", "or", "not"})
 
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
 _PRECEDENCE = {
@@ -183,7 +184,7 @@ class _Parser:
             values = [*VARIABLES, *(self.names or ()), *_CONSTANTS]
             if self.next.word == "(":
                 cause, hint = "function", suggestion(token.word, sorted(FUNCTIONS))
-            elif re.fullmatch("(x|y|t|pi){2,3}", token.word):
+            elif re.fullmatch("(x|y|z|t|pi){2,3}", token.word):
                 cause, hint = "name", f"write {'*'.join(re.findall('pi|.', token.word))}"
             elif token.word == "q":
                 cause, hint = "name", "only a price, a mobility or a given velocity may use q"
