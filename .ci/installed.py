@@ -41,9 +41,10 @@ for line in (
     "femfg solve flow-1d-l2 -o built-in -q",
     "mpirun -n 2 femfg solve case.toml -o run -q",
     "femfg resume run -q",
+    "femfg export run",
 ):
     subprocess.run(line.split(), check=True, stdout=subprocess.DEVNULL, timeout=300)
-for name in ("particles.pvd", "fields.pvd", "overview.png", "case.toml"):
+for name in ("particles.pvd", "fields.pvd", "overview.png", "case.toml", "fields.nc"):
     assert Path("run", name).is_file(), f"the run has no {name}"
 for film in ("a.gif", "a.mp4"):
     assert femfg.load("built-in").film(film, frames=2, dpi=40).is_file()

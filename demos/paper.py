@@ -17,7 +17,7 @@ COSTS = {
     "L2": {"running": fg.Energy(gamma=0.2), "terminal": fg.L2()},
     "KL": {"running": fg.KL(gamma=0.2), "terminal": fg.KL()},
 }
-X, TIMES = np.linspace(-10, 10, 401), np.linspace(0, HORIZON, 201)
+X = np.linspace(-10, 10, 401)
 
 
 def structure(center: float, dim: int = 1, sigma: float = 1.0) -> fg.Sech2:
@@ -39,14 +39,9 @@ def flow_control(cost: str, dim: int, cells: int) -> fg.Problem:
 
 def draw_history(axes, solution: fg.Solution, field: str, title: str) -> None:
     """Draw a 1D field over x and t. Collective."""
-    times = np.linspace(solution.times[0], HORIZON, len(TIMES))
-    values = solution.evaluate(field, X, times).reshape(len(times), -1)
-    top = np.quantile(abs(values), 0.995)
-    style = (
-        {"vmin": 0, "cmap": "viridis"} if field == "density" else {"vmin": -top, "cmap": "RdBu_r"}
-    )
-    axes.figure.colorbar(axes.pcolormesh(X, times, values, vmax=top, **style), extend="max")
-    axes.set(xlabel="x", ylabel="t", title=title, ylim=(0, HORIZON))
+    # The control peaks sharply at the start, and even colours would show little else.
+    solution.plot(field, ax=axes, power=0.5, dpi=130)
+    axes.set(title=title, ylim=(0, HORIZON))
 
 
 def draw_control(row, solution: fg.Solution, name: str) -> None:
@@ -56,7 +51,7 @@ def draw_control(row, solution: fg.Solution, name: str) -> None:
     row[2].plot(X, solution.density(X, 0), color="0.6", label="initial")
     row[2].plot(X, solution.evaluate("target", X, HORIZON), "k--", label="target")
     row[2].plot(X, solution.density(X, HORIZON), label="final")
-    row[2].set(xlabel="x", title=f"{name}: cost {solution.cost.total:.5g}")
+    row[2].set(xlabel="x", ylabel="density", title=f"{name}: cost {solution.cost.total:.5g}")
     row[2].legend(loc="upper center")
 
 
@@ -90,9 +85,10 @@ def follow_iteration(optimum: fg.Solution, sweeps: int, first_guess: str, **opti
 
 def draw_iteration(row, history: dict[str, list[float]], name: str, label: str) -> None:
     """Add one run to three axes: its cost, and its errors in the density and the control."""
-    titles = {"cost": "cost", "density": "error in the density", "control": "error in the control"}
-    for axes, (key, title) in zip(row, titles.items(), strict=True):
+    norm = "relative L² error over x and t"
+    labels = {"cost": "J", "density": norm, "control": norm}
+    for axes, (key, quantity) in zip(row, labels.items(), strict=True):
         axes.plot(np.arange(len(history[key])) + 1, history[key], ".-", label=label)
-        axes.set(xlabel="iteration", title=f"{name}: {title}")
+        axes.set(xlabel="iteration", ylabel=quantity, title=f"{name} costs: {key}")
         axes.set_yscale("linear" if key == "cost" else "log")
         axes.xaxis.get_major_locator().set_params(integer=True)

@@ -3,6 +3,7 @@
     dXⁱ = (Tqᴺ + φ′)(Xⁱ) dt + √(2D) dWⁱ,   ∂φ/∂t + ½φ′² + (Tqᴺ)φ′ + Dφ″ = F′(qᴺ) − T*(qᴺφ′)
 
 qᴺ is their own smoothed density. Their histograms are drawn over the PDE's solution.
+The distance is the L¹ norm of the two densities' difference over the mass, as a mean over time.
 
 Run time: 5 s.   ./run python demos/particles_flow_1d.py
 """

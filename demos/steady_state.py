@@ -3,6 +3,7 @@
     ∂q/∂t + (uq)′ = Dq″,   u′ = −q,   q = 2Dσ² sech² σx,   u = −2Dσ tanh σx
 
 It stays put between walls. On the circle the mean of q induces no flow, so there it spreads.
+The change is the largest difference from the exact density at the horizon.
 
 Run time: 2 s.   ./run python demos/steady_state.py
 """

@@ -14,14 +14,14 @@ SOLVE = "solve tiny.toml -o run --set solver.tolerance=1e-7"
 SCRIPT = """
 import os, resource, signal, sys
 from mpi4py import MPI
-from femfg.cli import main, report
-from femfg.driver import watcher
+from femfg.cli import main
+from femfg.driver import progress, watcher
 
-def trouble(number, entry):
+def trouble(_, number, entry):
     if number == 3 and MPI.COMM_WORLD.rank == {rank}:
         {statement}
 
-report._show_sweep, watcher._WORK_PER_CHECKPOINT = trouble, 0
+progress._Lines.sweep, watcher._WORK_PER_CHECKPOINT = trouble, 0
 sys.exit(main(sys.argv[1:]))
 """
 

@@ -1,9 +1,11 @@
 """The code in the README and the manual runs, and their links and tables of keys are whole."""
 
 import dataclasses
+import json
 import re
 import tomllib
 
+import matplotlib
 import pytest
 from problems import MESHES, ROOT
 
@@ -55,3 +57,16 @@ def test_every_setting_and_public_name_is_in_the_manual():
     keys, names = ((ROOT / "docs" / page).read_text() for page in ("case-files.md", "python.md"))
     assert not [f.name for f in dataclasses.fields(Settings) if f"`{f.name}`" not in keys]
     assert not [name for name in fg.__all__ if not re.search(rf"\b{name}\b", names)]
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+def test_the_tutorial_runs(folder, monkeypatch):
+    monkeypatch.setenv("FEMFG_RENDERER", "matplotlib")
+    matplotlib.use("agg")
+    cells, namespace = json.loads((ROOT / "docs/tutorial.ipynb").read_text())["cells"], {}
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), cell["id"], "exec"), namespace)
+    namespace["plt"].close("all")
+    assert namespace["steered"].cost.total < namespace["free"].cost.total / 2
+    assert namespace["gap"] < 0.01 and not namespace["steered"].warnings

@@ -163,10 +163,13 @@ def test_a_full_disk_leaves_the_last_checkpoint(monkeypatch, cost):
     assert fg.resume(RUN).cost.total == cost
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_ends_the_run_after_its_sweep(number, cost):
+@pytest.mark.parametrize(
+    ("number", "stop"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
+)
+def test_a_signal_ends_the_run_after_its_sweep_and_then_its_caller(number, stop, cost):
     handlers = [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)]
-    solve(strict=False, progress=at_sweep(2, lambda: signal.raise_signal(number)))
+    with pytest.raises(stop):
+        solve(strict=False, progress=at_sweep(2, lambda: signal.raise_signal(number)))
     assert (summary_of(RUN)["status"], summary_of(RUN)["sweeps"]) == ("interrupted", 2)
     assert [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)] == handlers
     assert fg.resume(RUN).cost.total == cost
@@ -178,7 +181,12 @@ def test_a_signal_during_the_extras_leaves_them_to_resume(monkeypatch):
         patch.setattr(
             extras, "refine_to", lambda *a: signal.raise_signal(signal.SIGTERM) or refine_to(*a)
         )
-        assert solve(accuracy=1e-4, particles=20, strict=False).status == "interrupted"
+        # A program that handles the signal itself goes on.
+        before = signal.signal(signal.SIGTERM, lambda *_: None)
+        try:
+            assert solve(accuracy=1e-4, particles=20, strict=False).status == "interrupted"
+        finally:
+            signal.signal(signal.SIGTERM, before)
     summary = fg.resume(RUN).summary
     assert summary["error"]["relative"] <= 1e-4 and "particles" in summary
     assert f"steps = {summary['steps']}\n" in (RUN / "case.toml").read_text()

@@ -11,6 +11,9 @@ from typing import Any, TextIO
 
 from mpi4py import MPI
 
+_ERASE = "\r\x1b[K"
+"""Clears a terminal's line, on which a progress bar may stand."""
+
 
 def complain(message: str) -> None:
     """Print to standard error from rank 0."""
@@ -55,7 +58,8 @@ class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if (message := record.getMessage()) not in self._shown:
             self._shown.add(message)
-            complain(f"warning: {message}")
+            on_screen = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+            complain(f"{_ERASE * on_screen}warning: {message}")
 
 
 @contextmanager

@@ -22,6 +22,7 @@ COMMANDS = {
     "simulate": "run a case with no control, and write a run folder",
     "resume": "continue a run from its last checkpoint",
     "plot": "draw pictures and films of a run",
+    "export": "write the fields of a run as NetCDF",
     "cases": "list the built-in cases, or copy one out to edit",
     "mesh": "describe a mesh file",
     "verify": "check this installation against exact solutions",

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
@@ -87,3 +89,30 @@ def output_folder(arguments: argparse.Namespace, name: str) -> AbstractContextMa
     unnamed = arguments.output is None
     path = name if unnamed else arguments.output
     return open_folder(path, MPI.COMM_WORLD, numbered=unnamed and not arguments.overwrite)
+
+
+def beside(run: str, name: str) -> Path:
+    """Return the path of a file in a run's folder, which may be given by its solution.npz."""
+    path = Path(run).expanduser()
+    return (path if path.is_dir() else path.parent) / name
+
+
+def read_times(words: list[str] | None) -> Any:
+    if words is None:
+        return None
+    try:
+        return [float(word) for word in " ".join(words).replace(",", " ").split()]
+    except ValueError:
+        found = " ".join(words)
+        raise InputError(f"--time: must be numbers, not '{found}'. Names go before it") from None
+
+
+@contextmanager
+def in_flags(flags: Mapping[str, str]) -> Iterator[None]:
+    """Name the flag in place of the keyword that a fault's line starts with."""
+    try:
+        yield
+    except InputError as error:
+        parts = (line.partition(": ") for line in error.problems)
+        lines = (flags.get(key, key) + colon + rest for key, colon, rest in parts)
+        raise InputError(*lines) from None

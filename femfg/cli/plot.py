@@ -6,10 +6,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from femfg.cli.options import beside, in_flags, read_times
 from femfg.errors import InputError
 
 _OPTIONS = ("arrows", "streamlines", "target", "particles", "cmap", "limits", "power", "dpi")
-_FLAGS = {key: f"--{key}" for key in (*_OPTIONS, "frames", "fps", "show")}
+_FLAGS = {key: f"--{key}" for key in (*_OPTIONS, "frames", "fps", "show", "minus")}
 _FLAGS |= {"t": "--time", "path": "--output"}
 
 
@@ -21,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         metavar="FIELD",
         help="density (default), value, control, velocity, stream, forcing, target, "
-        "convergence or overview",
+        "mass, cost, outflow, convergence or overview",
     )
     add("-f", "--field", help="the same as FIELD")
     add("-t", "--time", nargs="+", action="extend", metavar="T", help="default: a few, end to end")
@@ -41,6 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--streamlines", help="streamlines, by default of the velocity", **vector)
     add("--target", action=either, help="the target's outline; by default on the density")
     add("--particles", action=either, help="the run's particles; by default on the density")
+    add("--minus", metavar="DIR", help="draw the difference from another run")
     add("--cmap", metavar="NAME", help="a Matplotlib colour map")
     add("--limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the range of the colours")
     add("--power", type=float, metavar="P", help="below 1, more colours go to small values")
@@ -49,17 +51,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Draw what is asked for, and print the file's path. Collective."""
-    try:
+    with in_flags(_FLAGS):
         _draw(arguments)
-    except InputError as error:
-        raise InputError(*map(_in_flags, error.problems)) from None
     return 0
-
-
-def _in_flags(line: str) -> str:
-    """Name the flag in place of the keyword that a fault's line starts with."""
-    key, colon, rest = line.partition(": ")
-    return _FLAGS.get(key, key) + colon + rest
 
 
 def _draw(arguments: argparse.Namespace) -> None:
@@ -68,21 +62,24 @@ def _draw(arguments: argparse.Namespace) -> None:
     from femfg.plotting.options import CHARTS, read_field
 
     options, pace = _given(arguments, _OPTIONS), _given(arguments, ("frames", "fps"))
-    times, output = _times(arguments.time), arguments.output
+    times, output = read_times(arguments.time), arguments.output
     film = arguments.film or (output is not None and Path(output).suffix.lower() in FILMS)
     _refuse_conflicts(arguments, film, pace)
     solution = load(arguments.folder)
     charts = () if film or arguments.show else CHARTS
-    field = read_field(solution, arguments.name or arguments.field or "density", charts)
+    word = arguments.name or arguments.field
+    field = read_field(solution, word, charts) if word else None
+    if arguments.minus is not None:
+        options["minus"] = load(arguments.minus)
     if arguments.show:
-        solution.show(field, times, **options)
+        solution.show(field or "density", times, **options)
         return
 
     if output is None:
-        run = Path(arguments.folder).expanduser()
         when = "-t" + "_".join(f"{t:g}" for t in times) if times else ""
-        name = f"{field}{when[:100]}.{'gif' if film else 'png'}"
-        output = (run if run.is_dir() else run.parent) / name
+        what = (field or "density") + "-difference" * ("minus" in options)
+        name = f"{what}{when[:100]}.{'gif' if film else 'png'}"
+        output = beside(arguments.folder, name)
     if film:
         solution.film(output, field, **pace, **options)
     else:
@@ -92,16 +89,6 @@ def _draw(arguments: argparse.Namespace) -> None:
 
 def _given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
-
-
-def _times(words: list[str] | None) -> Any:
-    if words is None:
-        return None
-    try:
-        return [float(word) for word in " ".join(words).replace(",", " ").split()]
-    except ValueError:
-        found = " ".join(words)
-        raise InputError(f"--time: must be numbers, not '{found}'. FIELD goes before it") from None
 
 
 def _refuse_conflicts(arguments: argparse.Namespace, film: bool, pace: dict[str, Any]) -> None:

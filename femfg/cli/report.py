@@ -2,28 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 from femfg.case.reading import Case
 from femfg.driver.signals import deferred
 from femfg.driver.solution import Solution
-from femfg.driver.sweeps import sweep_line
-from femfg.driver.watcher import Progress
 from femfg.errors import InputError
 from femfg.problem.tables import in_case_terms
-
-_STEPS = [f"femfg.driver.{name}" for name in ("accuracy", "coarse", "extras", "resuming")]
-_STEPS.append("femfg.iteration.methods")
-"""The loggers that say what a run is doing."""
 
 
 @contextmanager
@@ -36,34 +28,13 @@ def in_users_terms() -> Iterator[None]:
         raise InputError(*map(in_case_terms, lines)) from None
 
 
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno == logging.INFO:
-            message = record.getMessage()
-            print(message[0].upper() + message[1:])
-
-
 @contextmanager
-def following(quiet: bool) -> Iterator[Progress | None]:
-    """Show what a run is doing, and let it end in order on a signal."""
-    notes = _Notes()
-    levels = {logger: logger.level for logger in map(logging.getLogger, [] if quiet else _STEPS)}
-    for logger in levels:
-        logger.addHandler(notes)
-        logger.setLevel(logging.INFO)
-    try:
-        with in_users_terms(), deferred() as signals:
-            yield None if quiet else _show_sweep
-            # The command is over, which is all that a late signal could ask for.
-            signals.answered = True
-    finally:
-        for logger, level in levels.items():
-            logger.removeHandler(notes)
-            logger.setLevel(level)
-
-
-def _show_sweep(number: int, entry: dict[str, Any]) -> None:
-    print(sweep_line(number, entry))
+def in_order() -> Iterator[None]:
+    """Let a run end with its verdict on a signal, and name its faults in the user's terms."""
+    with in_users_terms(), deferred() as signals:
+        yield
+        # The command is over, which is all that a late signal could ask for.
+        signals.answered = True
 
 
 def opening(case: Case, folder: Path) -> str:

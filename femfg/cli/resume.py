@@ -21,8 +21,8 @@ def run(arguments: argparse.Namespace) -> int:
     from femfg.driver.resuming import resume
 
     changes = _changes(arguments.overrides) | options.extras(arguments)
-    with report.following(arguments.quiet) as progress:
-        solution = resume(arguments.folder, strict=False, progress=progress, **changes)
+    with report.in_order():
+        solution = resume(arguments.folder, strict=False, progress=not arguments.quiet, **changes)
         return report.conclude(solution, Path(arguments.folder))
 
 

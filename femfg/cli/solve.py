@@ -19,15 +19,17 @@ def run(arguments: argparse.Namespace) -> int:
 
     from femfg.cli import report
     from femfg.driver.extras import require_room
+    from femfg.driver.progress import showing
     from femfg.driver.runs import Job, begin
     from femfg.driver.solving import verdict
 
     case, extras = options.read_job(arguments)
     job = Job(case.problem, case.settings, extras, arguments.start)
-    with report.following(arguments.quiet) as progress:
+    with report.in_order():
         require_room(job.problem, job.settings, extras, MPI.COMM_WORLD)
         with options.output_folder(arguments, case.name) as folder:
             if not arguments.quiet:
                 print(report.opening(case, folder.path))
-            solution = begin(job, folder, arguments.overwrite, progress)
+            with showing(not arguments.quiet, MPI.COMM_WORLD) as progress:
+                solution = begin(job, folder, arguments.overwrite, progress)
         return report.conclude(verdict(solution, strict=False), folder.path)

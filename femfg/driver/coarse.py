@@ -60,10 +60,8 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     solution = run_sweeps(coarse, start, ease=easier, observer=observer)
     # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
     noisy = method == "anderson" and set(solution.warnings) - set(game.grid.mesh.warnings)
-    if noisy or not solution.converged:
-        return None, 1.0
     logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)
-    return solution, ease
+    return (None, 1.0) if noisy or not solution.converged else (solution, ease)
 
 
 def _coarser(game: Game, ease: float, roughly: bool) -> tuple[Problem, Settings]:

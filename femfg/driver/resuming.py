@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from femfg.driver.extras import Extras, require_room
+from femfg.driver.progress import read_progress, showing
 from femfg.driver.recognition import require_same
 from femfg.driver.runs import Job, begin, conduct
 from femfg.driver.solution import Solution
@@ -36,7 +37,7 @@ def resume(
     problem: Problem | None = None,
     *,
     strict: bool = True,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     comm: MPI.Comm | None = None,
     **overrides: object,
 ) -> Solution:
@@ -48,13 +49,16 @@ def resume(
     ``max_sweeps`` counts from the checkpoint. A finished run with nothing changed is not solved
     again: its missing files are written, and it is returned.
     """
-    comm = comm or MPI.COMM_WORLD
+    comm, faults = comm or MPI.COMM_WORLD, checks.Faults()
+    with faults.at("progress"):
+        progress = read_progress(progress)
+    faults.raise_any()
     if problem is not None:
         require_problem(problem)
     path = on_root(comm, lambda: _run_folder(files.as_path(folder)))
-    with open_folder(path, comm) as run:
+    with open_folder(path, comm) as run, showing(progress, comm) as follow:
         go_on = _from_request if run.has(REQUEST) else _from_checkpoint
-        solution = go_on(run, problem, overrides, progress)
+        solution = go_on(run, problem, overrides, follow)
     return verdict(solution, strict)
 
 

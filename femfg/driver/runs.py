@@ -67,7 +67,6 @@ def conduct(
             job.problem, job.settings, job.extras, keeper, start, resuming=resuming
         )
         interrupted = solution.status == "interrupted"
-        signals.answered |= interrupted
         # Whoever interrupts is waiting, and a scheduler will soon kill the job.
         folder.finish(solution, {} if interrupted else views(solution))
         signals.agreed(folder.comm)

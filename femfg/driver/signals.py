@@ -15,6 +15,8 @@ from mpi4py import MPI
 logger = logging.getLogger(__name__)
 _ECHO = 0.2
 """Seconds within which a repeat is the same key press, passed on by a launcher as well."""
+_KILLED = 128
+"""Shells add this to the number of the signal that has ended a program."""
 
 
 class Signals:
@@ -45,7 +47,7 @@ class Signals:
 def deferred() -> Iterator[Signals]:
     """Note the signals in place of dying of them, and put the earlier handlers back after.
 
-    A signal that was not ``answered`` by then is raised again, so that none is swallowed.
+    A signal that was not ``answered`` by then is raised again, so that it stops the caller too.
     """
     if isinstance(outer := signal.getsignal(signal.SIGTERM), Signals):
         yield outer
@@ -62,4 +64,7 @@ def deferred() -> Iterator[Signals]:
         for number, handler in before.items():
             signal.signal(number, handler)
     if (late := signals.shared or signals.number) and not signals.answered:
+        if late == signal.SIGTERM and signal.getsignal(late) is signal.SIG_DFL:
+            # Dying of it would leave the folder's lock behind, and the caller's files unflushed.
+            raise SystemExit(_KILLED + late)
         signal.raise_signal(late)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from collections.abc import Callable
 
@@ -16,11 +17,12 @@ from femfg.discretization.game import Game
 from femfg.discretization.health import examine
 from femfg.discretization.interface import SweepFailed
 from femfg.driver.memory import require_memory
-from femfg.driver.solution import Solution
+from femfg.driver.solution import Solution, load
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
 from femfg.problem import checks
 from femfg.problem.fields.plain import FieldLike, as_field
+from femfg.problem.formulas.formula import Formula
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
 from femfg.result.capture import capture_controlled
@@ -31,7 +33,7 @@ from femfg.result.summary import summarise
 @collective
 def simulate(
     problem: Problem,
-    control: Solution | FieldLike | None = None,
+    control: Solution | os.PathLike[str] | FieldLike | None = None,
     *,
     strict: bool = True,
     comm: MPI.Comm | None = None,
@@ -39,8 +41,9 @@ def simulate(
 ) -> Solution:
     """Run the density forward in its flow, and price the result. Collective.
 
-    ``control`` is None, a field for each axis (these may use t), or a `Solution` whose control
-    is replayed. ``settings`` are those of `solve`. An exact target's cost is infinite unless
+    ``control`` is None, a field for each axis (these may use t), or a `Solution` or its
+    folder, whose control is replayed.
+    ``settings`` are those of `solve`. An exact target's cost is infinite unless
     it is met to 1 % of the mass.
     """
     began, comm = time.perf_counter(), comm or MPI.COMM_WORLD
@@ -84,12 +87,26 @@ def simulate(
     return solution
 
 
+def _is_run(text: str, game: Game) -> bool:
+    """Tell a path from a formula."""
+    try:
+        Formula(text)
+    except InputError:
+        return bool(game.comm.bcast(os.path.exists(os.path.expanduser(text))))
+    return False
+
+
 def _control(game: Game, control: object) -> Callable[[float], Array]:
     """Return α at a time, with shape (dim, populations, points)."""
     grid, count = game.grid, len(game.initial)
     shape = (grid.dim, count, len(grid.weights))
     if control is None:
         return lambda t: np.zeros(shape)
+    if isinstance(control, os.PathLike) or (isinstance(control, str) and _is_run(control, game)):
+        try:
+            control = load(control, game.comm)
+        except InputError as error:
+            raise InputError(f"control: {error}") from None
     if isinstance(control, Solution):
         names = [name for name in control.fields if name.startswith("control")]
         record = control.record
@@ -97,7 +114,14 @@ def _control(game: Game, control: object) -> Callable[[float], Array]:
             raise InputError("control: that solution has another dimension or other populations")
         if (record.basis.mesh.projection is not None) != grid.geographic:
             raise InputError('control: only one of the two domains has coordinates = "lonlat"')
-        control.checked_times(game.time.times)
+        try:
+            control.checked_times(game.time.times)
+        except InputError:
+            (start, end), (first, last) = control.times[[0, -1]], game.time.times[[0, -1]]
+            raise InputError(
+                f"control: that solution runs from t = {start:g} to {end:g}, "
+                f"but this problem needs a control from {first:g} to {last:g}"
+            ) from None
         points = record.basis.mesh.from_mesh(grid.mesh, grid.points.T)
         probe = Probe(record, *record.basis.locator.locate(points, nearest=True))
         return lambda t: np.stack([grid.in_plane(probe(name, t).T) for name in names], axis=1)

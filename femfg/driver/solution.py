@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,21 +12,29 @@ from mpi4py import MPI
 
 from numpy.typing import ArrayLike
 
+from femfg.arrays import Array
 from femfg.driver.views import views
-from femfg.parallel import all_or_none
+from femfg.parallel import all_or_none, together
 from femfg.particles.ensemble import run_ensemble
+from femfg.plotting.export.dataset import to_xarray
 from femfg.plotting.export.grid import to_pyvista
 from femfg.plotting.notebook import summary_table
+from femfg.plotting.options import read_times
 from femfg.plotting.picture import Picture, film, plot
 from femfg.plotting.root import with_whole
 from femfg.plotting.window import show
 from femfg.result.ensemble import Ensemble
+from femfg.result.nodal import Functions
+from femfg.result.probe import field_name
 from femfg.result.result import Result
 from femfg.storage import files
 from femfg.storage.folder import save
 
 if TYPE_CHECKING:
+    import dolfinx
     import pyvista
+    import xarray
+    from matplotlib.axes import Axes
 
 
 class Solution(Result):
@@ -42,29 +52,35 @@ class Solution(Result):
 
     def plot(
         self,
-        field: str = "density",
+        field: str | Sequence[str] | None = None,
         t: ArrayLike | None = None,
         path: str | os.PathLike[str] | None = None,
+        *,
+        ax: Axes | Sequence[Axes] | Array | None = None,
         **options: object,
     ) -> Picture:
-        """Draw one of `fields`, "convergence" or "overview", and save it at ``path``. Collective.
+        """Draw some of `fields`, by default each density, and save that at ``path``. Collective.
 
-        ``t`` is a time or a list of times; by default a few span the horizon. ``options``:
-        ``arrows``, ``streamlines``, ``target``, ``particles``, ``cmap``, ``limits``, ``power``
-        and ``dpi``; see docs/pictures.md.
+        "mass", "cost", "outflow", "convergence" and "overview" are charts. ``t`` is a time or a
+        list of times; by default a few span the horizon. ``ax`` is Matplotlib's axes to draw in.
+        ``options``: ``minus``, ``arrows``, ``streamlines``, ``target``, ``particles``, ``cmap``,
+        ``limits``, ``power`` and ``dpi``; see docs/pictures.md.
         """
-        return plot(self, field, t, path, options)
+        return plot(self, field, t, path, ax, options)
 
     def film(
         self,
         path: str | os.PathLike[str],
-        field: str = "density",
+        field: str | Sequence[str] | None = None,
         *,
         frames: int = 51,
         fps: int = 10,
         **options: object,
     ) -> Path:
-        """Write a GIF or an MP4, with the ``options`` of `plot`. Returns the path. Collective."""
+        """Write a GIF or an MP4, with the ``options`` of `plot`. Collective.
+
+        Returns the path, which a notebook displays as the film.
+        """
         return film(self, path, field, frames, fps, options)
 
     def show(self, field: str = "density", t: float | None = None, **options: object) -> None:
@@ -80,6 +96,31 @@ class Solution(Result):
         Each edge is cut into ``divisions``; by default, enough for the fields to look smooth.
         """
         return to_pyvista(self, t, divisions)
+
+    def to_xarray(
+        self,
+        fields: str | Sequence[str] | None = None,
+        t: ArrayLike | None = None,
+        *,
+        shape: int | Sequence[int] | None = None,
+        ugrid: bool = False,
+    ) -> xarray.Dataset:
+        """Return fields over (time, y, x), by default all at all `times`. Collective.
+
+        ``shape`` is the grid's points along x and y. Those outside the domain hold NaN.
+        With ``ugrid`` the values lie on the mesh instead. Every rank gets the whole dataset.
+        """
+        return to_xarray(self, fields, t, shape, ugrid)
+
+    def to_dolfinx(self, field: str, t: float) -> dolfinx.fem.Function:
+        """Return a field at a time. All of a solution's functions share one mesh. Collective."""
+        with together(self.record.comm):
+            (time,) = read_times(self, t, 1)
+        return self._functions(field_name(self.record, field), time)
+
+    @cached_property
+    def _functions(self) -> Functions:
+        return Functions(self.record)
 
     def _repr_html_(self) -> str:
         return summary_table(self)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from femfg.discretization.game import Game
 from femfg.driver.extras import Extras, carry_out, require_room
+from femfg.driver.progress import read_progress, showing
 from femfg.driver.runs import Job, begin, open_start
 from femfg.driver.solution import Solution
 from femfg.driver.watcher import Progress, Watcher
@@ -36,7 +37,7 @@ def solve(
     particles: int | checks.Table | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     comm: MPI.Comm | None = None,
     **settings: object,
 ) -> Solution:
@@ -46,11 +47,13 @@ def solve(
     ``start`` is an earlier solution or its folder, on any mesh and time grid.
     ``estimate_error`` adds the cost's discretisation error to the summary, and ``accuracy``
     refines until that relative error is met. ``baseline`` adds the cost of doing nothing.
-    ``particles`` is a count, or the ``particles`` table of a case. ``progress`` is called after
-    each sweep with its number and its entry in the history.
+    ``particles`` is a count, or the ``particles`` table of a case. ``progress`` is true to
+    show a bar, or lines in a file; by default only a long solve in a notebook does. A function
+    is instead called after each sweep, with its number and its entry in the history.
 
     ``output`` is a folder for the checkpoints and the result; it replaces another run only with
-    ``overwrite``. Ctrl-C or SIGTERM then ends the run after its sweep, for `resume` to continue.
+    ``overwrite``. Ctrl-C or SIGTERM then waits for the sweep to be stored, for `resume` to
+    continue, before it stops the program.
 
     A run that does not converge raises `NotConverged`, or is returned if ``strict`` is false.
     """
@@ -65,18 +68,17 @@ def solve(
         )
     with faults.at("overwrite"):
         checks.flag(overwrite)
-    if progress is not None and not callable(progress):
-        faults.add(
-            "progress", str(checks.wrong("a function of a sweep's number and entry", progress))
-        )
+    with faults.at("progress"):
+        progress = read_progress(progress)
     faults.raise_any()
     require_room(problem, chosen, extras, comm)
-    if output is None:
-        watcher = Watcher(comm, progress)
-        solution = carry_out(problem, chosen, extras, watcher, open_start(start, comm))
-    else:
-        with open_folder(output, comm) as folder:
-            solution = begin(Job(problem, chosen, extras, start), folder, overwrite, progress)
+    with showing(progress, comm) as follow:
+        if output is None:
+            watcher = Watcher(comm, follow)
+            solution = carry_out(problem, chosen, extras, watcher, open_start(start, comm))
+        else:
+            with open_folder(output, comm) as folder:
+                solution = begin(Job(problem, chosen, extras, start), folder, overwrite, follow)
     return verdict(solution, strict)
 
 

@@ -164,7 +164,8 @@ def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -
     settings = run.game.settings
     for _, iterate in zip(range(settings.max_sweeps), iterates, strict=False):
         entry = run.note(iterate)
-        logger.info("sweep %d: %s", len(run.history), entry)
+        sweep = (len(run.history), entry, settings.tolerance)
+        logger.info("sweep %d: %s", *sweep[:2], extra={"sweep": sweep})
         try:
             if observer is not None:
                 observer(len(run.history), entry, run.solution)

@@ -1,80 +1,133 @@
-"""Whole figures of a serial solution: a field, the convergence, or an overview of both."""
+"""Whole figures of a serial solution: fields, curves, the convergence, or an overview."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import closing
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from femfg.errors import InputError
 from femfg.plotting import convergence
+from femfg.plotting.borrowed import Borrowed, read_axes
+from femfg.plotting.curves import draw_curve
 from femfg.plotting.options import (
     CHARTS,
+    CURVES,
     Options,
     even_times,
     is_still,
-    read_field,
+    read_fields,
     read_options,
     read_times,
 )
-from femfg.plotting.scenes.line import Line
-from femfg.plotting.scenes.plane import Plane, usual_count
+from femfg.plotting.scenes.plane import usual_count
 from femfg.plotting.sheet import LEFT, TOP, WARNING, Sheet
+from femfg.plotting.stack import Stack, stacked
+from femfg.problem import checks
 from femfg.result.result import Result
 
 MOST_PANELS = 25
+_CURVE = (4.6, 2.6)
+"""The inches of a chart over time."""
 
 
-def make_figure(solution: Result, field: object, t: Any, keywords: Mapping[str, Any]) -> Figure:
+def make_figure(
+    solution: Result, field: object, t: Any, ax: object, keywords: Mapping[str, Any]
+) -> Figure:
     """Check the arguments of `Solution.plot`, and draw."""
-    name = read_field(solution, field, CHARTS)
-    shown = "density" if name in CHARTS else name
-    options = read_options(solution, shown, keywords)
-    times = None if t is None else read_times(solution, t, MOST_PANELS)
-    if name == "convergence":
+    names, faults = read_fields(solution, field, CHARTS), checks.Faults()
+    with faults.at("ax"):
+        given = None if ax is None else read_axes(ax)
+    with faults.at(""):
+        times = None if t is None else read_times(solution, t, MOST_PANELS)
+    faults.raise_any()
+    if names[0] in ("convergence", *CURVES):
         if unused := [*(["t"] if times else []), *(key for key in keywords if key != "dpi")]:
-            raise InputError(*(f"{key}: the convergence chart has no use for it" for key in unused))
-        return _convergence(solution, options)
-
-    overview = name == "overview"
-    chosen = times or _usual_times(solution, shown, options)
-    scene: Line | Plane
-    if solution.record.basis.mesh.dim == 1:
-        scene = Line(solution, shown, options, chosen, mapped=overview or times is None)
+            raise InputError(*(f"{key}: the {names[0]} chart has no use for it" for key in unused))
+        sheet = _chart(solution, names[0], given, checks.from_table(Options, keywords).dpi)
+    elif given is not None:
+        if names == ["overview"] or len(names) > 1:
+            choices = ", ".join(solution.fields)
+            raise InputError(f"ax: it takes one field at a time. Choose from: {choices}")
+        options = read_options(solution, names[0], keywords)
+        sheet = _into_axes(solution, names[0], options, times, given)
     else:
-        scene = Plane(solution, shown, options, chosen, len(chosen), quick=overview)
-    with closing(scene):
-        charts = overview and bool(solution.history)
-        width = max(scene.width, 7.5) if overview else scene.width
-        sheet = Sheet(width, scene.height + charts * (convergence.HEIGHT + 0.8), options.dpi)
-        for axes, time in zip(scene.frame(sheet), chosen, strict=True):
-            scene.draw(axes, time)
-    if charts:
-        convergence.draw_convergence(sheet, solution, scene.height + 0.25, width - LEFT - 1.15)
-    if overview:
-        sheet.heading(_verdict(solution), "black" if solution.converged else WARNING)
-    else:
-        sheet.warn_unless_converged(solution)
-    return sheet.figure
-
-
-def _usual_times(solution: Result, field: str, options: Options) -> list[float]:
-    mesh = solution.record.basis.mesh
-    if is_still(solution, field, options):
-        return even_times(solution, 1)
-    return even_times(solution, 5 if mesh.dim == 1 else usual_count(mesh))
-
-
-def _convergence(solution: Result, options: Options) -> Figure:
-    if not solution.history:
-        fields = ", ".join([*solution.fields, "overview"])
-        raise InputError(f"field: a simulation has no convergence history. Choose from: {fields}")
-    sheet = Sheet(LEFT + 7.2, TOP + convergence.HEIGHT + 0.6, options.dpi)
-    convergence.draw_convergence(sheet, solution, TOP, 7.0)
+        overview = names == ["overview"]
+        names = read_fields(solution, None) if overview else names
+        fields = {name: read_options(solution, name, keywords) for name in names}
+        sheet = _fields(solution, fields, times, overview)
+        if overview:
+            sheet.heading(_verdict(solution), "black" if solution.converged else WARNING)
+            return sheet.figure
     sheet.warn_unless_converged(solution)
     return sheet.figure
+
+
+def _fields(
+    solution: Result, fields: dict[str, Options], times: list[float] | None, overview: bool
+) -> Sheet:
+    mesh = solution.record.basis.mesh
+    still = all(is_still(solution, *each) for each in fields.items())
+    chosen = times or even_times(
+        solution, 1 if still else 5 if mesh.dim == 1 else usual_count(mesh)
+    )
+    how = {"mapped": overview or times is None} if mesh.dim == 1 else {"quick": overview}
+    with stacked(solution, fields, chosen, **how) as stack:
+        charts = overview and bool(solution.history)
+        width = max(stack.width, 7.5) if overview else stack.width
+        height = stack.height + charts * (convergence.HEIGHT + 0.8)
+        sheet = Sheet(width, height, next(iter(fields.values())).dpi)
+        _fill(sheet, stack, chosen)
+    if charts:
+        convergence.draw_convergence(sheet, solution, stack.height + 0.25, width - LEFT - 1.15)
+    return sheet
+
+
+def _fill(sheet: Sheet, stack: Stack, times: list[float]) -> None:
+    for scene, panels in stack.frame(sheet):
+        # A map over space and time may have no profiles beside it.
+        for axes, time in zip(panels, times, strict=False):
+            scene.draw(axes, time)
+
+
+def _into_axes(
+    solution: Result, field: str, options: Options, times: list[float] | None, given: list[Axes]
+) -> Sheet:
+    sheet = Borrowed(given)
+    how: dict[str, Any] = {"room": sheet.room}
+    if solution.record.basis.mesh.dim == 1:
+        _require_count(given, 1, "a 1D field")
+        how["mapped"] = times is None
+    elif times is not None:
+        _require_count(given, len(times), "a snapshot at each time")
+    end = [float(solution.times[-1])]
+    chosen = times or (end if len(given) == 1 else even_times(solution, len(given)))
+    with stacked(solution, {field: options}, chosen, **how) as stack:
+        _fill(sheet, stack, chosen)
+    return sheet
+
+
+def _require_count(given: list[Axes], count: int, what: str) -> None:
+    if len(given) != count:
+        raise InputError(f"ax: {what} takes {count} of Matplotlib's axes, not {len(given)}")
+
+
+def _chart(solution: Result, name: str, given: list[Axes] | None, dpi: int) -> Sheet:
+    width, height = _CURVE if name in CURVES else (7.0, convergence.HEIGHT)
+    if given is not None:
+        _require_count(given, 1 if name in CURVES else 2, f"the {name} chart")
+    margin = 1.8 if name in CURVES else 0.2
+    sheet = Borrowed(given) if given else Sheet(LEFT + width + margin, TOP + height + 0.6, dpi)
+    if name in CURVES:
+        draw_curve(sheet, solution, name, width, height)
+    elif solution.history:
+        convergence.draw_convergence(sheet, solution, TOP, width)
+    else:
+        fields = ", ".join([*solution.fields, "overview"])
+        raise InputError(f"field: a simulation has no convergence history. Choose from: {fields}")
+    return sheet
 
 
 def _verdict(solution: Result) -> str:

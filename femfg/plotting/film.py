@@ -3,58 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.errors import InputError
 from femfg.plotting.files import FILMS, output_path, replacing
-from femfg.plotting.options import even_times, read_field, read_options
-from femfg.plotting.scenes.line import Line
+from femfg.plotting.options import even_times, read_fields, read_options
 from femfg.plotting.scenes.plane import Plane
 from femfg.plotting.sheet import Sheet
+from femfg.plotting.stack import Stack, stacked
 from femfg.problem import checks
 from femfg.result.result import Result
 
 
 def write_film(
-    solution: Result, path: Any, field: str, frames: Any, fps: Any, keywords: Mapping[str, Any]
+    solution: Result, path: Any, field: Any, frames: Any, fps: Any, keywords: Mapping[str, Any]
 ) -> Path:
     """Check the arguments of `Solution.film`, and film a serial solution."""
-    file, name, faults = output_path(path, FILMS), read_field(solution, field), checks.Faults()
+    file, names, faults = output_path(path, FILMS), read_fields(solution, field), checks.Faults()
+    if len(solution.times) == 1:
+        raise InputError("film: a steady state (horizon = inf) does not move; draw a picture")
     with faults.at("frames"):
         frames = checks.count(2, 10_000)(frames)
     with faults.at("fps"):
         fps = checks.count(1, 50)(fps)
     with faults.at(""):
-        options = read_options(solution, name, {"dpi": 130, **keywords})
+        fields = {name: read_options(solution, name, {"dpi": 130, **keywords}) for name in names}
     faults.raise_any()
 
     times = even_times(solution, frames)
-    scene: Line | Plane
-    if solution.record.basis.mesh.dim == 1:
-        scene = Line(solution, name, options, times, film=True)
-    else:
-        scene = Plane(solution, name, options, times, 1)
-    with closing(scene), replacing(file) as draft:
-        sheet = Sheet(scene.width, scene.height, options.dpi)
+    with stacked(solution, fields, times, film=True) as stack, replacing(file) as draft:
+        sheet = Sheet(stack.width, stack.height, fields[names[0]].dpi)
         sheet.warn_unless_converged(solution)
         if file.suffix.lower() == ".mp4":
-            _write_mp4(draft, _frames(scene, sheet, times), fps)
+            _write_mp4(draft, _frames(stack, sheet, times), fps)
         else:
-            colours = scene.colours if isinstance(scene, Plane) else np.empty((0, 3), np.uint8)
-            _write_gif(draft, _frames(scene, sheet, times), fps, colours)
+            colours = [scene.colours for scene in stack.scenes if isinstance(scene, Plane)]
+            palette = np.concatenate([np.empty((0, 3), np.uint8), *colours])
+            _write_gif(draft, _frames(stack, sheet, times), fps, palette)
     return file
 
 
-def _frames(scene: Line | Plane, sheet: Sheet, times: list[float]) -> Iterator[Array]:
-    axes = scene.frame(sheet)[0]
+def _frames(stack: Stack, sheet: Sheet, times: list[float]) -> Iterator[Array]:
+    panels = stack.frame(sheet)
     for t in times:
-        for artist in [*axes.images, *axes.collections, *axes.lines, *axes.patches]:
-            artist.remove()
-        scene.draw(axes, t, film=True)
+        for scene, (axes, *_) in panels:
+            for artist in [*axes.images, *axes.collections, *axes.lines, *axes.patches]:
+                artist.remove()
+            scene.draw(axes, t, film=True)
         sheet.canvas.draw()
         pixels = np.asarray(sheet.canvas.buffer_rgba())
         # H.264 needs an even width and height.

@@ -9,7 +9,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.mesh.chart import Chart
 from femfg.mesh.reference import CORNERS
-from femfg.result.probe import Probe
+from femfg.result.difference import probe
 from femfg.result.record import Record
 
 
@@ -18,9 +18,10 @@ class Lattice:
 
     ``points`` holds each position in the chart once, with both sides of a periodic seam. ``cells``
     lists the points of each of the mesh's cells, in the order of VTK's Lagrange cells.
+    The fields of ``minus`` are subtracted.
     """
 
-    def __init__(self, record: Record, divisions: int) -> None:
+    def __init__(self, record: Record, divisions: int, minus: Record | None = None) -> None:
         mesh = record.basis.mesh
         self.cell_type, self._divisions = mesh.cell_type, divisions
         self._steps = np.array(_vtk_order(mesh.cell_type, divisions))
@@ -33,14 +34,14 @@ class Lattice:
         self._shares = 1 / np.bincount(self._joined)[self._rows]
         count = len(mesh.cells)
         cells = np.arange(count).repeat(len(reference))
-        self._probe = Probe(record, cells, np.tile(reference, (count, 1)))
+        self._probe = probe(record, cells, np.tile(reference, (count, 1)), minus)
 
     @classmethod
-    def smooth(cls, record: Record) -> Lattice:
+    def smooth(cls, record: Record, minus: Record | None = None) -> Lattice:
         """Return a lattice so fine that straight lines between its points look like curves."""
         mesh, degree = record.basis.mesh, record.basis.degree
         wanted = (1500 if mesh.dim == 1 else 60_000) / len(mesh.cells)
-        return cls(record, max(degree, mesh.order, min(round(wanted ** (1 / mesh.dim)), 64)))
+        return cls(record, max(degree, mesh.order, min(round(wanted ** (1 / mesh.dim)), 64)), minus)
 
     def __call__(self, field: str, t: float) -> Array:
         """Return a field at the points. A gradient is averaged where cells meet. Collective."""

@@ -1,10 +1,28 @@
-"""A solution's summary as a notebook shows it."""
+"""A solution's summary and a film, as a notebook shows them."""
 
 from __future__ import annotations
 
+import base64
 from html import escape
+from pathlib import Path
 
+from femfg.plotting.files import FILMS
 from femfg.result.result import Result
+
+
+class FilmPath(Path):
+    """The path of a film. A notebook plays the film, and keeps a copy of it."""
+
+    def _repr_html_(self) -> str | None:
+        if self.suffix.lower() not in FILMS or not self.is_file():
+            return None
+        data = base64.b64encode(self.read_bytes()).decode()
+        if self.suffix.lower() == ".gif":
+            return f'<img alt="{escape(self.name)}" src="data:image/gif;base64,{data}">'
+        return f'<video controls loop src="data:video/mp4;base64,{data}"></video>'
+
+    def __repr__(self) -> str:
+        return repr(Path(self))
 
 
 def summary_table(solution: Result) -> str:
@@ -18,8 +36,9 @@ def summary_table(solution: Result) -> str:
     rows.append(("cost", f"{cost.total:.7g} ({parts})"))
     if solution.history:
         rows.append(("sweeps", f"{solution.sweeps}, to a residual of {solution.residual:.2g}"))
+    span = f"{times[0]:g} to {times[-1]:g} in {len(times) - 1} steps"
     rows += [
-        ("time", f"{times[0]:g} to {times[-1]:g} in {len(times) - 1} steps"),
+        ("time", span if len(times) > 1 else "steady state"),
         ("unknowns", f"{summary['dofs']:,}"),
         *(("warning", warning) for warning in solution.warnings),
     ]

@@ -6,7 +6,9 @@ import logging
 import os
 import subprocess
 import sys
+import warnings
 from functools import cache
+from typing import Any
 
 from femfg.errors import InputError, suggestion
 
@@ -47,6 +49,14 @@ def window_kind() -> str | None:
         return None
     words = trial.stdout.decode(errors="replace").split()
     return words[-1] if trial.returncode == 0 and words[-2:-1] == ["window"] else None
+
+
+def load_pyvista() -> Any:
+    # In a notebook it would complain of lacking widgets for downloads, and femfg makes none.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        import pyvista
+    return pyvista
 
 
 def has_screen() -> bool:

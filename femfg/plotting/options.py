@@ -11,14 +11,13 @@ import numpy as np
 from femfg.errors import InputError, suggestion
 from femfg.problem import checks
 from femfg.problem.checks import Checked, checked
+from femfg.result.names import is_vector, is_vorticity
 from femfg.result.probe import field_name
+from femfg.result.record import Record
 from femfg.result.result import Result
 
-CHARTS = ("convergence", "overview")
-
-
-def is_vector(field: str) -> bool:
-    return field.startswith(("control", "velocity"))
+CURVES = ("mass", "cost", "outflow")
+CHARTS = (*CURVES, "convergence", "overview")
 
 
 def _limits(value: Any) -> tuple[float, ...]:
@@ -37,6 +36,12 @@ def _colour_map(value: Any) -> Any:
     raise InputError(f"Matplotlib has no colour map {value!r}. {suggestion(value, common)}, ...")
 
 
+def _other_run(value: Any) -> Record:
+    if not isinstance(value, Result | Record):
+        raise checks.wrong("another Solution", value)
+    return value if isinstance(value, Record) else value.record
+
+
 class Options(Checked, kw_only=True):
     """The keywords of `Solution.plot`. `read_options` settles those that depend on the field."""
 
@@ -47,6 +52,7 @@ class Options(Checked, kw_only=True):
     cmap: Any = checked(_colour_map, default=None)
     limits: tuple[float, float] | None = checked(_limits, default=None)
     power: float | None = checked(checks.positive, default=None)
+    minus: Record | None = checked(_other_run, default=None)
     dpi: int = checked(checks.count(30, 1200), default=200)
 
 
@@ -73,10 +79,12 @@ def read_options(solution: Result, field: str, given: Mapping[str, Any]) -> Opti
     target, particles = "target" in solution.fields, solution.particles is not None
     if options.target and not target:
         faults.add("target", "this result has no target")
+    if options.target and options.minus is not None and solution.record.basis.mesh.dim == 1:
+        faults.add("target", "its profile has no place beside a difference")
     if options.particles and not particles:
         faults.add("particles", "this result has none; run them first")
     faults.raise_any()
-    usual = field == "density"
+    usual = field == "density" and options.minus is None
     return dataclasses.replace(
         options,
         arrows=arrows,
@@ -97,6 +105,15 @@ def read_field(solution: Result, field: object, charts: tuple[str, ...] = ()) ->
         raise InputError(f"field: this result has no field {field!r}. {choices}") from None
 
 
+def read_fields(solution: Result, field: object, charts: tuple[str, ...] = ()) -> list[str]:
+    """Read one field or a list of them. None means the density of each crowd."""
+    if field is None:
+        crowds = [f"density_{name}" for name, _ in solution.record.populations if name]
+        return ["density"] if is_vorticity(solution.record, "density") or not crowds else crowds
+    words = list(field) if isinstance(field, list | tuple) and field else [field]
+    return [read_field(solution, word, charts if len(words) == 1 else ()) for word in words]
+
+
 def read_times(solution: Result, t: Any, most: int) -> list[float]:
     times = solution.checked_times(t).ravel()
     if len(times) > most:
@@ -111,6 +128,8 @@ def even_times(solution: Result, count: int) -> list[float]:
 
 def is_steady(solution: Result, field: str) -> bool:
     """Tell whether a field is stored once for all times."""
+    if len(solution.times) == 1:
+        return True
     sources = ("stream", "drift") if field == "velocity" else (field,)
     stored = [solution.record.series[name] for name in sources if name in solution.record.series]
     return bool(stored) and all(len(series.times) == 1 for series in stored)
@@ -119,4 +138,6 @@ def is_steady(solution: Result, field: str) -> bool:
 def is_still(solution: Result, field: str, options: Options) -> bool:
     """Tell whether nothing in a picture changes with time."""
     shown = (field, options.arrows, options.streamlines, options.target and "target")
-    return not options.particles and all(is_steady(solution, name) for name in shown if name)
+    if len(solution.times) > 1 and (options.particles or options.minus is not None):
+        return False
+    return all(is_steady(solution, name) for name in shown if name)

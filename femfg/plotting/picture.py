@@ -5,15 +5,18 @@ from __future__ import annotations
 import io
 import os
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from femfg.parallel import on_root
 from femfg.plotting.files import PICTURES, output_path, replacing
+from femfg.plotting.notebook import FilmPath
 from femfg.plotting.root import with_whole
 from femfg.result.result import Result
 
@@ -37,7 +40,9 @@ class Picture:
         """Write a PNG, PDF, SVG, JPEG or TIFF file, and return its path. Collective."""
         return on_root(self._comm, lambda: save_figure(self.figure, path))
 
-    def _repr_png_(self) -> bytes:
+    def _repr_png_(self) -> bytes | None:
+        if self.figure.canvas.manager is not None:
+            return None  # It belongs to pyplot, which displays it.
         buffer = io.BytesIO()
         self.figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight", facecolor="white")
         return buffer.getvalue()
@@ -53,34 +58,49 @@ def save_figure(figure: Figure, path: object) -> Path:
     return file
 
 
-def plot(solution: Result, field: str, t: Any, path: Any, keywords: Mapping[str, Any]) -> Picture:
+def plot(
+    solution: Result, field: Any, t: Any, path: Any, ax: Any, keywords: Mapping[str, Any]
+) -> Picture:
     """See `Solution.plot`. Collective."""
     comm = solution.record.comm
 
-    def draw(whole: Result) -> Figure | bytes:
+    def draw(whole: Result, options: Mapping[str, Any]) -> Figure | bytes | None:
         from femfg.plotting.figures import make_figure
 
         if path is not None:
             output_path(path, PICTURES)
-        figure = make_figure(whole, field, t, keywords)
+        figure = make_figure(whole, field, t, ax, options)
         if path is not None:
             save_figure(figure, path)
-        return figure if comm.size == 1 else pickle.dumps(figure)
+        return None if ax is not None else figure if comm.size == 1 else pickle.dumps(figure)
 
-    return Picture(comm, with_whole(solution, draw))
+    return Picture(comm, _on_whole(solution, keywords, draw) or np.ravel(ax)[0].figure)
 
 
-def film(solution: Result, *arguments: Any) -> Path:
+def film(
+    solution: Result, path: Any, field: Any, frames: Any, fps: Any, keywords: Mapping[str, Any]
+) -> Path:
     """See `Solution.film`. Collective."""
 
-    def write(whole: Result) -> Path:
+    def write(whole: Result, options: Mapping[str, Any]) -> Path:
         from femfg.plotting.film import write_film
 
-        return write_film(whole, *arguments)
+        return write_film(whole, path, field, frames, fps, options)
 
-    return with_whole(solution, write)
+    return FilmPath(_on_whole(solution, keywords, write))
+
+
+def _on_whole[T](
+    solution: Result, keywords: Mapping[str, Any], work: Callable[[Result, Mapping[str, Any]], T]
+) -> T:
+    """Give ``work`` a serial solution, and keywords in which ``minus`` is serial too."""
+    if not isinstance(minus := keywords.get("minus"), Result):
+        return with_whole(solution, lambda whole: work(whole, keywords))
+    return with_whole(
+        solution, lambda whole, other: work(whole, {**keywords, "minus": other}), minus
+    )
 
 
 def write_overview(solution: Result, path: Path) -> None:
     """Draw snapshots of the density over the convergence history, with no OpenGL. Collective."""
-    plot(solution, "overview", None, path, {"dpi": 120})
+    plot(solution, "overview", None, path, None, {"dpi": 120})

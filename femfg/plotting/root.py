@@ -18,35 +18,40 @@ from femfg.result.record import Series
 from femfg.result.result import Result
 
 
-def with_whole[T](solution: Result, work: Callable[[Result], T]) -> T:
+def with_whole[T](solution: Result, work: Callable[..., T], *others: Result) -> T:
     """Run ``work`` on rank 0, and give its result or its exception to all. Collective.
 
-    ``work`` gets a serial solution. Each level that it reads is gathered at that moment.
+    ``work`` gets serial copies of the solution and the ``others``. Each level that it reads is
+    gathered at that moment.
     """
-    record, comm = solution.record, solution.record.comm
+    comm, results = solution.record.comm, (solution, *others)
     if comm.size == 1:
-        return work(solution)
+        return work(*results)
 
-    def gather(name: str, index: int) -> Array:
+    def gather(which: int, name: str, index: int) -> Array:
+        record = results[which].record
         with together(comm):
             local = record.series[name].level(index)
         return record.gather(local)
 
     @lru_cache(maxsize=8)
-    def request(name: str, index: int) -> Array:
-        return gather(*comm.bcast((name, index)))
+    def request(which: int, name: str, index: int) -> Array:
+        return gather(*comm.bcast((which, name, index)))
+
+    def serial(which: int) -> Result:
+        whole, record = copy.copy(results[which]), results[which].record
+        series = {
+            name: Series(part.times, partial(request, which, name))
+            for name, part in record.series.items()
+        }
+        whole.record = dataclasses.replace(
+            record, comm=MPI.COMM_SELF, owned=np.arange(record.basis.size), series=series
+        )
+        return whole
 
     def lead() -> T:
         try:
-            series = {
-                name: Series(part.times, partial(request, name))
-                for name, part in record.series.items()
-            }
-            whole = copy.copy(solution)
-            whole.record = dataclasses.replace(
-                record, comm=MPI.COMM_SELF, owned=np.arange(record.basis.size), series=series
-            )
-            return work(whole)
+            return work(*map(serial, range(len(results))))
         finally:
             comm.bcast(None)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -12,6 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, MaxNLocator
 
 from femfg.plotting.scenes.scale import Scale
+from femfg.result.names import title
+from femfg.result.record import Record
 from femfg.result.result import Result
 
 FONT = 10
@@ -19,27 +22,33 @@ WARNING = "#b2182b"
 LEFT, TOP = 0.85, 0.55
 """The margins before the first panel."""
 
-_NAMES = {
-    "density": ("density", "q"),
-    "value": ("value", r"\varphi"),
-    "control": ("control", r"\alpha"),
-    "velocity": ("velocity", "u"),
-    "stream": ("stream function", r"\psi"),
-    "forcing": ("forcing", r"-\nabla\!\cdot(\alpha q)"),
-    "target": ("target", "Q"),
+_SYMBOLS = {
+    "density": "q",
+    "value": r"\varphi",
+    "control": r"\alpha",
+    "velocity": "u",
+    "stream": r"\psi",
+    "forcing": r"-\nabla\!\cdot(\alpha q)",
+    "target": "Q",
 }
+_SIGNS = {"positive": "_+", "negative": "_-"}
 
 
-def field_label(field: str, length: bool = False) -> str:
-    """Return a field's name and symbol, or with ``length`` those of its magnitude."""
+def field_label(record: Record, field: str, length: bool = False, minus: bool = False) -> str:
+    """Return a field's name and symbol: of its ``length``, or of its difference from another."""
     name, _, part = field.partition("_")
-    word, symbol = _NAMES[name]
-    symbol += {"": "", "positive": "_+", "negative": "_-"}[part]
-    return f"{word} $|{symbol}|$" if length else f"{word} ${symbol}$"
+    words, symbol = title(record, field), _SYMBOLS[name] + _SIGNS.get(part, "")
+    if part and part not in _SIGNS:
+        words = f"{part}: {words}"
+    if minus:
+        return f"{words}, {'size of the ' * length}difference"
+    return f"{words} $|{symbol}|$" if length else f"{words} ${symbol}$"
 
 
 def time_label(solution: Result, t: float, fixed: bool = False) -> str:
     """Return "t = ...", to a thousandth of the duration. With ``fixed`` the width stays put."""
+    if len(solution.times) == 1:
+        return "steady state"
     places = 3 - math.floor(math.log10(solution.times[-1] - solution.times[0]) + 1e-9)
     if fixed and -3 <= places <= 7:
         return f"$t$ = {t:.{max(places - 1, 0)}f}"
@@ -49,14 +58,27 @@ def time_label(solution: Result, t: float, fixed: bool = False) -> str:
 class Sheet:
     """A figure on which places are given in inches from the top left corner."""
 
+    borrowed = False
+    """Whether the axes are the user's, and so lie elsewhere than was asked."""
+    _left = _top = 0.0
+
     def __init__(self, width: float, height: float, dpi: int) -> None:
         self.width, self.height = width, height
         self.figure = Figure((width, height), dpi=dpi, facecolor="white")
         self.figure.set_layout_engine("none")
         self.canvas = FigureCanvasAgg(self.figure)
 
+    def shifted(self, left: float, top: float) -> Sheet:
+        """Return the same sheet, with its places counted from another corner."""
+        other = copy.copy(self)
+        other._left, other._top = left, top
+        return other
+
+    def _fractions(self, left: float, top: float) -> tuple[float, float]:
+        return (self._left + left) / self.width, 1 - (self._top + top) / self.height
+
     def axes(self, left: float, top: float, width: float, height: float) -> Axes:
-        x, y = left / self.width, 1 - (top + height) / self.height
+        x, y = self._fractions(left, top + height)
         axes = self.figure.add_axes((x, y, width / self.width, height / self.height))
         axes.tick_params(labelsize=FONT - 1, length=3, pad=2)
         axes.tick_params(axis="x", pad=4)  # This keeps the two labels at the corner apart.
@@ -73,7 +95,7 @@ class Sheet:
             self.figure.legend(
                 handles=handles,
                 loc="upper center",
-                bbox_to_anchor=(middle / self.width, 1 - top / self.height),
+                bbox_to_anchor=self._fractions(middle, top),
                 ncols=columns,
                 frameon=False,
                 fontsize=FONT - 1,
@@ -81,8 +103,16 @@ class Sheet:
                 columnspacing=1.5,
             )
 
+    def key(self, axes: Axes, handles: list[Any]) -> None:
+        """Name the curves of some axes, on their right where there is room."""
+        if handles:
+            beside: dict[str, Any] = {"loc": 2, "bbox_to_anchor": (1, 1.02), "frameon": False}
+            style: dict[str, Any] = {"fontsize": FONT - 1, "handlelength": 1.6}
+            style |= {} if self.borrowed else beside
+            axes.legend(handles=handles, ncols=1 + len(handles) // 15, **style)
+
     def heading(self, text: str, colour: str = "black") -> None:
-        x, y = LEFT / self.width, 1 - 0.08 / self.height
+        x, y = self._fractions(LEFT, 0.08)
         self.figure.text(x, y, text, va="top", color=colour, fontsize=FONT)
 
     def warn_unless_converged(self, solution: Result) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from femfg.errors import InputError
 from femfg.mesh.chart import Chart
 from femfg.plotting.lattice import Lattice, in_space
-from femfg.plotting.opengl import has_screen
+from femfg.plotting.opengl import has_screen, load_pyvista
 from femfg.plotting.options import Options, even_times, read_field, read_options, read_times
 from femfg.result.result import Result
 
@@ -35,24 +35,27 @@ def show(solution: Result, field: str, t: Any, keywords: Mapping[str, Any]) -> N
 
 def make_window(solution: Result, field: str, options: Options, start: float) -> Any:
     """Return a PyVista plotter that is ready to show."""
-    import pyvista
-
+    pyvista = load_pyvista()
     with pyvista.vtk_verbosity("off"):
         theme = pyvista.themes.DocumentTheme()
         plotter: Any = pyvista.Plotter(title=f"femfg: {field}", notebook=False, theme=theme)
     lattice = Lattice.smooth(solution.record)
     build = _curve if solution.record.basis.mesh.dim == 1 else _surface
-    plotter.add_slider_widget(
-        build(plotter, solution, lattice, field, options),
-        solution.times[[0, -1]].tolist(),
-        value=start,
-        title="t",
-        fmt="%.4g",
-        pointa=(0.25, 0.1),
-        pointb=(0.75, 0.1),
-        style="modern",
-        interaction_event="always",
-    )
+    move = build(plotter, solution, lattice, field, options)
+    if len(solution.times) == 1:
+        move(start)
+    else:
+        plotter.add_slider_widget(
+            move,
+            solution.times[[0, -1]].tolist(),
+            value=start,
+            title="t",
+            fmt="%.4g",
+            pointa=(0.25, 0.1),
+            pointb=(0.75, 0.1),
+            style="modern",
+            interaction_event="always",
+        )
     if not solution.converged:
         plotter.add_text(f"Not converged: {solution.status}", color="red", font_size=10)
     return plotter
@@ -67,7 +70,7 @@ def _surface(
     from femfg.plotting.scenes.scale import Scale, magnitude
 
     samples = (magnitude(lattice(field, t)) for t in even_times(solution, 41))
-    scale = Scale.fit(field, samples, options)
+    scale = Scale.fit(solution.record, field, samples, options)
     # OpenGL works in single precision, which a far origin would use up.
     low, high = lattice.points.min(axis=0), lattice.points.max(axis=0)
     stretch = Chart(solution.record.basis.mesh).stretch

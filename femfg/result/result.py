@@ -15,7 +15,10 @@ from femfg.parallel import together
 from femfg.problem import checks
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
+from femfg.result.difference import distance
 from femfg.result.ensemble import Ensemble
+from femfg.result.integrals import Integrand, integrate
+from femfg.result.nodal import nodal
 from femfg.result.probe import Probe, field_names
 from femfg.result.record import Record
 
@@ -118,6 +121,36 @@ class Result:
     def velocity(self, points: ArrayLike, t: ArrayLike) -> Array:
         """Return the flow u, without the control; see `evaluate`."""
         return self.evaluate("velocity", points, t)
+
+    def integrate(
+        self,
+        integrand: Integrand,
+        t: ArrayLike | None = None,
+        *,
+        region: str | int | None = None,
+        boundary: str | int | bool | None = None,
+    ) -> Array:
+        """Integrate over the domain, a region or a boundary, at ``t`` or all `times`. Collective.
+
+        ``integrand`` is a formula, such as "q^2", or a function whose parameters name what it
+        takes: x, y, t, q, any of `fields`, a vector's components as in velocity_x, and on a
+        boundary the outward ``normal``. ``boundary=True`` means all the walls.
+        """
+        return integrate(self.record, integrand, self._times(t), region, boundary)
+
+    def distance(self, other: Result, field: str = "density", t: ArrayLike | None = None) -> Array:
+        """Return the L² norm of a field's difference from that of a run on any mesh. Collective."""
+        if not isinstance(other, Result):
+            raise InputError(f"other: {checks.wrong('another Solution', other)}")
+        return distance(self.record, other.record, field, self._times(t))
+
+    def nodal(self, field: str, t: ArrayLike | None = None) -> tuple[Array, Array]:
+        """Return all nodes, (count, dim), and a field there as `evaluate` shapes it. Collective."""
+        return nodal(self.record, field, self._times(t))
+
+    def _times(self, t: ArrayLike | None) -> Array:
+        with together(self.record.comm):
+            return self.checked_times(self.times if t is None else t)
 
     def checked_times(self, t: ArrayLike) -> Array:
         """Check times against the horizon."""

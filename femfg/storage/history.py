@@ -13,8 +13,10 @@ from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.problem import checks
 from femfg.problem.checks import Faults, checked
-from femfg.problem.fields.plain import Field
+from femfg.problem.fields.plain import COMPUTED_UNDERSHOOT, Field
 from femfg.problem.grid import Grid
+from femfg.result.difference import probe_across
+from femfg.result.names import is_vector
 from femfg.result.probe import Probe, field_name
 from femfg.result.result import Result
 from femfg.storage.files import read
@@ -37,7 +39,7 @@ class History(Field, eq=False):
             self.__dict__["_solution"] = self._open()
         faults.raise_any()
         name = field_name(self.__dict__["_solution"].record, self.field)
-        if name.startswith(("control", "velocity")):
+        if is_vector(name):
             raise InputError(f"field: {name!r} is a vector, but a field is scalar")
         self.__dict__["_probe"] = (None, None)
 
@@ -55,8 +57,7 @@ class History(Field, eq=False):
 
     @property
     def undershoot(self) -> float:
-        """A computed density is never clipped, and a run may go on from it as it is."""
-        return 0.01
+        return COMPUTED_UNDERSHOOT
 
     def values(self, grid: Grid, t: float) -> Array:
         solution: Result = self.__dict__["_solution"]
@@ -72,13 +73,7 @@ def _probe(solution: Result, grid: Grid) -> Probe:
         raise InputError(f"the earlier run is {basis.mesh.dim}D, but the domain is {grid.dim}D")
     if (basis.mesh.projection is not None) != grid.geographic:
         raise InputError('only one of the earlier run and the domain has coordinates = "lonlat"')
-    points = basis.mesh.from_mesh(grid.mesh, grid.points.T)
-    outside = basis.locator.locate(points)[0] < 0
-    cells, reference = basis.locator.locate(points, nearest=True)
-    # Two meshes of one curved wall differ by a fraction of a cell.
-    nodes = basis.mesh.points[basis.mesh.cells[cells]]
-    gap = np.linalg.norm(basis.locator.wrap(points) - nodes.mean(axis=1), axis=1)
-    far = outside & ~(gap <= 0.75 * np.linalg.norm(np.ptp(nodes, axis=1), axis=1))
+    probe, far = probe_across(solution.record, grid.mesh, grid.points.T)
     if place := grid.where(far):
         raise InputError(f"the earlier run does not cover the domain at {place}")
-    return Probe(solution.record, cells, reference)
+    return probe

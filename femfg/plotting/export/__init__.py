@@ -1,1 +1,1 @@
-"""Fields for other viewers: ParaView and PyVista."""
+"""Fields for other viewers: ParaView, PyVista and xarray."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from femfg.parallel import together
 from femfg.plotting.lattice import Lattice, in_space
+from femfg.plotting.opengl import load_pyvista
 from femfg.plotting.options import read_times
 from femfg.problem import checks
 from femfg.result.result import Result
@@ -20,8 +21,7 @@ def to_pyvista(solution: Result, t: Any, divisions: Any) -> pyvista.Unstructured
     """See `Solution.to_pyvista`. Collective."""
     record, faults = solution.record, checks.Faults()
     with together(record.comm):
-        import pyvista
-
+        library = load_pyvista()
         with faults.at(""):
             (time,) = read_times(solution, t, 1)
         with faults.at("divisions"):
@@ -29,7 +29,7 @@ def to_pyvista(solution: Result, t: Any, divisions: Any) -> pyvista.Unstructured
         faults.raise_any()
     lattice = Lattice.smooth(record) if divisions is None else Lattice(record, divisions)
     cells: Any = {_STRAIGHT[lattice.cell_type]: lattice.pieces}
-    grid = pyvista.UnstructuredGrid(cells, in_space(lattice.points))
+    grid: pyvista.UnstructuredGrid = library.UnstructuredGrid(cells, in_space(lattice.points))
     for name in solution.fields:
         grid.point_data[name] = in_space(lattice(name, time))
     grid.field_data["TimeValue"] = [time]

@@ -25,6 +25,7 @@ _MOST_PATHS = 20
 class Line:
     """Profiles on axes that suit all ``times``, after a space-time map if ``mapped``.
 
+    With ``room``, the inches of a user's axes, it has the map or the profiles alone.
     ``width`` and ``height`` are the inches that it needs on a sheet.
     """
 
@@ -37,15 +38,21 @@ class Line:
         *,
         mapped: bool = False,
         film: bool = False,
+        room: Array | None = None,
     ) -> None:
         self._solution, self._field, self._options = solution, field, options
         self._times, self._film = times, film
-        self._mapped = mapped and not is_steady(solution, field)
-        self._lattice = Lattice.smooth(solution.record)
+        self._still = is_steady(solution, field) and options.minus is None
+        self._mapped = mapped and not self._still and len(solution.times) > 1
+        self._label = field_label(solution.record, field, minus=options.minus is not None)
+        self._lattice = Lattice.smooth(solution.record, options.minus)
         self._order = np.argsort(self._lattice.points[:, 0])
         self._x = self._lattice.points[self._order, 0]
         self._left, self._wide = (LEFT + 4.75, 3.0) if self._mapped else (LEFT, 4.4)
-        self.width, self.height = self._left + self._wide + 1.3, TOP + _HIGH + 0.6
+        self._high = _HIGH
+        if room is not None:
+            self._wide, self._high = room
+        self.width, self.height = self._left + self._wide + 1.3, TOP + self._high + 0.6
 
     def _profile(self, field: str, t: float) -> Array:
         return magnitude(self._lattice(field, t))[self._order]
@@ -54,17 +61,19 @@ class Line:
         """Put the map and the axes on a sheet. Return the axes once for each profile."""
         if self._mapped:
             self._map(sheet)
-        axes = sheet.axes(self._left, TOP, self._wide, _HIGH)
+            if sheet.borrowed:
+                return []
+        axes = sheet.axes(self._left, TOP, self._wide, self._high)
         names = [self._field, "target"] if self._options.target else [self._field]
         low, high = extremes(self._profile(name, t) for name in names for t in self._times)
         margin = (abs(high) / 2 or 1.0) if is_constant(low, high) else 0.06 * (high - low)
         low, high = self._options.limits or (low - margin, high + margin)
         axes.set(xlim=self._x[[0, -1]], ylim=(low, high))
         label_axis(axes.xaxis, "$x$", self._x[0], self._x[-1], self._wide)
-        label_axis(axes.yaxis, field_label(self._field), low, high, _HIGH)
+        label_axis(axes.yaxis, self._label, low, high, self._high)
 
         entries = []
-        if not self._film and not (is_steady(self._solution, self._field) and len(self._times) < 2):
+        if not self._film and not (self._still and len(self._times) < 2):
             entries = [
                 Line2D([], [], color=self._colour(t), label=time_label(self._solution, t))
                 for t in self._times
@@ -73,10 +82,7 @@ class Line:
             moving = not is_steady(self._solution, "target") and not self._film
             label = f"target,\n{time_label(self._solution, self._times[-1])}" * moving or "target"
             entries.append(Line2D([], [], label=label, **_TARGET))
-        if entries:
-            style: dict[str, Any] = {"frameon": False, "fontsize": FONT - 1, "handlelength": 1.6}
-            columns = 1 + len(entries) // 15
-            axes.legend(handles=entries, loc=2, bbox_to_anchor=(1, 1.02), ncols=columns, **style)
+        sheet.key(axes, entries)
         return [axes] * len(self._times)
 
     def _colour(self, t: float) -> Any:
@@ -101,8 +107,8 @@ class Line:
         levels = self._solution.times
         times = levels[np.linspace(0, len(levels) - 1, min(len(levels), 500)).round().astype(int)]
         values = np.array([self._profile(self._field, t) for t in times])
-        scale = Scale.fit(self._field, [values], self._options)
-        axes = sheet.axes(LEFT, TOP, 3.0, _HIGH)
+        scale = Scale.fit(self._solution.record, self._field, [values], self._options)
+        axes = sheet.axes(LEFT, TOP, self._wide, self._high)
         x = np.linspace(self._x[0], self._x[-1], 4 * self._options.dpi)
         even = np.linspace(times[0], times[-1], 3 * self._options.dpi)
         rows = np.array([np.interp((x[1:] + x[:-1]) / 2, self._x, row) for row in values])
@@ -113,9 +119,9 @@ class Line:
         if self._options.particles:
             self._paths(axes, scale.ink)
         axes.set(xlim=extent[:2], ylim=extent[2:])
-        label_axis(axes.xaxis, "$x$", x[0], x[-1], 3.0)
-        label_axis(axes.yaxis, "$t$", times[0], times[-1], _HIGH)
-        sheet.colour_bar(LEFT + 3.15, TOP, _HIGH, scale, field_label(self._field))
+        label_axis(axes.xaxis, "$x$", x[0], x[-1], self._wide)
+        label_axis(axes.yaxis, "$t$", times[0], times[-1], self._high)
+        sheet.colour_bar(LEFT + 3.15, TOP, self._high, scale, self._label)
 
     def _paths(self, axes: Axes, colour: str) -> None:
         times, paths = some_paths(self._solution, _MOST_PATHS)

@@ -14,7 +14,9 @@ from femfg.mesh.chart import Chart
 from femfg.plotting.options import Options
 from femfg.plotting.scenes.raster import Raster
 from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
+from femfg.plotting.scenes.streamlines import Contours, draw_curves, has_stream
 from femfg.plotting.sheet import field_label
+from femfg.result.record import Record
 from femfg.result.result import Result
 
 MOST_PARTICLES = 500
@@ -61,22 +63,39 @@ class Overlays:
         self._inches, self._times = inches, times
         self._spacing = float(np.clip(np.sqrt(inches.prod()) / 14, 0.12, 0.19))
 
+    def _raster(self, minus: Record | None) -> Raster:
+        shape = 160 * self._inches / np.sqrt(self._inches.prod())
+        return Raster(self._solution.record, self._bounds, shape, minus)
+
     @cached_property
     def _fine(self) -> Raster:
-        shape = 160 * self._inches / np.sqrt(self._inches.prod())
-        return Raster(self._solution.record, self._bounds, shape)
+        return self._raster(None)
+
+    @cached_property
+    def _flow(self) -> Raster:
+        return self._fine if self._options.minus is None else self._raster(self._options.minus)
 
     @cached_property
     def _coarse(self) -> Raster:
-        return Raster(self._solution.record, self._bounds, np.round(self._inches / self._spacing))
+        shape = np.round(self._inches / self._spacing)
+        return Raster(self._solution.record, self._bounds, shape, self._options.minus)
+
+    @cached_property
+    def _contours(self) -> Contours | None:
+        records = filter(None, (self._solution.record, self._options.minus))
+        plain = self._options.streamlines == "velocity" and all(map(has_stream, records))
+        return Contours(self._flow, self._times) if plain else None
 
     @cached_property
     def _longest(self) -> float:
         return extremes(magnitude(self._coarse(self._options.arrows, t)) for t in self._times)[1]
 
     def draw(self, axes: Axes, t: float, scale: Scale) -> None:
-        if self._options.streamlines:
-            self._streamlines(axes, t, scale)
+        if self._contours is not None:
+            self._contours.draw(axes, t, scale.ink)
+        elif name := self._options.streamlines:
+            density = np.maximum(self._inches / self._spacing / 25, 0.15)
+            draw_curves(axes, self._flow, self._flow(name, t), density, scale.ink)
         if self._options.arrows and self._longest > 0:
             self._arrows(axes, t, scale)
         if self._options.particles:
@@ -111,17 +130,11 @@ class Overlays:
             minshaft=2,
         )
 
-    def _streamlines(self, axes: Axes, t: float, scale: Scale) -> None:
-        grid = self._fine
-        values = grid(self._options.streamlines, t)
-        if (top := extremes([magnitude(values)])[1]) > 0:
-            u, v = np.ma.masked_invalid(grid.arrows(values / top))
-            density = np.maximum(self._inches / self._spacing / 25, 0.15)
-            style: dict[str, Any] = {"color": scale.ink, "linewidth": 0.45, "arrowsize": 0.55}
-            axes.streamplot(grid.x, grid.y, u, v, density=tuple(density), **style)
-
     def legend(self, scale: Scale) -> list[Line2D]:
         options, entries = self._options, []
+
+        def named(field: str) -> str:
+            return field_label(self._solution.record, field, minus=options.minus is not None)
 
         def add(label: str, **style: Any) -> None:
             style.setdefault("color", "#222222")
@@ -133,10 +146,13 @@ class Overlays:
                 label = "target, half depth" if level < 0 else "target, half height"
                 add(label, color=target_colour(scale), ls=(0, (1, 1) if level < 0 else (3, 1.5)))
         if options.arrows and self._longest > 0:
-            label = f"{field_label(options.arrows)}, longest {self._longest:.3g}"
+            label = f"{named(options.arrows)}, longest {self._longest:.3g}"
             add(label, ls="none", marker=r"$\rightarrow$", ms=11, mew=0.2)
-        if options.streamlines:
-            add(field_label(options.streamlines), lw=0.6, marker=">", ms=3)
+        if self._contours is not None:
+            if step := self._contours.step:
+                add(f"{named('stream')}, every {step:g}", lw=0.6, marker=">", ms=3)
+        elif options.streamlines:
+            add(named(options.streamlines), lw=0.6, marker=">", ms=3)
         if options.particles:
             add("particles", ms=3.5, mew=0.6, **_DOTS)
         return entries

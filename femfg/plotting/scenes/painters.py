@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from femfg.arrays import Array
 from femfg.plotting.lattice import Lattice, in_space
-from femfg.plotting.opengl import announce_fallback, use_pyvista
+from femfg.plotting.opengl import announce_fallback, load_pyvista, use_pyvista
 from femfg.plotting.scenes.raster import Raster
 from femfg.plotting.scenes.scale import Scale, magnitude
 from femfg.result.record import Record
@@ -23,22 +23,25 @@ class Painter(Protocol):
     def close(self) -> None: ...
 
 
-def choose_painter(record: Record, bounds: Array, pixels: Array) -> Painter:
+def choose_painter(record: Record, bounds: Array, pixels: Array, minus: Record | None) -> Painter:
     """Return the best painter that works here, for panels of ``pixels`` = (width, height)."""
     if use_pyvista():
         try:
-            return PyVistaPainter(record, bounds, pixels)
+            return PyVistaPainter(record, bounds, pixels, minus)
         except ImportError as error:
             announce_fallback(f"PyVista does not load ({error})")
-    return RasterPainter(record, bounds, pixels)
+    return RasterPainter(record, bounds, pixels, minus)
 
 
 class RasterPainter:
     """Evaluates the field at each pixel."""
 
-    def __init__(self, record: Record, bounds: Array, pixels: Array) -> None:
+    def __init__(self, record: Record, bounds: Array, pixels: Array, minus: Record | None) -> None:
         pixels = pixels * min(1.0, (300_000 / pixels.prod()) ** 0.5)
-        self._raster, self._extent = Raster(record, bounds, pixels, bleed=3), tuple(bounds.ravel())
+        self._raster, self._extent = (
+            Raster(record, bounds, pixels, minus, bleed=3),
+            tuple(bounds.ravel()),
+        )
 
     def sample(self, field: str, t: float) -> Array:
         return magnitude(self._raster(field, t))
@@ -54,10 +57,9 @@ class RasterPainter:
 class PyVistaPainter:
     """Renders the finely divided mesh off screen."""
 
-    def __init__(self, record: Record, bounds: Array, pixels: Array) -> None:
-        import pyvista
-
-        self._lattice, self._extent = Lattice.smooth(record), tuple(bounds.ravel())
+    def __init__(self, record: Record, bounds: Array, pixels: Array, minus: Record | None) -> None:
+        pyvista = load_pyvista()
+        self._lattice, self._extent = Lattice.smooth(record, minus), tuple(bounds.ravel())
         width, height = np.maximum(pixels * min(1.0, 4096 / pixels.max()), 2).astype(int).tolist()
         # OpenGL works in single precision, so it is given pixels in place of coordinates.
         points = (self._lattice.points - bounds.mean(axis=1)) / np.ptp(bounds, axis=1)

@@ -13,12 +13,13 @@ from matplotlib.path import Path
 from femfg.arrays import Array
 from femfg.mesh import MeshData
 from femfg.mesh.chart import Chart
-from femfg.plotting.options import Options, is_still, is_vector
+from femfg.plotting.options import Options, is_still
 from femfg.plotting.scenes.outline import Outline
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.painters import LAND, RasterPainter, choose_painter
 from femfg.plotting.scenes.scale import Scale
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
+from femfg.result.names import is_vector
 from femfg.result.result import Result
 
 _GAP, _TITLE, _BAR, _X_LABELS = 0.38, 0.36, 1.15, 0.53
@@ -26,8 +27,9 @@ _MOST_STRETCH = 8.0
 
 
 class Plane:
-    """``count`` panels with a scale that suits all ``times``. ``quick`` does without OpenGL.
+    """A panel for each time, or one for a ``film``, with a scale that suits all ``times``.
 
+    ``quick`` does without OpenGL, and ``room`` is the most inches that a panel may have.
     ``width`` and ``height`` are the inches that it needs on a sheet. Close it after use.
     """
 
@@ -37,19 +39,26 @@ class Plane:
         field: str,
         options: Options,
         times: list[float],
-        count: int,
+        *,
+        film: bool = False,
         quick: bool = False,
+        room: Array | None = None,
     ) -> None:
+        count, record = 1 if film else len(times), solution.record
+        self._label = field_label(record, field, is_vector(field), options.minus is not None)
         self._solution, self._field, self._count = solution, field, count
-        self._outline = Outline(solution.record.basis.mesh)
-        self._chart, bounds = Chart(solution.record.basis.mesh), self._outline.bounds
+        self._outline = Outline(record.basis.mesh)
+        self._chart, bounds = Chart(record.basis.mesh), self._outline.bounds
         wide, high = np.ptp(bounds, axis=1) * self._chart.stretch
         self._columns, self._inches = _arrange(count, wide / high)
+        if room is not None:
+            self._inches = self._inches * (room / self._inches).min()
         self._rows = math.ceil(count / self._columns)
 
         painter = RasterPainter if quick else choose_painter
-        self._painter = painter(solution.record, bounds, self._inches * options.dpi)
-        self._scale = Scale.fit(field, (self._painter.sample(field, t) for t in times), options)
+        self._painter = painter(record, bounds, self._inches * options.dpi, options.minus)
+        samples = (self._painter.sample(field, t) for t in times)
+        self._scale = Scale.fit(record, field, samples, options)
         self._overlays = Overlays(solution, options, bounds, self._inches, times)
         self._legend = self._overlays.legend(self._scale)
         self._titled = len(times) > 1 or not is_still(solution, field, options)
@@ -75,20 +84,23 @@ class Plane:
             axes = sheet.axes(left, top, width, height)
             axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1], facecolor=LAND)
             labelled = (index + self._columns >= self._count, column == 0)
+            if sheet.borrowed:
+                axes.set_box_aspect(height / width)
+                labelled = (True, True)
             for n, axis in enumerate((axes.xaxis, axes.yaxis)):
                 low, high = self._outline.bounds[n]
                 label_axis(
                     axis, self._chart.labels[n], low, high, self._inches[n], self._chart.degrees
                 )
                 axis.label.set_visible(labelled[n])
-            if len(axes.get_ylabel()) > 12 * (height + _TITLE) and row != (self._rows - 1) // 2:
+            long = len(axes.get_ylabel()) > 12 * (height + _TITLE)
+            if long and row != (self._rows - 1) // 2 and not sheet.borrowed:
                 axes.yaxis.label.set_visible(False)  # It would run into the next row's.
             axes.tick_params(labelbottom=labelled[0], labelleft=labelled[1])
             panels.append(axes)
-        label = field_label(self._field, is_vector(self._field))
         length = min(max(self._down, 1.2), 3.6)
         top = TOP + (self._down - length) / 2
-        sheet.colour_bar(LEFT + self._across + 0.2, top, length, self._scale, label)
+        sheet.colour_bar(LEFT + self._across + 0.2, top, length, self._scale, self._label)
         below = TOP + self._down + _X_LABELS - 0.05
         sheet.legend(LEFT + self._across / 2, below, self._legend, self._legend_columns)
         return panels

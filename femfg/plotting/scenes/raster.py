@@ -6,7 +6,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh.chart import Chart
-from femfg.result.probe import Probe
+from femfg.result.difference import probe
 from femfg.result.record import Record
 
 
@@ -14,9 +14,17 @@ class Raster:
     """The centres of ``shape`` = (columns, rows) equal boxes that fill ``bounds``.
 
     Points up to ``bleed`` boxes beyond a wall copy a neighbour, so that colour reaches the wall.
+    The fields of ``minus`` are subtracted.
     """
 
-    def __init__(self, record: Record, bounds: Array, shape: Array, bleed: int = 0) -> None:
+    def __init__(
+        self,
+        record: Record,
+        bounds: Array,
+        shape: Array,
+        minus: Record | None = None,
+        bleed: int = 0,
+    ) -> None:
         self.x, self.y = (
             low + (high - low) * (np.arange(count) + 0.5) / count
             for (low, high), count in zip(bounds, np.maximum(shape, 2).astype(int), strict=True)
@@ -31,7 +39,9 @@ class Raster:
             near = np.max([wide[:-2, 1:-1], wide[2:, 1:-1], wide[1:-1, :-2], wide[1:-1, 2:]], 0)
             source = np.where(source < 0, near, source)
         self._source = source
-        self._probe = Probe(record, cells[inside], reference[inside]) if inside.any() else None
+        self._probe = (
+            probe(record, cells[inside], reference[inside], minus) if inside.any() else None
+        )
 
     def __call__(self, field: str, t: float) -> Array:
         """Return a field at the points inside the domain."""

@@ -11,6 +11,8 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 
 from femfg.arrays import Array
 from femfg.plotting.options import Options
+from femfg.result.names import is_vector, is_vorticity
+from femfg.result.record import Record
 
 
 def magnitude(values: Array) -> Array:
@@ -57,12 +59,16 @@ class Scale:
     extend: str
 
     @classmethod
-    def fit(cls, field: str, samples: Iterable[Array], options: Options) -> Scale:
+    def fit(cls, record: Record, field: str, samples: Iterable[Array], options: Options) -> Scale:
         low, high = least, greatest = extremes(samples)
         size = max(-low, high)
-        # The sign of φ means nothing, and a density's slight undershoot does not make it signed.
+        # The sign of φ means nothing.
         near_zero = low < 0.2 * size and high > -0.2 * size and not field.startswith("value")
-        signed = near_zero and low < -0.02 * size
+        if options.minus is not None or is_vorticity(record, field):
+            signed = size > 0 and not (is_vector(field) and record.basis.mesh.dim > 1)
+        else:
+            # A density's undershoot does not make it signed.
+            signed = near_zero and low < -0.02 * size and not field.startswith("density")
         if options.limits is not None:
             low, high = options.limits
             signed = signed and low == -high
@@ -70,7 +76,7 @@ class Scale:
             low, high = -_rounded(size), _rounded(size)
         elif is_constant(low, high):
             low, high = (low - size / 2, high + size / 2) if size > 1e-250 else (0.0, 1.0)
-        elif near_zero:
+        elif near_zero and high > 0:
             low, high = 0.0, _rounded(high)
         slack = 1e-3 * (high - low)
         passed = int(least < low - slack) + 2 * int(greatest > high + slack)

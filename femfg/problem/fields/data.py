@@ -20,7 +20,7 @@ from femfg.problem.checks import Converted, Faults, Table, checked
 from femfg.problem.fields.formats.netcdf import Choice
 from femfg.problem.fields.formats.read import read
 from femfg.problem.fields.formats.times import SECONDS
-from femfg.problem.fields.plain import AField, Field, as_field, mass_factor
+from femfg.problem.fields.plain import COMPUTED_UNDERSHOOT, AField, Field, as_field, mass_factor
 from femfg.problem.fields.raster import Raster, coordinates
 from femfg.problem.grid import Grid
 
@@ -149,6 +149,10 @@ class GridData(Field, eq=False):
     @property
     def steady(self) -> bool:
         return "t" not in self.raster.axes
+
+    @property
+    def undershoot(self) -> float:
+        return COMPUTED_UNDERSHOOT if self.raster.computed else super().undershoot
 
     def values(self, grid: Grid, t: float) -> Array:
         if self.raster.doubt and not grid.geographic and "warned" not in self.__dict__:

@@ -28,6 +28,9 @@ type FieldLike = (
 type AField = Converted[FieldLike, Field]
 type MaybeField = Converted[FieldLike | None, Field | None]
 
+COMPUTED_UNDERSHOOT = 0.01
+"""A computed density is never clipped, and a run may go on from one that dips this far."""
+
 _BY_KEY: dict[str, type[Field]] = {}
 _SHAPES: dict[str, type[Field]] = {}
 

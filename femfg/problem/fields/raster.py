@@ -21,6 +21,8 @@ REACH = 3
 """A missing value is filled from a valid one at most this many grid cells away."""
 SMALL = 2**18
 """Data with up to this many values are read at once, and stored whole."""
+FLAGS = ("centred", "computed")
+"""The attributes of a `Raster` that a .npz file holds as single truth values."""
 
 
 class _Window(NamedTuple):
@@ -45,6 +47,8 @@ class Raster:
     """Whether x and y are longitude and latitude; None if the data do not say."""
     centred: bool = False
     """Whether the values belong to cells, and so hold for half a cell beyond the last."""
+    computed: bool = False
+    """Whether the values are femfg's own, whose densities may dip below zero."""
     doubt: str = ""
     """What a user whose units are not known to be SI should be told."""
     _recent: dict[tuple[bytes, ...], Array] = field(default_factory=dict, init=False)
@@ -92,7 +96,7 @@ class Raster:
         names = {"x": "lon", "y": "lat"} if self.degrees else {}
         arrays = {names.get(name, name): axis for name, axis in axes.items()}
         arrays["values"] = self._block(index, fill=False)
-        return arrays | ({"centred": np.array(True)} if self.centred else {})
+        return arrays | {flag: np.array(True) for flag in FLAGS if getattr(self, flag)}
 
     def _block(self, index: list[Array], fill: bool) -> Array:
         key = (bytes(fill), *(positions.tobytes() for positions in index))

@@ -26,13 +26,14 @@ class Formula:
     """
 
     text: str
+    names: tuple[str, ...] = field(default=(), repr=False)
     variables: frozenset[str] = field(init=False, repr=False, compare=False)
     _steps: tuple[Step, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.text, str):
             raise InputError(f"a formula must be text, not {type(self.text).__name__}")
-        steps = parse(self.text)
+        steps = parse(self.text, self.names)
         object.__setattr__(self, "_steps", steps)
         object.__setattr__(self, "variables", frozenset(s for s in steps if isinstance(s, str)))
 
@@ -40,10 +41,16 @@ class Formula:
         return Formula, (self.text,)
 
     def __call__(
-        self, x: ArrayLike | None = None, y: ArrayLike | None = None, t: ArrayLike | None = None
+        self,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        t: ArrayLike | None = None,
+        **more: ArrayLike,
     ) -> Array:
         """Return the values, in the arguments' broadcast shape. They need not be finite."""
-        value, shape = self._run(np.asarray, lambda step, last: step.function(*last), x=x, y=y, t=t)
+        value, shape = self._run(
+            np.asarray, lambda step, last: step.function(*last), x=x, y=y, t=t, **more
+        )
         return np.broadcast_to(value, shape).astype(float)
 
     def log(

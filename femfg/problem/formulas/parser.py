@@ -74,11 +74,11 @@ class _Token(NamedTuple):
     written: str
 
 
-def parse(text: str) -> tuple[Step, ...]:
+def parse(text: str, names: tuple[str, ...] = ()) -> tuple[Step, ...]:
     """Return the formula's steps in postfix order, or raise ``InputError``."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
-    parser = _Parser(text)
+    parser = _Parser(text, names)
     if parser.next.kind == "end":
         raise InputError("the formula is empty")
     parser.expression(0)
@@ -88,8 +88,8 @@ def parse(text: str) -> tuple[Step, ...]:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, names: tuple[str, ...]) -> None:
+        self.text, self.names = text, (*_VARIABLES, *names)
         self.steps: list[Step] = []
         self.depth = 0
         self.index = 0
@@ -167,14 +167,14 @@ class _Parser:
         self.steps.append(number)
 
     def name(self, token: _Token) -> None:
-        if token.word in _VARIABLES:
+        if token.word in self.names:
             self.steps.append(token.word)
         elif token.word in _CONSTANTS:
             self.steps.append(_CONSTANTS[token.word])
         elif token.word in FUNCTIONS:
             self.call(token)
         else:
-            values = [*_VARIABLES, *_CONSTANTS]
+            values = [*self.names, *_CONSTANTS]
             if self.next.word == "(":
                 cause, hint = "function", suggestion(token.word, sorted(FUNCTIONS))
             elif re.fullmatch("(x|y|t|pi){2,3}", token.word):

@@ -13,7 +13,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
 from femfg.problem.checks import Faults
-from femfg.problem.fields.raster import Raster, coordinates, real
+from femfg.problem.fields.raster import FLAGS, Raster, coordinates, real
 
 logger = logging.getLogger(__name__)
 _AXES = {"x": ("x", "lon", "longitude"), "y": ("y", "lat", "latitude"), "t": ("t", "time")}
@@ -46,8 +46,10 @@ def from_arrays(named: Mapping[str, Any], variable: str | None, given: dict[str,
                     axes[axis] = coordinates(array, longitude)
                 degrees = longitude or degrees
     faults.raise_any()
-    centred = np.shape(left.get("centred", ())) == () and bool(left.pop("centred"))
-    raster = dataclasses.replace(Raster.of(values, axes), degrees=degrees, centred=centred)
+    flags: dict[str, Any] = {
+        flag: np.shape(left.get(flag, ())) == () and bool(left.pop(flag)) for flag in FLAGS
+    }
+    raster = dataclasses.replace(Raster.of(values, axes), degrees=degrees, **flags)
     _refuse_unused(left, raster, chosen=variable is not None)
     return raster
 

@@ -105,7 +105,10 @@ def from_xarray(source: Any, choice: Choice, given: dict[str, Array]) -> Raster:
     if (x := own.get("x")) is not None:
         degrees = False if is_projected(x) else kind(x) == "lon" or None
         centred = "bounds" in x.attrs | x.encoding or str(data.attrs.get("node_offset"))[0] == "1"
-    return dataclasses.replace(raster, degrees=degrees, centred=centred, doubt=doubt)
+    computed = str(field.attrs.get("source")).startswith("femfg ")
+    return dataclasses.replace(
+        raster, degrees=degrees, centred=centred, computed=computed, doubt=doubt
+    )
 
 
 def _name(data: Any, wanted: str | None) -> Any:

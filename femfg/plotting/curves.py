@@ -1,0 +1,45 @@
+"""Numbers over time: the mass, the cost so far, and the outflow through each exit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.errors import InputError
+from femfg.plotting.scenes.scale import extremes
+from femfg.plotting.sheet import LEFT, TOP, Sheet, label_axis
+from femfg.result.names import is_vorticity
+from femfg.result.result import Result
+
+type Curves = dict[str, tuple[Array, Array]]
+"""The times and the values of each curve, by its label."""
+
+_COLOURS = ("#2a4d9b", "#d95f02", "#1b9e77", "#e7298a", "#7570b3", "#a6761d", "#66a61e")
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)))
+
+
+def draw_curve(sheet: Sheet, solution: Result, name: str, width: float, height: float) -> None:
+    """Draw one of `CURVES` in axes of so many inches."""
+    if len(solution.times) == 1:
+        raise InputError(f"field: a steady state has no {name} over time; see its summary")
+    label, curves = {"mass": _mass}[name](solution)
+    axes = sheet.axes(LEFT, TOP, width, height)
+    for n, (words, (times, values)) in enumerate(curves.items()):
+        colour = "black" if words == "total" else _COLOURS[n % len(_COLOURS)]
+        dashes = "-" if words == "total" else _DASHES[n % len(_DASHES)]
+        axes.plot(times, values, color=colour, ls=dashes, lw=1.4, label=words)
+    # From zero, so that a conserved number does not show its rounding errors.
+    low, high = extremes([np.zeros(1), *(values for _, values in curves.values())])
+    margin, (start, end) = 0.05 * (high - low) or 1.0, solution.times[[0, -1]]
+    axes.set(xlim=(start, end), ylim=(low - margin, high + margin))
+    label_axis(axes.xaxis, "$t$", start, end, width)
+    label_axis(axes.yaxis, label, low - margin, high + margin, height)
+    sheet.key(axes, axes.get_legend_handles_labels()[0])
+
+
+def _mass(solution: Result) -> tuple[str, Curves]:
+    names = [name for name, _ in solution.record.populations if name]
+    curves = {name: (solution.times, solution.integrate(f"density_{name}")) for name in names}
+    signed = not names and is_vorticity(solution.record, "density")
+    label = r"circulation $\int q\,dx$" if signed else r"mass $\int q\,dx$"
+    return label, curves or {"": (solution.times, solution.integrate("q"))}
