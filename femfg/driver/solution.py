@@ -24,7 +24,6 @@ from femfg.plotting.picture import Picture, film, plot
 from femfg.plotting.root import with_whole
 from femfg.plotting.window import show
 from femfg.result.ensemble import Ensemble
-from femfg.result.nodal import Functions
 from femfg.result.probe import field_name
 from femfg.result.result import Result
 from femfg.storage import files
@@ -35,6 +34,8 @@ if TYPE_CHECKING:
     import pyvista
     import xarray
     from matplotlib.axes import Axes
+
+    from femfg.result.functions import Functions
 
 
 class Solution(Result):
@@ -120,6 +121,8 @@ class Solution(Result):
 
     @cached_property
     def _functions(self) -> Functions:
+        from femfg.result.functions import Functions
+
         return Functions(self.record)
 
     def _repr_html_(self) -> str:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.fem.forms import quadrature_degree
 from femfg.discretization.lagrange import invert
 from femfg.errors import InputError
 from femfg.mesh import MeshData
@@ -19,6 +18,8 @@ from femfg.problem import checks
 from femfg.problem.fields.data import find_name, name
 from femfg.result.record import Record
 
+_SPARE_DEGREES = 3
+"""Beyond the product of two fields, for curved cells and for a formula in x and y."""
 _CELLS_AT_ONCE = 4000
 """The matrices that evaluate fields in this many cells take tens of megabytes."""
 
@@ -33,7 +34,7 @@ class Rule(NamedTuple):
 
 
 def rules(record: Record, region: object = None, boundary: object = None) -> Iterator[Rule]:
-    """Return this rank's share of the solver's own rule, in as many parts as on any other rank."""
+    """Return this rank's share of a rule, in as many parts as on any other rank."""
     mesh, comm, faults = record.basis.mesh, record.comm, checks.Faults()
     items = np.arange(len(mesh.cells))
     build: Callable[[MeshData, Array, int], Rule] = _in_cells
@@ -46,7 +47,7 @@ def rules(record: Record, region: object = None, boundary: object = None) -> Ite
         if region is not None:
             faults.add("boundary", "give a region or a boundary, not both")
     faults.raise_any()
-    degree = quadrature_degree(mesh.cell_type, record.basis.degree)
+    degree = 2 * record.basis.degree + _SPARE_DEGREES
     count = comm.size * max(math.ceil(len(items) / comm.size / _CELLS_AT_ONCE), 1)
     parts = np.array_split(items, count)[comm.rank :: comm.size]
     return (build(mesh, part, degree) for part in parts)
