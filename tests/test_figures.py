@@ -73,3 +73,58 @@ def test_a_notebook_plays_a_film_of_several_fields(cell, tmp_path):
     path = cell.film(tmp_path / "a.gif", ["density_positive", "stream"], frames=2, dpi=30)
     assert path == tmp_path / "a.gif"
     assert base64.b64encode(path.read_bytes()).decode() in path._repr_html_()
+
+
+def curves(solution, name):
+    lines = solution.plot(name, dpi=30).figure.axes[0].lines
+    return {line.get_label(): line.get_data() for line in lines}
+
+
+def test_each_crowd_has_its_panels_and_its_curves():
+    """With no control, a sine between two exits decays at the rate Dπ², half through each."""
+    exits = {"left": "exit", "right": "exit"}
+    crowds = {"red": {"initial": "sin(pi*x)", "boundaries": exits}, "blue": {"initial": 3}}
+    costs = {"running": fg.Potential(2), "terminal": fg.Potential(1)}
+    problem = fg.Problem(
+        fg.Box([(0, 1)], 6), diffusion=0.1, horizon=1, flow="none", populations=crowds, **costs
+    )
+    run, rate = fg.simulate(problem, steps=40), 0.1 * np.pi**2
+    t, red = curves(run, "mass")["red"]
+    assert red == pytest.approx(2 / np.pi * np.exp(-rate * t), rel=1e-3)
+    outflows = curves(run, "outflow")
+    assert list(outflows) == ["red, left", "red, right"]
+    for t, flux in outflows.values():
+        assert flux == pytest.approx(rate / np.pi * np.exp(-rate * t), rel=1e-3)
+    paid = curves(run, "cost")
+    t, running = paid["running"]
+    assert running == pytest.approx(6 * t + 4 / np.pi * (1 - np.exp(-rate * t)) / rate, rel=1e-3)
+    assert list(paid) == ["total", "running", "terminal"]
+    assert paid["total"][1][-1] == pytest.approx(run.cost.total)
+    panels = run.plot(t=1, dpi=30).figure.axes
+    assert [axes.get_ylabel().split(":")[0] for axes in panels] == ["red", "blue"]
+    assert [len(axes.lines) for axes in panels] == [3, 1]
+
+
+def test_a_steady_state_is_one_panel_with_its_doors_and_has_no_film(tmp_path):
+    problem = fg.Problem(
+        fg.Box([(0, 2), (0, 1)], (2, 1)),
+        diffusion=0.5,
+        horizon=np.inf,
+        initial=1,
+        flow="none",
+        boundaries={"left": {"kind": "inflow", "flux": 1.5}, "right": "exit"},
+    )
+    run = fg.solve(problem, degree=2)
+    assert run.integrate("(q - 3*(2 - x))^2") < 1e-12 and run.to_xarray().sizes["time"] == 1
+    axes, _ = run.plot(dpi=30).figure.axes
+    leaving, entering = (np.concatenate(each.get_segments()) for each in axes.collections[-2:])
+    assert leaving[:, 0] == pytest.approx(2) and entering[:, 0] == pytest.approx(0)
+    with pytest.raises(fg.InputError, match="film: a steady state"):
+        run.film(tmp_path / "a.gif")
+
+
+def test_one_signed_field_is_vorticity_in_diverging_colours():
+    run = simulated(fg.Box([(0, 1)], 2), "x - 0.01", control="flux")
+    bar = run.plot(dpi=30).figure.axes[1]
+    assert bar.get_ylim() == pytest.approx((-0.99, 0.99)) and "vorticity" in bar.get_ylabel()
+    assert run.to_xarray().density.long_name == "vorticity"

@@ -21,15 +21,18 @@ if TYPE_CHECKING:
 def costs(
     game: Game, density: Array, drive: Drive, out: Frozen | None = None, flow: Array | None = None
 ) -> Array:
-    """Return each crowd's control, running and terminal cost, as `Game.price` does. Collective."""
+    """Return each crowd's control, running and terminal cost, as `Game.price` does. Collective.
+
+    The last axis holds what is paid in each step, and then at the horizon.
+    """
     agents, time, crowds = game.agents, game.time, len(game.pricing.rows)
-    sums, own = np.zeros((crowds, 3)), game.problem.on == "density"
+    sums, own = np.zeros((crowds, 3, time.steps + 1)), game.problem.on == "density"
     with np.errstate(all="ignore"):
         for steps in game.batches:
             batch, plan = game.batch(time.density(density, steps), steps, flow), drive(steps)
             control, weights = plan.control(agents, batch), time.weights[:, steps]
             rates = efforts(game, batch, plan, control).reshape(2, crowds, -1, len(batch.times))
-            sums[:, ::2] += (rates.sum(axis=2) * weights).sum(axis=2).T
+            sums[:, ::2, steps] = (rates.sum(axis=2) * weights).swapaxes(0, 1)
             if not own:
                 continue
             effects = Effects()
@@ -38,7 +41,7 @@ def costs(
                 slope = plan.slope if plan.velocity is None else agents.marginal(batch, control)
                 effects = agents.effects(batch, np.asarray(slope), plan.potential)
             priced = game.pricing("running", batch, out is not None, effects)
-            sums[:, 1] += (priced.values * weights).sum(axis=1)
+            sums[:, 1, steps] = priced.values * weights
             if out is not None and priced.loads is not None:
                 out.running[:, steps] = game.space.assemble(priced.loads) / game.lumped
                 if game.velocity.coupled:
@@ -46,9 +49,9 @@ def costs(
                 if out.density.size:
                     out.density[:, steps] = batch.coefficients
         if own:
-            sums[:, 2] += _end(game, density[:, -1], out) * time.last
+            sums[:, 2, -1] = _end(game, density[:, -1], out) * time.last
         else:
-            sums[0, 1:] += _pay(game, density, out)
+            sums[0, 1, :-1], sums[0, 2, -1] = _pay(game, density, out)
     return game.grid.sum(sums)
 
 
@@ -104,11 +107,11 @@ def flow_prices(game: Game) -> Frozen:
     return prices
 
 
-def _pay(game: Game, density: Array, out: Frozen | None) -> tuple[float, float]:
-    """Return this rank's part of ∫∫ P q and of ∫ G′ q(T), at MFG-1's prices."""
+def _pay(game: Game, density: Array, out: Frozen | None) -> tuple[Array, float]:
+    """Return this rank's part of ∫∫ P q in each step, and of ∫ G′ q(T), at MFG-1's prices."""
     prices, values, time = game.flow_prices, game.space.values, game.time
     if out is not None:
         out.vector[:] = prices.vector
     running = (prices.running * time.density(density)).sum(axis=0) @ game.space.lumped
     final = (values(prices.terminal) * values(density[:, -1])) @ game.grid.weights
-    return float(running @ time.weights[0]), float(final.sum() * time.last[0])
+    return running * time.weights[0], float(final.sum() * time.last[0])

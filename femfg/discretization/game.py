@@ -280,7 +280,7 @@ class Game:
 
         ``flow`` is the state of Tq, if it is known.
         """
-        return Cost(*costing.costs(self, density, drive, out, flow).sum(axis=0).tolist())
+        return Cost(*costing.costs(self, density, drive, out, flow).sum(axis=(0, 2)).tolist())
 
     @cached_property
     def flow_prices(self) -> Frozen:

@@ -13,9 +13,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
+from femfg.discretization import costing
 from femfg.discretization.game import Game
 from femfg.discretization.health import examine
-from femfg.discretization.interface import SweepFailed
+from femfg.discretization.interface import Cost, SweepFailed
 from femfg.driver.memory import require_memory
 from femfg.driver.solution import Solution, load
 from femfg.errors import InputError, NotConverged
@@ -27,7 +28,7 @@ from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
 from femfg.result.capture import capture_controlled
 from femfg.result.probe import Probe
-from femfg.result.summary import summarise
+from femfg.result.summary import spending, summarise
 
 
 @collective
@@ -60,7 +61,8 @@ def simulate(
             density = game.transport(drive, min(chosen.tolerance / 1000, 1e-6))
         except SweepFailed as failure:
             raise NotConverged(f"{failure}. Raise discretization.steps") from None
-        cost = game.price(density, drive)
+        costs = costing.costs(game, density, drive)
+        cost = Cost(*costs.sum(axis=(0, 2)).tolist())
         health = examine(game, density, drive, cost.scale)
         record = capture_controlled(game, density, alpha)
     if game.exact_target is not None:
@@ -68,7 +70,13 @@ def simulate(
         cost = cost._replace(terminal=math.inf if miss > 0.01 * game.mass else 0.0)
     reason = " ".join(finding.message for finding in health.findings if finding.severe)
     status, seconds = "under-resolved" if reason else "converged", time.perf_counter() - began
-    more = {"reason": reason, "residual": 0.0, "sweeps": 0, "history": []}
+    more = {
+        "reason": reason,
+        "residual": 0.0,
+        "sweeps": 0,
+        "history": [],
+        "spending": spending(costs),
+    }
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)
     if strict and reason:

@@ -91,7 +91,9 @@ class Solution(Result):
         """
         with_whole(self, lambda whole: show(whole, field, t, options))
 
-    def to_pyvista(self, t: float, *, divisions: int | None = None) -> pyvista.UnstructuredGrid:
+    def to_pyvista(
+        self, t: float | None = None, *, divisions: int | None = None
+    ) -> pyvista.UnstructuredGrid:
         """Return the whole mesh with all `fields` at a time, on every rank. Collective.
 
         Each edge is cut into ``divisions``; by default, enough for the fields to look smooth.
@@ -113,7 +115,7 @@ class Solution(Result):
         """
         return to_xarray(self, fields, t, shape, ugrid)
 
-    def to_dolfinx(self, field: str, t: float) -> dolfinx.fem.Function:
+    def to_dolfinx(self, field: str, t: float | None = None) -> dolfinx.fem.Function:
         """Return a field at a time. All of a solution's functions share one mesh. Collective."""
         with together(self.record.comm):
             (time,) = read_times(self, t, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +12,8 @@ import numpy as np
 from femfg.errors import InputError, suggestion
 from femfg.problem import checks
 from femfg.problem.checks import Checked, checked
-from femfg.result.names import is_vector, is_vorticity
-from femfg.result.probe import field_name
+from femfg.result.names import crowds
+from femfg.result.probe import field_name, is_vector
 from femfg.result.record import Record
 from femfg.result.result import Result
 
@@ -60,6 +61,7 @@ def read_options(solution: Result, field: str, given: Mapping[str, Any]) -> Opti
     """Return options in which ``arrows`` and ``streamlines`` are each a field's name or None."""
     options, faults = checks.from_table(Options, given), checks.Faults()
     vectors = [name for name in solution.fields if is_vector(name)]
+    flow = re.sub("^[a-z]+", "velocity", field)
 
     def vector(key: str, choice: Any, usual: str) -> str | None:
         if choice is None or choice is False:
@@ -67,13 +69,15 @@ def read_options(solution: Result, field: str, given: Mapping[str, Any]) -> Opti
         if solution.record.basis.mesh.dim == 1:
             faults.add(key, "this result is 1D; plot the field 'control' or 'velocity' instead")
         elif choice is True:
-            return next(name for name in (field, usual, "velocity") if name in vectors)
+            if fitting := [name for name in (field, usual, flow, "velocity") if name in vectors]:
+                return fitting[0]
+            faults.add(key, f"each population has its own. {suggestion('', vectors)}")
         elif not isinstance(choice, str) or choice not in vectors:
             faults.add(key, f"{choice!r} is not a vector field. {suggestion(choice, vectors)}")
         return str(choice)
 
-    streamlines = vector("streamlines", options.streamlines, "velocity")
-    arrows = vector("arrows", options.arrows, field.replace("density", "control"))
+    streamlines = vector("streamlines", options.streamlines, flow)
+    arrows = vector("arrows", options.arrows, re.sub("^(density|value)", "control", field))
     if options.arrows is None and is_vector(field) and not streamlines:
         arrows = field
     target, particles = "target" in solution.fields, solution.particles is not None
@@ -108,8 +112,7 @@ def read_field(solution: Result, field: object, charts: tuple[str, ...] = ()) ->
 def read_fields(solution: Result, field: object, charts: tuple[str, ...] = ()) -> list[str]:
     """Read one field or a list of them. None means the density of each crowd."""
     if field is None:
-        crowds = [f"density_{name}" for name, _ in solution.record.populations if name]
-        return ["density"] if is_vorticity(solution.record, "density") or not crowds else crowds
+        return [f"density_{name}" for name in crowds(solution)] or ["density"]
     words = list(field) if isinstance(field, list | tuple) and field else [field]
     return [read_field(solution, word, charts if len(words) == 1 else ()) for word in words]
 
@@ -130,7 +133,7 @@ def is_steady(solution: Result, field: str) -> bool:
     """Tell whether a field is stored once for all times."""
     if len(solution.times) == 1:
         return True
-    sources = ("stream", "drift") if field == "velocity" else (field,)
+    sources = ("stream", "drift") if field.startswith("velocity") else (field,)
     stored = [solution.record.series[name] for name in sources if name in solution.record.series]
     return bool(stored) and all(len(series.times) == 1 for series in stored)
 

@@ -14,7 +14,6 @@ from matplotlib.ticker import Formatter, MaxNLocator
 
 from femfg.plotting.scenes.scale import Scale
 from femfg.result.names import title
-from femfg.result.record import Record
 from femfg.result.result import Result
 
 FONT = 10
@@ -31,13 +30,16 @@ _SYMBOLS = {
     "forcing": r"-\nabla\!\cdot(\alpha q)",
     "target": "Q",
 }
+_FLUX_SYMBOLS = {"control": "w", "forcing": r"-\nabla\!\cdot w"}
 _SIGNS = {"positive": "_+", "negative": "_-"}
 
 
-def field_label(record: Record, field: str, length: bool = False, minus: bool = False) -> str:
+def field_label(solution: Result, field: str, length: bool = False, minus: bool = False) -> str:
     """Return a field's name and symbol: of its ``length``, or of its difference from another."""
     name, _, part = field.partition("_")
-    words, symbol = title(record, field), _SYMBOLS[name] + _SIGNS.get(part, "")
+    words, symbol = title(solution, field), _SYMBOLS[name] + _SIGNS.get(part, "")
+    if solution.summary.get("control") == "flux":
+        symbol = _FLUX_SYMBOLS.get(name, symbol)
     if part and part not in _SIGNS:
         words = f"{part}: {words}"
     if minus:

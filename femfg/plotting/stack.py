@@ -16,7 +16,7 @@ from femfg.result.result import Result
 
 type Scene = Line | Plane
 
-_WIDEST = 13.0
+_WIDEST = 13.5
 """Scenes stand side by side while they take no more inches than this."""
 _OVERLAP = 0.15
 """The inches of one scene's upper margin that the scene above it may use."""

@@ -70,7 +70,7 @@ def _surface(
     from femfg.plotting.scenes.scale import Scale, magnitude
 
     samples = (magnitude(lattice(field, t)) for t in even_times(solution, 41))
-    scale = Scale.fit(solution.record, field, samples, options)
+    scale = Scale.fit(solution, field, samples, options)
     # OpenGL works in single precision, which a far origin would use up.
     low, high = lattice.points.min(axis=0), lattice.points.max(axis=0)
     stretch = Chart(solution.record.basis.mesh).stretch

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -72,7 +72,7 @@ def facets_of(wanted: str, mesh: MeshData) -> Array:
     return facets
 
 
-def stretches(boundaries: Mapping[str, Boundary], mesh: MeshData) -> dict[str, Array]:
+def stretches(boundaries: Iterable[str], mesh: MeshData) -> dict[str, Array]:
     """Return the facets of each. Where two overlap, the one with fewer facets holds."""
     facets = {name: facets_of(name, mesh) for name in boundaries}
     holder, names = np.full(mesh.neighbours.shape, -1), list(facets)

@@ -13,9 +13,9 @@ from femfg.errors import InputError, suggestion
 from femfg.parallel import together
 from femfg.problem import checks
 from femfg.problem.formulas.formula import Formula
-from femfg.result.names import is_vector
-from femfg.result.probe import Probe, field_names
-from femfg.result.quadrature import require_outside, rules
+from femfg.problem.formulas.parser import VARIABLES
+from femfg.result.probe import Probe, field_names, is_vector
+from femfg.result.quadrature import rules
 from femfg.result.record import Record
 
 type Integrand = str | float | Callable[..., Any]
@@ -41,8 +41,6 @@ def integrate(
         with faults.at(""):
             parts = rules(record, region, boundary)
         faults.raise_any()
-        if any(source.name == "normal" for source in used.values()):
-            require_outside(record.basis.mesh, boundary)
     # Reading a field is collective, so every rank must take them in one order.
     fields = sorted({source.name for source in used.values()} - set(_GEOMETRY))
     totals = np.zeros(times.size)
@@ -90,7 +88,7 @@ def _read(
             for word, source in sources.items()
             if source.axis is not None or not _has_components(source.name)
         }
-        formula = Formula(integrand, names=tuple(w for w in scalars if w not in ("x", "y", "t")))
+        formula = Formula(integrand, names=tuple(w for w in scalars if w not in VARIABLES))
         if not formula.variables <= scalars.keys():
             raise InputError(f"the formula {integrand!r} uses y, but the domain is 1D")
         return formula, {word: scalars[word] for word in formula.variables}

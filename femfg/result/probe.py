@@ -29,6 +29,10 @@ def field_names(record: Record) -> list[str]:
     return names + [name for name in ("stream", "forcing", "target") if name in have]
 
 
+def is_vector(field: str) -> bool:
+    return field.startswith(("control", "velocity"))
+
+
 def own_flows(record: Record) -> bool:
     """Tell whether the populations are carried by different flows."""
     return "drift" in record.series and len(record.series["drift"].level(0)) > record.basis.mesh.dim

@@ -15,6 +15,7 @@ from femfg.mesh import MeshData
 from femfg.mesh.facets import directed_nodes
 from femfg.mesh.reference import determinant, element, quadrature, shape_functions
 from femfg.problem import checks
+from femfg.problem.boundaries import facets_of
 from femfg.problem.fields.data import find_name, name
 from femfg.result.record import Record
 
@@ -55,16 +56,10 @@ def rules(record: Record, region: object = None, boundary: object = None) -> Ite
 
 def _facets(mesh: MeshData, boundary: object) -> Array:
     if boundary is not True:
-        return mesh.boundaries[find_name(name(boundary), list(mesh.boundaries), "boundary")]
+        return facets_of(name(boundary), mesh)
     if not mesh.walls:
         raise InputError("the domain has no walls")
     return np.argwhere(mesh.neighbours < 0)
-
-
-def require_outside(mesh: MeshData, boundary: object) -> None:
-    """Refuse a boundary that has no outward normal."""
-    if (mesh.neighbours[tuple(_facets(mesh, boundary).T)] >= 0).any():
-        raise InputError(f"integrand: {boundary!r} runs inside the domain, so it has no normal")
 
 
 def _in_cells(mesh: MeshData, cells: Array, degree: int) -> Rule:

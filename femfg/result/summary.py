@@ -6,6 +6,7 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+from femfg.arrays import Array
 from femfg.discretization import costing, steady
 from femfg.discretization.accounts import Accounts
 from femfg.discretization.deviation import exploitability
@@ -49,6 +50,9 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
     for crowd, rows in zip(problem.crowds, game.pricing.rows, strict=True):
         if crowd.name:
             summary |= _named(crowd.name, _masses(game, books, rows))
+        if crowd.boundaries:
+            kinds = {name: way.kind for name, way in crowd.boundaries.items()}
+            summary |= _named(crowd.name, {"boundaries": kinds})
         if not crowd.control.usual:
             summary["control"] = crowd.control.kind
     flags = {"steady": problem.steady, "signed": game.signed, "selfish": game.pricing.selfish}
@@ -85,16 +89,21 @@ def _masses(game: Game, books: Accounts, rows: slice) -> dict[str, Any]:
     return entries
 
 
+def spending(costs: Array) -> dict[str, list[float]]:
+    """Return each part of `costing.costs` over time, for all crowds together."""
+    return dict(zip(Cost._fields, costs.sum(axis=0).tolist(), strict=True))
+
+
 def of_players(game: Game, response: Response) -> dict[str, Any]:
     """Return what a finished solve adds for each crowd, and for all together. Collective."""
     entries: dict[str, Any] = {}
     names = [crowd.name for crowd in game.problem.crowds]
-    if game.problem.populations:
-        costs = costing.costs(game, response.density, game.drive(response))
-        entries |= {
-            f"cost_{n}": cost_table(Cost(*row))
-            for n, row in zip(names, costs.tolist(), strict=True)
-        }
+    costs = costing.costs(game, response.density, game.drive(response))
+    for name, row in zip(names, costs.sum(axis=2).tolist(), strict=True):
+        if name:
+            entries[f"cost_{name}"] = cost_table(Cost(*row))
+    if not game.problem.steady:
+        entries["spending"] = spending(costs)
     for row, constant in steady.centred(game, response.value)[1].items() if game.sealed else ():
         entries |= _named(game.problem.parts[row].name, {"ergodic_constant": constant})
     if game.pricing.selfish and (gains := exploitability(game, response)) is not None:

@@ -16,8 +16,7 @@ from femfg.problem.checks import Faults, checked
 from femfg.problem.fields.plain import COMPUTED_UNDERSHOOT, Field
 from femfg.problem.grid import Grid
 from femfg.result.difference import probe_across
-from femfg.result.names import is_vector
-from femfg.result.probe import Probe, field_name
+from femfg.result.probe import Probe, field_name, is_vector
 from femfg.result.result import Result
 from femfg.storage.files import read
 from femfg.storage.problems import READING

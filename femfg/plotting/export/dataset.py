@@ -16,8 +16,8 @@ from femfg.mesh.chart import Chart
 from femfg.parallel import together
 from femfg.plotting.lattice import Lattice
 from femfg.problem import checks
-from femfg.result.names import is_vector, title
-from femfg.result.probe import Probe, field_name
+from femfg.result.names import title
+from femfg.result.probe import Probe, field_name, is_vector
 from femfg.result.record import Record
 from femfg.result.result import Result
 from femfg.version import __version__
@@ -67,7 +67,7 @@ def to_xarray(solution: Result, fields: Any, t: Any, shape: Any, ugrid: Any) -> 
     for name in names:
         levels = np.array([layout.sample(name, time) for time in times])
         parts = np.moveaxis(levels.reshape(len(times), *layout.sizes.values(), -1), -1, 0)
-        for (key, words), values in zip(_components(record, name), parts, strict=True):
+        for (key, words), values in zip(_components(solution, name), parts, strict=True):
             attributes = {"long_name": words, "source": _SOURCE} | layout.attributes
             variables[key] = (dims, values, attributes)
     time = ("time", times, {"long_name": "model time", "units": "1", "axis": "T"})
@@ -80,10 +80,10 @@ def to_xarray(solution: Result, fields: Any, t: Any, shape: Any, ugrid: Any) -> 
     return dataset
 
 
-def _components(record: Record, field: str) -> list[tuple[str, str]]:
+def _components(solution: Result, field: str) -> list[tuple[str, str]]:
     """Return the name and the description of each variable that a field becomes."""
-    mesh, population = record.basis.mesh, field.partition("_")[2]
-    words = title(record, field) + f" of the population {population}" * bool(population)
+    mesh, population = solution.record.basis.mesh, field.partition("_")[2]
+    words = title(solution, field) + f" of the population {population}" * bool(population)
     if not is_vector(field):
         return [(field, words)]
     ways = ("along x", "along y") if mesh.projection is None else ("eastward", "northward")

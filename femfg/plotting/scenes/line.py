@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from femfg.arrays import Array
 from femfg.plotting.lattice import Lattice
 from femfg.plotting.options import Options, is_steady
+from femfg.plotting.scenes.doors import COLOURS, WIDTH, door_entries, doors
 from femfg.plotting.scenes.overlays import particles_at, some_paths
 from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
@@ -44,8 +45,9 @@ class Line:
         self._times, self._film = times, film
         self._still = is_steady(solution, field) and options.minus is None
         self._mapped = mapped and not self._still and len(solution.times) > 1
-        self._label = field_label(solution.record, field, minus=options.minus is not None)
+        self._label = field_label(solution, field, minus=options.minus is not None)
         self._lattice = Lattice.smooth(solution.record, options.minus)
+        self._doors = doors(solution, field)
         self._order = np.argsort(self._lattice.points[:, 0])
         self._x = self._lattice.points[self._order, 0]
         self._left, self._wide = (LEFT + 4.75, 3.0) if self._mapped else (LEFT, 4.4)
@@ -82,8 +84,16 @@ class Line:
             moving = not is_steady(self._solution, "target") and not self._film
             label = f"target,\n{time_label(self._solution, self._times[-1])}" * moving or "target"
             entries.append(Line2D([], [], label=label, **_TARGET))
-        sheet.key(axes, entries)
+        self._mark_doors(axes)
+        sheet.key(axes, entries + door_entries(self._doors))
         return [axes] * len(self._times)
+
+    def _mark_doors(self, axes: Axes) -> None:
+        mesh = self._solution.record.basis.mesh
+        for kind, facets in self._doors.items():
+            for x in mesh.points[mesh.cells[tuple(facets.T)], 0]:
+                style: dict[str, Any] = {"color": COLOURS[kind], "lw": WIDTH, "clip_on": False}
+                axes.axvline(x, zorder=2.6, solid_capstyle="butt", **style)
 
     def _colour(self, t: float) -> Any:
         if self._film or len(set(self._times)) == 1:
@@ -101,13 +111,14 @@ class Line:
             rug: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "mew": 0.4, "ms": 5}
             axes.plot(x, np.full(len(x), 0.02), "|", color="#444444", **rug)
         if film:
+            self._mark_doors(axes)
             axes.set_title(time_label(self._solution, t, True), fontsize=FONT, pad=4, y=1)
 
     def _map(self, sheet: Sheet) -> None:
         levels = self._solution.times
         times = levels[np.linspace(0, len(levels) - 1, min(len(levels), 500)).round().astype(int)]
         values = np.array([self._profile(self._field, t) for t in times])
-        scale = Scale.fit(self._solution.record, self._field, [values], self._options)
+        scale = Scale.fit(self._solution, self._field, [values], self._options)
         axes = sheet.axes(LEFT, TOP, self._wide, self._high)
         x = np.linspace(self._x[0], self._x[-1], 4 * self._options.dpi)
         even = np.linspace(times[0], times[-1], 3 * self._options.dpi)
@@ -121,6 +132,7 @@ class Line:
         axes.set(xlim=extent[:2], ylim=extent[2:])
         label_axis(axes.xaxis, "$x$", x[0], x[-1], self._wide)
         label_axis(axes.yaxis, "$t$", times[0], times[-1], self._high)
+        self._mark_doors(axes)
         sheet.colour_bar(LEFT + 3.15, TOP, self._high, scale, self._label)
 
     def _paths(self, axes: Axes, colour: str) -> None:

@@ -28,18 +28,24 @@ class Outline:
         keys = pair_keys(mesh.cells[:, facets].astype(np.int64))
         alone = partners(keys.ravel()).reshape(keys.shape) < 0
         along = np.linspace(0, 1, 2 if mesh.order == 1 and mesh.projection is None else 9)[:, None]
-        curves, ends, solid = [], [], []
+        curves, ends, solid, numbers = [], [], [], []
         for facet, (a, b) in enumerate(facets):
             if order[order.index(b) - 1] != a:
                 a, b = b, a
             cells = np.flatnonzero(alone[:, facet])
             curves.append(mesh.map((1 - along) * corners[a] + along * corners[b], cells)[0])
             ends.append(mesh.cells[cells][:, [a, b]])
+            numbers.append(cells * len(facets) + facet)
             solid.append(mesh.neighbours[cells, facet] < 0)
         edge = Chart(mesh)(np.concatenate(curves))
+        self._edge, self._numbers, self._sides = edge, np.concatenate(numbers), len(facets)
         self.walls = edge[np.concatenate(solid)]
         self.loops = [edge[chain].reshape(-1, 2) for chain in _chains(np.concatenate(ends))]
         self.bounds = np.column_stack([edge.min(axis=(0, 1)), edge.max(axis=(0, 1))])
+
+    def along(self, facets: Array) -> Array:
+        """Return points along some of the walls, given as rows (cell, local facet)."""
+        return self._edge[np.isin(self._numbers, facets @ [self._sides, 1])]
 
     def land(self) -> list[Array]:
         """Return closed curves that wind round everything nearby but the domain."""

@@ -134,7 +134,7 @@ class Overlays:
         options, entries = self._options, []
 
         def named(field: str) -> str:
-            return field_label(self._solution.record, field, minus=options.minus is not None)
+            return field_label(self._solution, field, minus=options.minus is not None)
 
         def add(label: str, **style: Any) -> None:
             style.setdefault("color", "#222222")

@@ -14,12 +14,13 @@ from femfg.arrays import Array
 from femfg.mesh import MeshData
 from femfg.mesh.chart import Chart
 from femfg.plotting.options import Options, is_still
+from femfg.plotting.scenes.doors import COLOURS, WIDTH, door_entries, doors
 from femfg.plotting.scenes.outline import Outline
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.painters import LAND, RasterPainter, choose_painter
 from femfg.plotting.scenes.scale import Scale
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
-from femfg.result.names import is_vector
+from femfg.result.probe import is_vector
 from femfg.result.result import Result
 
 _GAP, _TITLE, _BAR, _X_LABELS = 0.38, 0.36, 1.15, 0.53
@@ -45,7 +46,7 @@ class Plane:
         room: Array | None = None,
     ) -> None:
         count, record = 1 if film else len(times), solution.record
-        self._label = field_label(record, field, is_vector(field), options.minus is not None)
+        self._label = field_label(solution, field, is_vector(field), options.minus is not None)
         self._solution, self._field, self._count = solution, field, count
         self._outline = Outline(record.basis.mesh)
         self._chart, bounds = Chart(record.basis.mesh), self._outline.bounds
@@ -58,9 +59,11 @@ class Plane:
         painter = RasterPainter if quick else choose_painter
         self._painter = painter(record, bounds, self._inches * options.dpi, options.minus)
         samples = (self._painter.sample(field, t) for t in times)
-        self._scale = Scale.fit(record, field, samples, options)
+        self._scale = Scale.fit(solution, field, samples, options)
         self._overlays = Overlays(solution, options, bounds, self._inches, times)
-        self._legend = self._overlays.legend(self._scale)
+        marked = doors(solution, field)
+        self._doors = {kind: self._outline.along(facets) for kind, facets in marked.items()}
+        self._legend = self._overlays.legend(self._scale) + door_entries(marked)
         self._titled = len(times) > 1 or not is_still(solution, field, options)
 
         self._across = self._columns * (self._inches[0] + _GAP) - _GAP
@@ -114,6 +117,10 @@ class Plane:
         walls = LineCollection(list(self._outline.walls), colors="black", lw=0.7, zorder=2.4)
         walls.set_capstyle("round")
         axes.add_collection(walls, autolim=False)
+        for kind, curves in self._doors.items():
+            marks = LineCollection(list(curves), colors=COLOURS[kind], lw=WIDTH, zorder=2.6)
+            marks.set(capstyle="round", clip_on=False)
+            axes.add_collection(marks, autolim=False)
         axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1])
         if self._titled:
             axes.set_title(time_label(self._solution, t, film), fontsize=FONT, pad=4, y=1)

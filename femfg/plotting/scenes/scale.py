@@ -11,8 +11,9 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 
 from femfg.arrays import Array
 from femfg.plotting.options import Options
-from femfg.result.names import is_vector, is_vorticity
-from femfg.result.record import Record
+from femfg.result.names import is_vorticity
+from femfg.result.probe import is_vector
+from femfg.result.result import Result
 
 
 def magnitude(values: Array) -> Array:
@@ -59,13 +60,13 @@ class Scale:
     extend: str
 
     @classmethod
-    def fit(cls, record: Record, field: str, samples: Iterable[Array], options: Options) -> Scale:
+    def fit(cls, solution: Result, field: str, samples: Iterable[Array], options: Options) -> Scale:
         low, high = least, greatest = extremes(samples)
         size = max(-low, high)
         # The sign of φ means nothing.
         near_zero = low < 0.2 * size and high > -0.2 * size and not field.startswith("value")
-        if options.minus is not None or is_vorticity(record, field):
-            signed = size > 0 and not (is_vector(field) and record.basis.mesh.dim > 1)
+        if options.minus is not None or is_vorticity(solution, field):
+            signed = size > 0 and not (is_vector(field) and solution.record.basis.mesh.dim > 1)
         else:
             # A density's undershoot does not make it signed.
             signed = near_zero and low < -0.02 * size and not field.startswith("density")
