@@ -88,7 +88,7 @@ def test_each_crowd_has_its_panels_and_its_curves():
     problem = fg.Problem(
         fg.Box([(0, 1)], 6), diffusion=0.1, horizon=1, flow="none", populations=crowds, **costs
     )
-    run, rate = fg.simulate(problem, steps=40), 0.1 * np.pi**2
+    run, rate = fg.simulate(problem, steps=40, degree=4, grading=0, damped_steps=0), 0.1 * np.pi**2
     t, red = curves(run, "mass")["red"]
     assert red == pytest.approx(2 / np.pi * np.exp(-rate * t), rel=1e-3)
     outflows = curves(run, "outflow")
