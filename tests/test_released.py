@@ -22,7 +22,9 @@ RELEASED = json.loads((STORED / "released.json").read_text())
 PROGRAM = ROOT / "tests/released_program.py"
 
 
-def test_a_program_with_every_released_name_runs(workplace):
+def test_a_program_with_every_released_name_runs(workplace, caplog):
+    # The program silences the logger, and this puts its level back afterwards.
+    caplog.set_level("WARNING", "femfg")
     assert set(RELEASED["names"]) <= set(re.findall(r"fg\.(\w+)", PROGRAM.read_text()))
     assert runpy.run_path(str(PROGRAM))["cost"].total == pytest.approx(
         RELEASED["program"], rel=1e-7
