@@ -15,7 +15,6 @@ from problems import ROOT
 
 import femfg as fg
 from femfg.driver import extras
-from femfg.problem.controls import Quadratic
 
 pytestmark = pytest.mark.usefixtures("workplace")
 REFUSED = "not the one that this run solves"
@@ -30,11 +29,6 @@ class Smoothed:
 
     def transpose(self, calculus, vector):
         return calculus.smooth(calculus.velocity_transpose(vector), self.length)
-
-
-class Lighter(Quadratic):
-    def best_response(self, slope):
-        return 1.001 * slope
 
 
 def function(slope):
@@ -69,7 +63,7 @@ OTHERS = {
     "initial": {"centre": 2.001},
     "target": {"target": fg.Gaussian(6.01, std=1.5)},
     "flow": {"length": 0.51},
-    "control": {"control": Lighter()},
+    "control": {"control": {"exponent": 2.01}},
     "running cost": {"weight": 0.501},
     "running": {"late": 0.01},
     "terminal": {"slope": 0.0101},

@@ -18,6 +18,8 @@ from femfg.problem.problem import Problem
 if TYPE_CHECKING:
     from femfg.discretization.fem.space import FemSpace
 
+_MOST_NODES = 500_000
+"""The most whose LU factors one rank can afford."""
 _LOOKS = 5
 """The times at which a D that changes is sampled for its greatest value."""
 
@@ -30,7 +32,7 @@ class Diffusion:
     """
 
     def __init__(self, problem: Problem, space: Space, doors: Doors, samples: Samples) -> None:
-        self._space, self._doors, self._samples = space, doors, samples
+        self._space, self.doors, self._samples = space, doors, samples
         self._fields = [crowd.diffusion for crowd in problem.crowds]
         self._count, grid = len(problem.parts), space.grid
         self.plain = not doors.exits and not any(isinstance(d, Field) for d in self._fields)
@@ -53,46 +55,55 @@ class Diffusion:
         return self.typical if self._uniform else self._samples.each(self._fields, times)
 
     @cached_property
-    def _matrices(self) -> list[sparse.csr_array] | None:
+    def matrices(self) -> list[sparse.csr_array] | None:
         """This rank's part of each population's K, if the space has matrices."""
         if self._space.grid.cells is None:
             return None
         space: FemSpace = self._space  # type: ignore[assignment]
         if self.plain:
             return [top * space.stiffness for top in self._tops]
-        matrices, tables = [], space.gradient_tables()
+        matrices, tables = [], space.tables[1:]
         for row, profile in enumerate(self._profiles):
             weights = sparse.diags_array(profile * space.grid.weights)
-            forms = [table.T @ weights @ table for table in self._doors.lifted(row, tables)]
+            forms = [table.T @ weights @ table for table in self.doors.lifted(row, tables)]
             matrices.append(sparse.csr_array(sum(forms[1:], forms[0])))
         return matrices
 
     @cached_property
+    def factors_any(self) -> bool:
+        """Whether a matrix that is not symmetric can be factored too."""
+        if self.matrices is None or self._space.dofs > _MOST_NODES:
+            return False
+        from femfg.discretization.fem.solvers.petsc import PETSc  # The other backend lacks it.
+
+        return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+    @cached_property
     def stiffest(self) -> float:
         """An estimate of the largest eigenvalue of K, or infinity if a solver costs nothing."""
-        if self.plain or self._matrices is None:
+        if self.plain or self.matrices is None:
             return self._space.stiffest * max(self._tops)
         diagonal = self._space.mass.diagonal()  # type: ignore[attr-defined]
-        return 4 * max(self._space.grid.largest(k.diagonal() / diagonal) for k in self._matrices)
+        return 4 * max(self._space.grid.largest(k.diagonal() / diagonal) for k in self.matrices)
 
     def apply(self, x: Array) -> Array:
         """Return the load K x."""
-        if self._matrices is None:
+        if self.matrices is None:
             slope = self._space.gradients(x * np.array(self._tops)[:, None, None])
             return self._space.load(vector=slope)
         if len(x) == 1:
-            return (self._matrices[0] @ x.ravel()).reshape(x.shape)
-        return np.array([apply(k, row) for k, row in zip(self._matrices, x, strict=True)])
+            return (self.matrices[0] @ x.ravel()).reshape(x.shape)
+        return np.array([apply(k, row) for k, row in zip(self.matrices, x, strict=True)])
 
     def solver(self, shift: float) -> LinearSolver:
         """Return the inverse of M + shift K."""
         if self._uniform:
             return self._space.solver(shift * self.typical)
-        if self.plain or self._matrices is None:
+        if self.plain or self.matrices is None:
             solvers = [self._space.solver(shift * top) for top in self._tops]
         else:
             space: FemSpace = self._space  # type: ignore[assignment]
-            solvers = [space.factorise(space.mass + shift * k, True) for k in self._matrices]
+            solvers = [space.factorise(space.mass + shift * k, True) for k in self.matrices]
 
         def solve(load: Array, guess: Array | None = None) -> Array:
             rows = enumerate(solvers)

@@ -26,8 +26,9 @@ from femfg.problem.problem import Problem
 if TYPE_CHECKING:
     from femfg.discretization.fem.rim import Rim
 
-_HALF_SHUT = 2.0
-"""The speed, in units of D / depth, at which an open exit would begin to amplify q."""
+_HALF_SHUT = 0.5
+"""The speed, in units of D / depth, at which an exit is half shut. From about 1 on, a shut one
+would amplify φ, and from 2 on an open one q."""
 _FEEBLE = 1e-6
 """A control that cannot reach that speed counts as this much of a typical one."""
 

@@ -11,13 +11,13 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization import costing, densities, laws, residual, steady, units
+from femfg.discretization import costing, densities, residual, steady, units
 from femfg.discretization.agents import Agents
 from femfg.discretization.batch import Batch
 from femfg.discretization.diffusion import Diffusion
 from femfg.discretization.doors import Doors, Gate
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
-from femfg.discretization.laws import Drive, Plan, Valuation
+from femfg.discretization.laws import Drive, Plan, Transport, Valuation
 from femfg.discretization.pricing import Pricing
 from femfg.discretization.space import Space
 from femfg.discretization.spectral.space import FourierSpace
@@ -228,7 +228,7 @@ class Game:
         with np.errstate(all="ignore"):
             return self.stepper.forward(
                 self.initial,
-                lambda steps: laws.transport(self, drive(steps), steps),
+                lambda steps: Transport(self, drive(steps), steps),
                 accuracy,
                 guess,
                 (self.mass, self.resolved_density),

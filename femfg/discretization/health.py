@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from femfg.arrays import Array
 from femfg.discretization.accounts import Accounts, accounts
 from femfg.discretization.costing import end_batch
 from femfg.discretization.game import Game
-from femfg.discretization.interface import Stage
+from femfg.discretization.interface import Stage, SweepFailed
 from femfg.discretization.laws import Drive
 from femfg.problem.controls import dot
 from femfg.problem.costs import Term
@@ -172,17 +173,29 @@ def smoothing_bias(game: Game, density: Array) -> float:
         pricing.stage, pricing.smoothing = kept
 
 
+def _finer(game: Game, factor: float) -> str:
+    factor = min(max(factor, 1.5), 16)
+    if game.settings.backend == "spectral":
+        return f"Raise discretization.modes about {factor:.2g} times"
+    if hasattr(game.problem.domain, "cells"):
+        return f"Raise domain.cells about {factor:.2g} times along each axis"
+    return f"Raise domain.refine by {math.ceil(math.log2(factor))}"
+
+
+def blame(game: Game, failure: SweepFailed) -> list[str]:
+    """Return a warning if the mesh is too coarse for the velocity of a failed step. Collective."""
+    if (b := failure.velocity) is None:
+        return []
+    peclet = game.grid.largest(np.sqrt(dot(b, b)) * _reach(game.space.spacing)) / game.diffusion / 2
+    text = f"The cell Péclet number reaches {peclet:.2g} in that step, over the limit {PECLET:g}."
+    return [f"{text} {_finer(game, 2)}."] if peclet > PECLET else []
+
+
 def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Finding]:
     settings, findings = game.settings, []
     spectral = settings.backend == "spectral"
 
-    def finer(factor: float) -> str:
-        factor = min(max(factor, 1.5), 16)
-        if spectral:
-            return f"Raise discretization.modes about {factor:.2g} times"
-        if hasattr(game.problem.domain, "cells"):
-            return f"Raise domain.cells about {factor:.2g} times along each axis"
-        return f"Raise domain.refine by {math.ceil(math.log2(factor))}"
+    finer = partial(_finer, game)
 
     def check(name: str, limit: float, severe: float, text: str, advice: str) -> None:
         if (size := abs(measures.get(name, 0.0))) > limit:

@@ -15,6 +15,9 @@ from femfg.errors import FemfgError
 class SweepFailed(FemfgError):
     """A time step could not be solved. It is raised on every rank."""
 
+    velocity: Array | None = None
+    """That at the start of the step, if it is known."""
+
 
 class Cost(NamedTuple):
     """The parts of J."""

@@ -59,12 +59,23 @@ def growth(game: Game, batch: Batch, plan: Plan, whole: bool = True) -> Array:
     return load + game.doors.inflow(batch.times) if game.doors.inflows else load
 
 
-def transport(game: Game, plan: Plan, steps: slice) -> Callable[[Array], Array]:
-    """Return `growth` as a function of q's coefficients."""
-    space, b = game.space, plan.velocity
-    if b is not None and game.closed and game.spreading.plain:
-        return lambda q: space.load(vector=b * space.values(q))  # The same, without a batch.
-    return lambda q: growth(game, game.batch(q, steps), plan, whole=False)
+class Transport:
+    """`growth` on some steps, as a function of q's coefficients."""
+
+    def __init__(self, game: Game, plan: Plan, steps: slice) -> None:
+        self._game, self._plan, self._steps = game, plan, steps
+        self.linear = plan.velocity is not None
+
+    def linearised(self, q: Array) -> tuple[Transport, Array]:
+        """Return itself, as it is nearly linear, and the velocity that carries q."""
+        batch, agents = self._game.batch(q, self._steps), self._game.agents
+        return self, agents.speed(batch, self._plan.control(agents, batch))
+
+    def __call__(self, q: Array) -> Array:
+        game = self._game
+        if self.linear and game.closed and game.spreading.plain:  # The same, without a batch.
+            return game.space.load(vector=self._plan.velocity * game.space.values(q))
+        return growth(game, game.batch(q, self._steps), self._plan, whole=False)
 
 
 class Valuation:
@@ -82,9 +93,12 @@ class Valuation:
         self._hamiltonian = game.agents.hamiltonian(batch, policy.slope if policy else None)
         self._decay = game.agents.decay(batch.times)
 
-    def linearised(self, phi: Array) -> Valuation:
-        """Return the tangent at φ."""
-        return Valuation(self._game, self._batch, self._game.plan(phi, self._batch.times))
+    def linearised(self, phi: Array) -> tuple[Valuation, Array]:
+        """Return the tangent at φ, and the velocity in it."""
+        game, batch = self._game, self._batch
+        policy = self._policy or game.plan(phi, batch.times)
+        tangent = self if self._policy else Valuation(game, batch, policy)
+        return tangent, game.agents.speed(batch, policy.control(game.agents, batch))
 
     def __call__(self, phi: Array, whole: bool = False) -> Array:
         game, batch, policy = self._game, self._batch, self._policy

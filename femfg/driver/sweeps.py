@@ -12,7 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from femfg.discretization.game import Game
-from femfg.discretization.health import examine
+from femfg.discretization.health import blame, examine
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.operations import Operations
 from femfg.driver.solution import Solution
@@ -160,7 +160,7 @@ def run_sweeps(
             status, reason = _follow(run, iterates, observer)
         except (GaveUp, SweepFailed) as failure:
             status = getattr(failure, "status", "diverged")
-            run.stuck = getattr(failure, "warnings", ())
+            run.stuck = failure.warnings if isinstance(failure, GaveUp) else blame(game, failure)
             reason = f"{str(failure)[0].upper()}{str(failure)[1:]}."
         del iterates  # This frees the iteration's memory before the result takes its own.
         if run.last is None:

@@ -124,11 +124,13 @@ class FemSpace:
         dofs = self.functions.dofmap.list.ravel()
         return np.array([np.bincount(dofs, row.ravel(), self.size) for row in local])
 
-    def gradient_tables(self) -> list[sparse.csr_array]:
-        """Return `gradients` as a matrix for each axis."""
+    @property
+    def tables(self) -> list[sparse.csr_array]:
+        """`values`, and then each axis of `gradients`, as matrices."""
         cells, reference = np.asarray(self.grid.cells), np.asarray(self.grid.reference)
         where = (cells.repeat(len(reference)), np.tile(reference, (len(cells), 1)))
-        return [table[:, self.numbers] for table in self.basis.gradient_matrices(*where)]
+        tables = [self.basis.value_matrix(*where), *self.basis.gradient_matrices(*where)]
+        return [table[:, self.numbers] for table in tables]
 
     def export(self, coefficients: Array) -> Array:
         return coefficients[..., : len(self.owned)]

@@ -11,7 +11,7 @@ from femfg.arrays import Array
 from femfg.discretization.diffusion import Diffusion
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import Space
-from femfg.discretization.stepping.midpoint import Law, ValueLaw
+from femfg.discretization.stepping.midpoint import Law
 from femfg.discretization.stepping.timegrid import TimeGrid
 
 _GAMMA = 1 - 1 / math.sqrt(2)
@@ -48,7 +48,7 @@ class ImexStepper:
     def backward(
         self,
         final: Array,
-        law: Callable[[slice], ValueLaw],
+        law: Callable[[slice], Law],
         prices: Array,
         tolerance: float,
         guess: Array | None,

@@ -21,28 +21,30 @@ _SPREAD = 1.7
 _CAP, _PLAIN_CAP = 300, 40
 _NEWTON_STEPS = 40
 
-type Law = Callable[[Array], Array]
-"""Maps coefficients, (populations, 1, nodes), to the load of their rate of change on one step.
-It leaves out a plain diffusion, and includes any other."""
 
+class Law(Protocol):
+    """Maps coefficients, (populations, 1, nodes), to the load of their rate of change on one step.
 
-class ValueLaw(Protocol):
+    It leaves out a plain diffusion, and includes any other.
+    """
+
     linear: bool
 
-    def __call__(self, phi: Array, /) -> Array: ...
+    def __call__(self, x: Array, /) -> Array: ...
 
-    def linearised(self, phi: Array, /) -> Law: ...
+    def linearised(self, x: Array, /) -> tuple[Law, Array]:
+        """Return a law that agrees with it near x, and the velocity in that."""
 
 
 class MidpointStepper:
-    """Marches both equations. Every matrix is factored here, none in the time loop. Collective.
+    """Marches both equations. Only a step that fails has a matrix of its own. Collective.
 
     A step solves (x̄ − x, v) = h law(x̄), where h is its implicit part. That is a fixed point,
     preconditioned by M + aK with a constant a near h. ``ease`` is a factor on the diffusion.
     """
 
     def __init__(self, space: Space, time: TimeGrid, diffusion: Diffusion, ease: float) -> None:
-        self._space, self._time, self._diffusion = space, time, diffusion
+        self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
         self._halves = (time.widths * time.implicit).tolist()
         wanted = time.widths * time.implicit * ease
         shifts = _shared_shifts(wanted, diffusion.stiffest)
@@ -69,7 +71,7 @@ class MidpointStepper:
     def backward(
         self,
         final: Array,
-        law: Callable[[slice], ValueLaw],
+        law: Callable[[slice], Law],
         prices: Array,
         tolerance: float,
         guess: Array | None,
@@ -89,12 +91,14 @@ class MidpointStepper:
             now = slice(step, step + 1)
             later, rate = value[:, step + 1, None] * time.later[:, now, None], law(now)
             price = self._halves[step] * space.lumped * prices[:, now]
-            update = partial(self._update, step, space.load(space.values(later)) - price)
+            known = space.load(space.values(later)) - price
             cap = _CAP if rate.linear else _PLAIN_CAP
-            solved = solve(partial(update, rate), starts.next(step), weights, 1.0, cap)
-            if solved is None and not rate.linear:
-                solved = self._newton(update, rate, self._diffused(later, step), weights)
-            middle = self._require(solved, "backward", step)
+            solved = solve(
+                partial(self._update, step, known, rate), starts.next(step), weights, 1.0, cap
+            )
+            if solved is None:
+                solved = self._newton(step, known, rate, self._diffused(later, step), weights, True)
+            middle = self._require(solved, "backward", step, rate, later)
             starts.record(step, middle)
             earlier = later + (middle - later) / time.implicit[step]
             value[:, now] = earlier / time.earlier[:, now, None]
@@ -104,21 +108,41 @@ class MidpointStepper:
         return self._solvers[step](self._space.load(self._space.values(phi)))
 
     def _newton(
-        self, update: Callable[..., Array], law: ValueLaw, phi: Array, weights: Array
+        self, step: int, known: Array, law: Law, x: Array, weights: Array, backward: bool
     ) -> Array | None:
-        """Policy iteration, for a step so nonlinear that the plain fixed point fails."""
-        grid, solve = self._space.grid, self._fixed_point(len(phi))
+        """Policy iteration, for a step so nonlinear or so long that the plain fixed point fails."""
+        grid, solve = self._space.grid, self._fixed_point(len(x))
+
+        def size(values: Array) -> float:
+            return math.sqrt(grid.sum(((values * weights) ** 2).sum()))
+
         for _ in range(_NEWTON_STEPS):
-            defect = math.sqrt(grid.sum((((update(law, phi) - phi) * weights) ** 2).sum()))
-            if not math.isfinite(defect):
+            update = self._advective(step, known, *law.linearised(x), backward)
+            if not math.isfinite(defect := size(update(x) - x)):
                 return None
-            linear = partial(update, law.linearised(phi))
-            solved = solve(linear, phi, weights, max(1.0, defect / 30), _CAP)
-            size = math.sqrt(grid.sum(((phi * weights) ** 2).sum()))
-            if solved is None or defect <= max(2.0, 1e-12 * size):
+            solved = solve(update, x, weights, max(1.0, defect / 30), _CAP)
+            if solved is None or defect <= max(2.0, 1e-12 * size(x)):
                 return solved
-            phi = solved
+            x = solved
         return None
+
+    def _advective(
+        self, step: int, known: Array, law: Law, velocity: Array, backward: bool
+    ) -> Callable[[Array], Array]:
+        """Return `_update` with the velocity in its preconditioner, where matrices can be had."""
+        space, diffusion, half = self._space, self._diffusion, self._halves[step]
+        if not diffusion.factors_any:
+            return partial(self._update, step, known, law)
+        from femfg.discretization.stepping.advective import AdvectiveSolver  # It loads PETSc.
+
+        shift = half * self._ease
+        solve = AdvectiveSolver(space, diffusion, shift, half * velocity, backward)  # type: ignore[arg-type]
+
+        def update(x: Array) -> Array:
+            load = known + half * law(x) - space.load(space.values(x))
+            return x + solve(load - shift * diffusion.apply(x) if diffusion.plain else load)
+
+        return update
 
     def forward(
         self,
@@ -137,22 +161,27 @@ class MidpointStepper:
         density[:, 0] = initial
         change = (initial if guess is None else initial - guess[:, 0])[:, None]
         starts, solve = _Starts(self._time, guess, change, 0), self._fixed_point(len(initial))
-        shares = space.lumped / mass
+        shares = space.lumped / mass * (steps / accuracy) ** 2
         for step in range(steps):
             now = slice(step, step + 1)
             earlier = density[:, now]
-            update = partial(self._update, step, space.load(space.values(earlier)), law(now))
+            known, rate = space.load(space.values(earlier)), law(now)
             weights = np.sqrt(shares / (abs(earlier) + floor))
-            solved = solve(update, starts.next(step), weights, accuracy / steps, _CAP)
-            middle = self._require(solved, "forward", step)
+            update = partial(self._update, step, known, rate)
+            solved = solve(update, starts.next(step), weights, 1.0, _CAP)
+            if solved is None:
+                solved = self._newton(step, known, rate, earlier, weights, False)
+            middle = self._require(solved, "forward", step, rate, earlier)
             starts.record(step, middle)
             density[:, step + 1, None] = earlier + (middle - earlier) / self._time.implicit[step]
         return density
 
-    def _require(self, solved: Array | None, direction: str, step: int) -> Array:
+    def _require(self, solved: Array | None, way: str, step: int, law: Law, x: Array) -> Array:
         if solved is None:
             when = self._time.middles[step]
-            raise SweepFailed(f"the {direction} time step at t = {when:.4g} has no solution nearby")
+            failure = SweepFailed(f"the {way} time step at t = {when:.4g} has no solution nearby")
+            failure.velocity = law.linearised(x)[1]
+            raise failure
         return solved
 
 
