@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,14 +12,13 @@ import numpy as np
 from femfg.errors import InputError, suggestion
 from femfg.problem import checks
 from femfg.problem.checks import Checked, checked
-from femfg.result.probe import field_name
+from femfg.result.names import crowds
+from femfg.result.probe import field_name, is_vector
+from femfg.result.record import Record
 from femfg.result.result import Result
 
-CHARTS = ("convergence", "overview")
-
-
-def is_vector(field: str) -> bool:
-    return field.startswith(("control", "velocity"))
+CURVES = ("mass", "cost", "outflow")
+CHARTS = (*CURVES, "convergence", "overview")
 
 
 def _limits(value: Any) -> tuple[float, ...]:
@@ -37,6 +37,12 @@ def _colour_map(value: Any) -> Any:
     raise InputError(f"Matplotlib has no colour map {value!r}. {suggestion(value, common)}, ...")
 
 
+def _other_run(value: Any) -> Record:
+    if not isinstance(value, Result | Record):
+        raise checks.wrong("another Solution", value)
+    return value if isinstance(value, Record) else value.record
+
+
 class Options(Checked, kw_only=True):
     """The keywords of `Solution.plot`. `read_options` settles those that depend on the field."""
 
@@ -47,6 +53,7 @@ class Options(Checked, kw_only=True):
     cmap: Any = checked(_colour_map, default=None)
     limits: tuple[float, float] | None = checked(_limits, default=None)
     power: float | None = checked(checks.positive, default=None)
+    minus: Record | None = checked(_other_run, default=None)
     dpi: int = checked(checks.count(30, 1200), default=200)
 
 
@@ -54,6 +61,7 @@ def read_options(solution: Result, field: str, given: Mapping[str, Any]) -> Opti
     """Return options in which ``arrows`` and ``streamlines`` are each a field's name or None."""
     options, faults = checks.from_table(Options, given), checks.Faults()
     vectors = [name for name in solution.fields if is_vector(name)]
+    flow = re.sub("^[a-z]+", "velocity", field)
 
     def vector(key: str, choice: Any, usual: str) -> str | None:
         if choice is None or choice is False:
@@ -61,22 +69,26 @@ def read_options(solution: Result, field: str, given: Mapping[str, Any]) -> Opti
         if solution.record.basis.mesh.dim == 1:
             faults.add(key, "this result is 1D; plot the field 'control' or 'velocity' instead")
         elif choice is True:
-            return next(name for name in (field, usual, "velocity") if name in vectors)
+            if fitting := [name for name in (field, usual, flow, "velocity") if name in vectors]:
+                return fitting[0]
+            faults.add(key, f"each population has its own. {suggestion('', vectors)}")
         elif not isinstance(choice, str) or choice not in vectors:
             faults.add(key, f"{choice!r} is not a vector field. {suggestion(choice, vectors)}")
         return str(choice)
 
-    streamlines = vector("streamlines", options.streamlines, "velocity")
-    arrows = vector("arrows", options.arrows, field.replace("density", "control"))
+    streamlines = vector("streamlines", options.streamlines, flow)
+    arrows = vector("arrows", options.arrows, re.sub("^(density|value)", "control", field))
     if options.arrows is None and is_vector(field) and not streamlines:
         arrows = field
     target, particles = "target" in solution.fields, solution.particles is not None
     if options.target and not target:
         faults.add("target", "this result has no target")
+    if options.target and options.minus is not None and solution.record.basis.mesh.dim == 1:
+        faults.add("target", "its profile has no place beside a difference")
     if options.particles and not particles:
         faults.add("particles", "this result has none; run them first")
     faults.raise_any()
-    usual = field == "density"
+    usual = field == "density" and options.minus is None
     return dataclasses.replace(
         options,
         arrows=arrows,
@@ -97,6 +109,14 @@ def read_field(solution: Result, field: object, charts: tuple[str, ...] = ()) ->
         raise InputError(f"field: this result has no field {field!r}. {choices}") from None
 
 
+def read_fields(solution: Result, field: object, charts: tuple[str, ...] = ()) -> list[str]:
+    """Read one field or a list of them. None means the density of each crowd."""
+    if field is None:
+        return [f"density_{name}" for name in crowds(solution)] or ["density"]
+    words = list(field) if isinstance(field, list | tuple) and field else [field]
+    return [read_field(solution, word, charts if len(words) == 1 else ()) for word in words]
+
+
 def read_times(solution: Result, t: Any, most: int) -> list[float]:
     times = solution.checked_times(t).ravel()
     if len(times) > most:
@@ -111,7 +131,9 @@ def even_times(solution: Result, count: int) -> list[float]:
 
 def is_steady(solution: Result, field: str) -> bool:
     """Tell whether a field is stored once for all times."""
-    sources = ("stream", "drift") if field == "velocity" else (field,)
+    if len(solution.times) == 1:
+        return True
+    sources = ("stream", "drift") if field.startswith("velocity") else (field,)
     stored = [solution.record.series[name] for name in sources if name in solution.record.series]
     return bool(stored) and all(len(series.times) == 1 for series in stored)
 
@@ -119,4 +141,6 @@ def is_steady(solution: Result, field: str) -> bool:
 def is_still(solution: Result, field: str, options: Options) -> bool:
     """Tell whether nothing in a picture changes with time."""
     shown = (field, options.arrows, options.streamlines, options.target and "target")
-    return not options.particles and all(is_steady(solution, name) for name in shown if name)
+    if len(solution.times) > 1 and (options.particles or options.minus is not None):
+        return False
+    return all(is_steady(solution, name) for name in shown if name)
