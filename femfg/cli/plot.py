@@ -9,7 +9,7 @@ from typing import Any
 from femfg.cli.options import beside, in_flags, read_times
 from femfg.errors import InputError
 
-_OPTIONS = ("arrows", "streamlines", "target", "particles", "cmap", "limits", "power", "dpi")
+_OPTIONS = ("arrows", "streamlines", "target", "particles", "cmap", "limits", "power", "dpi", "view")
 _FLAGS = {key: f"--{key}" for key in (*_OPTIONS, "frames", "fps", "show", "minus")}
 _FLAGS |= {"t": "--time", "path": "--output"}
 
@@ -43,10 +43,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--target", action=either, help="the target's outline; by default on the density")
     add("--particles", action=either, help="the run's particles; by default on the density")
     add("--minus", metavar="DIR", help="draw the difference from another run")
+    add("--view", type=_view, help="of a surface: surface, map, or AZIMUTH,ELEVATION in degrees")
     add("--cmap", metavar="NAME", help="a Matplotlib colour map")
     add("--limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the range of the colours")
     add("--power", type=float, metavar="P", help="below 1, more colours go to small values")
     add("--dpi", type=int, metavar="N", help="dots per inch (default 200; 130 in a film)")
+
+
+def _view(text: str) -> str | list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        return text
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -65,7 +65,7 @@ class Solution(Result):
         "mass", "cost", "outflow", "convergence" and "overview" are charts. ``t`` is a time or a
         list of times; by default a few span the horizon. ``ax`` is Matplotlib's axes to draw in.
         ``options``: ``minus``, ``arrows``, ``streamlines``, ``target``, ``particles``, ``cmap``,
-        ``limits``, ``power`` and ``dpi``; see docs/pictures.md.
+        ``limits``, ``power``, ``view`` and ``dpi``; see docs/pictures.md.
         """
         return plot(self, field, t, path, ax, options)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +27,17 @@ def named_coordinates(mesh: MeshData, places: Array) -> dict[str, Array]:
     if mesh.radius:
         named["lon"], named["lat"] = np.moveaxis(to_degrees(np.moveaxis(places, 0, -1)), -1, 0)
     return named
+
+
+def require_coordinates(mesh: MeshData, names: Collection[object]) -> None:
+    """Raise if some of a formula's names are coordinates that the domain lacks."""
+    for name in "xyz"[mesh.dim :]:
+        if name in names:
+            raise InputError(f"uses {name}, but the domain is {mesh.dim}D")
+    for name in () if mesh.radius else ("lon", "lat"):
+        if name in names:
+            hint = "" if mesh.projection is None else ". Its x and y are the degrees"
+            raise InputError(f"uses {name}, but the domain is no sphere about the origin{hint}")
 
 
 def name_boundaries(mesh: MeshData, conditions: Mapping[str, Condition]) -> MeshData:

@@ -93,6 +93,11 @@ def compass(places: Array) -> Array:
     return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
 
+def east_north(places: Array, vectors: Array) -> Array:
+    """Return the eastward and northward components of vectors in space, at places in degrees."""
+    return np.einsum("...ij,...j->...i", compass(places)[..., :2, :], vectors)
+
+
 def to_degrees(up: Array) -> Array:
     """Return the longitudes, within ±180, and the latitudes of directions in space."""
     x, y, z = np.moveaxis(up, -1, 0)

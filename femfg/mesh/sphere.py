@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.mesh.data import MeshData
+from femfg.mesh.projection import to_degrees
 from femfg.mesh.reference import element
 
 ORDER = 4
@@ -41,3 +45,18 @@ def sphere_mesh(radius: float, cells: int, cell_type: str = "quadrilateral") -> 
     points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
     masters, periods = np.arange(len(points)), np.zeros((0, 3))
     return MeshData(points, nodes.reshape(-1, len(nodal)), cell_type, masters, periods)
+
+
+@lru_cache(maxsize=2)
+def map_extent(mesh: MeshData) -> Array:
+    """Return the ranges of longitude and latitude, (2, 2), of a mesh on a sphere."""
+    places = to_degrees(mesh.points)
+    extent = np.column_stack([places.min(axis=0), places.max(axis=0)])
+    east = places[mesh.cells, 0]
+    if np.ptp(east, axis=1).max() > 180:
+        extent[0] = -180, 180
+    # A cell round a pole leaves no half of the longitudes empty.
+    gaps = np.diff(np.sort(east, axis=1), append=east.min(axis=1, keepdims=True) + 360)
+    for north in places[mesh.cells[gaps.max(axis=1) <= 180 + 1e-6, 0], 1]:
+        extent[1, int(north > 0)] = np.copysign(90, north)
+    return extent

@@ -41,7 +41,9 @@ class Lattice:
         """Return a lattice so fine that straight lines between its points look like curves."""
         mesh, degree = record.basis.mesh, record.basis.degree
         wanted = (1500 if mesh.dim == 1 else 60_000) / len(mesh.cells)
-        return cls(record, max(degree, mesh.order, min(round(wanted ** (1 / mesh.dim)), 64)), minus)
+        return cls(
+            record, max(degree, mesh.order, min(round(wanted ** (1 / mesh.cell_dim)), 64)), minus
+        )
 
     def __call__(self, field: str, t: float) -> Array:
         """Return a field at the points. A gradient is averaged where cells meet. Collective."""

@@ -43,6 +43,15 @@ def _other_run(value: Any) -> Record:
     return value if isinstance(value, Record) else value.record
 
 
+def _view(value: Any) -> str | tuple[float, ...]:
+    if isinstance(value, str):
+        return checks.choice(["surface", "map"])(value)
+    eye = checks.each(checks.number)(value)
+    if len(eye) != 2 or abs(eye[1]) > 90:
+        raise checks.wrong('"surface", "map", or an azimuth and an elevation in degrees', value)
+    return eye
+
+
 class Options(Checked, kw_only=True):
     """The keywords of `Solution.plot`. `read_options` settles those that depend on the field."""
 
@@ -54,6 +63,7 @@ class Options(Checked, kw_only=True):
     limits: tuple[float, float] | None = checked(_limits, default=None)
     power: float | None = checked(checks.positive, default=None)
     minus: Record | None = checked(_other_run, default=None)
+    view: str | tuple[float, ...] | None = checked(_view, default=None)
     dpi: int = checked(checks.count(30, 1200), default=200)
 
 
@@ -87,6 +97,10 @@ def read_options(solution: Result, field: str, given: Mapping[str, Any]) -> Opti
         faults.add("target", "its profile has no place beside a difference")
     if options.particles and not particles:
         faults.add("particles", "this result has none; run them first")
+    if options.view is not None and not solution.record.basis.mesh.is_surface:
+        faults.add("view", "is for a surface in 3D, but this domain is flat")
+    elif options.view == "map" and not solution.record.basis.mesh.radius:
+        faults.add("view", "only a sphere about the origin has a map")
     faults.raise_any()
     usual = field == "density" and options.minus is None
     return dataclasses.replace(

@@ -8,9 +8,12 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from femfg.discretization.lagrange import LagrangeBasis
 from femfg.plotting.options import Options
 from femfg.plotting.scenes.line import Line
 from femfg.plotting.scenes.plane import Plane
+from femfg.plotting.scenes.surface import MapView, SpaceView
+from femfg.plotting.scenes.views import FlatView, View
 from femfg.plotting.sheet import Sheet
 from femfg.result.result import Result
 
@@ -45,11 +48,26 @@ class Stack:
 def stacked(
     solution: Result, fields: Mapping[str, Options], times: list[float], **how: Any
 ) -> Iterator[Stack]:
-    """Yield a scene for each field. ``how`` goes to `Line` or `Plane`."""
-    kind = Line if solution.record.basis.mesh.dim == 1 else Plane
+    """Yield a scene for each field and view. ``how`` goes to `Line` or `Plane`."""
+    scenes: list[Scene] = []
     with ExitStack() as opened:
-        scenes: list[Any] = [
-            opened.enter_context(closing(kind(solution, field, options, times, **how)))
-            for field, options in fields.items()
-        ]
+        for field, options in fields.items():
+            if solution.record.basis.mesh.dim == 1:
+                line = Line(solution, field, options, times, **how)
+                scenes.append(opened.enter_context(closing(line)))
+                continue
+            for view in _views(solution.record.basis, options.view, alone="room" in how):
+                plane = Plane(solution, field, options, times, view, **how)
+                scenes.append(opened.enter_context(closing(plane)))
         yield Stack(scenes)
+
+
+def _views(basis: LagrangeBasis, choice: str | tuple[float, ...] | None, alone: bool) -> list[View]:
+    """A sphere is shown both ways, or as its map where there is room for one ``alone``."""
+    if not basis.mesh.is_surface:
+        return [FlatView(basis)]
+    if choice is None and basis.mesh.radius:
+        return [MapView(basis)] if alone else [SpaceView(basis), MapView(basis)]
+    if choice == "map":
+        return [MapView(basis)]
+    return [SpaceView(basis, choice if isinstance(choice, tuple) else None)]

@@ -9,9 +9,11 @@ import numpy as np
 
 from femfg.errors import InputError
 from femfg.mesh.chart import Chart
+from femfg.mesh.projection import compass
 from femfg.plotting.lattice import Lattice, in_space
 from femfg.plotting.opengl import has_screen, load_pyvista
 from femfg.plotting.options import Options, even_times, read_field, read_options, read_times
+from femfg.plotting.scenes.surface import usual_eye
 from femfg.result.result import Result
 
 _KEYWORDS = ("target", "particles", "cmap", "limits", "power")
@@ -67,29 +69,37 @@ def _surface(
     import pyvista
 
     from femfg.plotting.scenes.overlays import outline_levels, particles_at, target_colour
+    from femfg.plotting.scenes.painters import SHADED
     from femfg.plotting.scenes.scale import Scale, magnitude
 
     samples = (magnitude(lattice(field, t)) for t in even_times(solution, 41))
     scale = Scale.fit(solution, field, samples, options)
     # OpenGL works in single precision, which a far origin would use up.
     low, high = lattice.points.min(axis=0), lattice.points.max(axis=0)
-    stretch = Chart(solution.record.basis.mesh).stretch
+    mesh = solution.record.basis.mesh
+    chart = Chart(mesh)
+    stretch = chart.stretch
     centre, size = (low + high) / 2, ((high - low) * stretch).max() / stretch
     points = in_space((lattice.points - centre) / size)
     surface = pyvista.PolyData.from_regular_faces(points, lattice.pieces)
     surface[field] = np.zeros(len(points))
     bar = {"vertical": True, "position_x": 0.88, "position_y": 0.25, "height": 0.6, "fmt": "%.3g"}
     colours = {"cmap": scale.cmap, "clim": (scale.low, scale.high), "scalar_bar_args": bar}
-    plotter.add_mesh(surface, scalars=field, n_colors=scale.cmap.N, lighting=False, **colours)
+    shading = SHADED if mesh.is_surface else {"lighting": False}
+    plotter.add_mesh(surface, scalars=field, n_colors=scale.cmap.N, **shading, **colours)
     plotter.enable_parallel_projection()
-    plotter.enable_image_style()
-    plotter.camera_position = [(0, -0.1, 2), (0, -0.1, 0), (0, 1, 0)]
-    plotter.camera.parallel_scale = 0.66
+    if mesh.is_surface:
+        _, up, eye = compass(usual_eye(mesh))
+        plotter.camera_position = [2 * eye - 0.1 * up, -0.1 * up, up]
+    else:
+        plotter.enable_image_style()
+        plotter.camera_position = [(0, -0.1, 2), (0, -0.1, 0), (0, 1, 0)]
+    plotter.camera.parallel_scale = 0.8 if mesh.is_surface else 0.66
 
     def overlay(name: str, shape: Any, **style: Any) -> None:
         plotter.remove_actor(name, reset_camera=False, render=False)
         if shape.n_points:
-            raised = shape.translate((0, 0, 1e-3))
+            raised = shape.translate((0, 0, 0 if mesh.is_surface else 1e-3))
             plotter.add_mesh(raised, name=name, lighting=False, reset_camera=False, **style)
 
     def move(t: float) -> None:
@@ -98,7 +108,7 @@ def _surface(
             outline = surface.copy().contour(levels, scalars=target)
             overlay("target", outline, color=target_colour(scale), line_width=2, render=False)
         if options.particles:
-            dots = pyvista.PolyData(in_space((particles_at(solution, t) - centre) / size))
+            dots = pyvista.PolyData(in_space((chart(particles_at(solution, t)) - centre) / size))
             overlay("particles", dots, color=scale.ink, point_size=3, render=False)
 
     return move

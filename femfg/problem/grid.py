@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,7 +16,6 @@ from femfg.mesh import MeshData
 from femfg.mesh.naming import named_coordinates
 from femfg.mesh.projection import compass, to_degrees
 from femfg.mesh.reference import determinant, shape_functions, unit_normals
-from femfg.problem.formulas.parser import COORDINATES
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +65,6 @@ class Grid:
     def coordinates(self) -> dict[str, Array]:
         """The places by the names that formulas have for them."""
         return named_coordinates(self.mesh, self.places)
-
-    def require_coordinates(self, names: Collection[object]) -> None:
-        """Raise if some of a formula's names are coordinates that the domain lacks."""
-        for name in COORDINATES:
-            if name in names and name not in self.coordinates:
-                what = f"{self.dim}D" if name in "xyz" else "no sphere about the origin"
-                hint = ". Its x and y are the degrees" * self.geographic
-                raise InputError(f"uses {name}, but the domain is {what}{hint}")
 
     @cached_property
     def normals(self) -> Array | None:

@@ -32,14 +32,15 @@ class Difference:
     def __init__(self, record: Record, cells: Array, reference: Array, other: Record) -> None:
         mesh, theirs = record.basis.mesh, other.basis.mesh
         if mesh.dim != theirs.dim:
-            raise InputError("one of the two runs is 1D, and the other 2D")
+            low, high = sorted((mesh.dim, theirs.dim))
+            raise InputError(f"one of the two runs is {low}D, and the other {high}D")
         if (mesh.projection is None) != (theirs.projection is None):
             raise InputError('only one of the two runs has coordinates = "lonlat"')
         self._records, self._first = (record, other), Probe(record, cells, reference)
         self._second, far = probe_across(other, mesh, self._first.points)
         with together(record.comm):
             if far.any():
-                place = zip("xy", mesh.to_places(self._first.points[far.argmax()]), strict=False)
+                place = zip("xyz", mesh.to_places(self._first.points[far.argmax()]), strict=False)
                 where = ", ".join(f"{letter} = {value:.6g}" for letter, value in place)
                 raise InputError(f"the two runs have different domains: only one covers {where}")
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
+from femfg.mesh import MeshData
+from femfg.mesh.naming import named_coordinates, require_coordinates
 from femfg.parallel import together
 from femfg.problem import checks
 from femfg.problem.formulas.formula import Formula
@@ -20,7 +22,7 @@ from femfg.result.record import Record
 
 type Integrand = str | float | Callable[..., Any]
 
-_GEOMETRY = ("place", "normal", "t")
+_GEOMETRY = (*VARIABLES, "normal")
 
 
 class _Source(NamedTuple):
@@ -37,7 +39,9 @@ def integrate(
     comm, faults = record.comm, checks.Faults()
     with together(comm):
         with faults.at("integrand"):
-            function, used = _read(integrand, _sources(record, boundary is not None))
+            function, used = _read(
+                integrand, _sources(record, boundary is not None), record.basis.mesh
+            )
         with faults.at(""):
             parts = rules(record, region, boundary)
         faults.raise_any()
@@ -47,8 +51,9 @@ def integrate(
     for rule in parts:
         probe = Probe(record, rule.cells, rule.reference)
         places = record.basis.mesh.to_places(probe.points).T
+        coordinates = named_coordinates(record.basis.mesh, places)
         for index, t in enumerate(times.ravel()):
-            known: dict[str, Any] = {"place": places, "normal": rule.normals, "t": t}
+            known: dict[str, Any] = {**coordinates, "normal": rule.normals, "t": t}
             known |= {field: probe(field, t).T for field in fields}
             arguments = {
                 word: np.copy(known[name] if axis is None else known[name][axis])[()]
@@ -61,8 +66,9 @@ def integrate(
 
 
 def _sources(record: Record, on_boundary: bool) -> dict[str, _Source]:
-    axes = list(enumerate("xy"[: record.basis.mesh.dim]))
-    sources = {letter: _Source("place", axis) for axis, letter in axes}
+    mesh = record.basis.mesh
+    axes = list(enumerate("xyz"[: mesh.dim]))
+    sources = {name: _Source(name) for name in named_coordinates(mesh, mesh.points[:1].T)}
     sources |= {"t": _Source("t"), "q": _Source("density"), "vorticity": _Source("density")}
     for name in [*field_names(record), *["normal"] * on_boundary]:
         sources[name] = _Source(name)
@@ -77,7 +83,7 @@ def _has_components(name: str) -> bool:
 
 
 def _read(
-    integrand: object, sources: dict[str, _Source]
+    integrand: object, sources: dict[str, _Source], mesh: MeshData
 ) -> tuple[Callable[..., Any], dict[str, _Source]]:
     """Return a function of keywords, and what each of these stands for."""
     if checks.is_number(integrand):
@@ -89,8 +95,10 @@ def _read(
             if source.axis is not None or not _has_components(source.name)
         }
         formula = Formula(integrand, names=tuple(w for w in scalars if w not in VARIABLES))
-        if not formula.variables <= scalars.keys():
-            raise InputError(f"the formula {integrand!r} uses y, but the domain is 1D")
+        try:
+            require_coordinates(mesh, formula.variables)
+        except InputError as error:
+            raise InputError(f"the formula {integrand!r} {error}") from None
         return formula, {word: scalars[word] for word in formula.variables}
     example = "a formula such as 'q^2', or a function such as lambda q: q**2"
     if not callable(integrand) or isinstance(integrand, np.ufunc):
@@ -116,7 +124,7 @@ def _checked(returned: object, places: Array, t: float) -> Array:
         )
     values = np.broadcast_to(values, (1, count))[0]
     if not (finite := np.isfinite(values)).all():
-        place = zip("xy", places[:, finite.argmin()], strict=False)
+        place = zip("xyz", places[:, finite.argmin()], strict=False)
         where = ", ".join(f"{letter} = {value:.6g}" for letter, value in place)
         raise InputError(
             f"integrand: is not finite at {where}, t = {t:g}. A computed density can dip below "

@@ -11,7 +11,7 @@ from femfg.arrays import Array
 from femfg.discretization.lagrange import invert
 from femfg.discretization.space import curl
 from femfg.errors import InputError, suggestion
-from femfg.mesh.reference import shape_functions
+from femfg.mesh.reference import unit_normals
 from femfg.problem.populations import net
 from femfg.result.record import Record
 
@@ -67,10 +67,13 @@ class Probe:
 
     @cached_property
     def points(self) -> Array:
-        """The points in the mesh's plane, (points, dim)."""
-        mesh, (cells, reference) = self._record.basis.mesh, self._where
-        table = shape_functions(mesh.cell_type, mesh.order, reference)[0]
-        return np.asarray(np.einsum("pn,pni->pi", table, mesh.points[mesh.cells[cells]]))
+        """The points in the mesh's own coordinates, (points, dim)."""
+        return self._record.basis.mesh.map_each(*self._where[::-1])[0]
+
+    @cached_property
+    def _normals(self) -> Array | None:
+        mesh = self._record.basis.mesh
+        return unit_normals(mesh.map_each(*self._where[::-1])[1]).T if mesh.is_surface else None
 
     @cached_property
     def _to_compass(self) -> Array | None:
@@ -84,6 +87,9 @@ class Probe:
         On the Earth a vector's components are east and north.
         """
         values = self._in_plane(field, t)
+        if values.ndim > 1 and (normals := self._normals) is not None:
+            # A stored vector is continuous, and so leaves the surface a little where it bends.
+            values = values - ((values.T * normals).sum(axis=0) * normals).T
         if values.ndim == 1 or self._to_compass is None:
             return values
         return np.asarray(np.einsum("pij,pj->pi", self._to_compass, values))
@@ -98,7 +104,7 @@ class Probe:
         if name == "velocity":
             velocity = np.zeros((len(self._where[0]), dim))
             if "stream" in record.series:
-                velocity += curl(self._gradient(record.at("stream", t)[0])).T
+                velocity += curl(self._gradient(record.at("stream", t)[0]), self._normals).T
             if "drift" in record.series:
                 drift = np.array(np.split(record.at("drift", t), dim))
                 velocity += self._values @ drift[:, index].T

@@ -10,10 +10,11 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import invert
+from femfg.discretization.space import curl
 from femfg.errors import InputError
 from femfg.mesh import MeshData
 from femfg.mesh.facets import directed_nodes
-from femfg.mesh.reference import determinant, element, quadrature, shape_functions
+from femfg.mesh.reference import determinant, element, quadrature, unit_normals
 from femfg.problem import checks
 from femfg.problem.boundaries import facets_of
 from femfg.problem.fields.data import find_name, name
@@ -78,12 +79,11 @@ def _on_facets(mesh: MeshData, facets: Array, degree: int) -> Rule:
     chords = ends[:, 1] - ends[:, 0]
     reference = (ends[:, :1] + along * chords[:, None]).reshape(-1, 2)
     cells, chords = cells.repeat(len(weights)), chords.repeat(len(weights), axis=0)
-    nodes = mesh.points[mesh.cells[cells]]
-    values, slopes = shape_functions(mesh.cell_type, mesh.order, reference)
-    tangents = np.einsum("pni,pnj,pj->ip", nodes - nodes[:, :1], slopes, chords)
+    x, jacobian = mesh.map_each(reference, cells)
+    tangents = np.einsum("pij,pj->ip", jacobian, chords)
     if mesh.projection is not None:
-        places = mesh.to_places(np.einsum("pn,pni->pi", values, nodes))
+        places = mesh.to_places(x)
         tangents = np.einsum("pij,jp->ip", invert(mesh.projection.jacobian(places)), tangents)
-    lengths = np.hypot(*tangents)
-    normals = np.array([tangents[1], -tangents[0]]) / lengths
+    lengths = np.linalg.norm(tangents, axis=0)
+    normals = curl(tangents, unit_normals(jacobian).T if mesh.is_surface else None) / lengths
     return Rule(cells, reference, lengths * np.tile(weights, len(facets)), normals)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from femfg.arrays import Array
 from femfg.discretization.interface import Cost
 from femfg.errors import InputError
+from femfg.mesh import MeshData
 from femfg.parallel import together
 from femfg.problem import checks
 from femfg.problem.fields.data import find_name
@@ -20,7 +21,8 @@ from femfg.result.difference import distance
 from femfg.result.ensemble import Ensemble
 from femfg.result.integrals import Integrand, integrate
 from femfg.result.nodal import nodal
-from femfg.result.probe import Probe, field_names
+from femfg.result.places import Places
+from femfg.result.probe import field_names
 from femfg.result.record import Record
 
 
@@ -112,17 +114,12 @@ class Result:
         The result has the shape of ``t``, then of the points, then (dim,) for a vector.
         Periodic coordinates wrap round; points outside the domain give NaN. Collective.
         On the Earth, points are degrees and vectors are east and north. A steady state needs no t.
+        A point near a surface stands for the nearest one on it. A sphere also takes degrees.
         """
-        mesh = self.record.basis.mesh
         with together(self.record.comm):
-            times, flat, shape = self.checked_times(t), *_points(points, mesh.dim)
-            if mesh.projection is not None and (abs(flat[:, 1]) > 90).any():
-                raise InputError("points: must be longitudes and latitudes, but y is beyond ±90")
-        cells, reference = self.record.basis.locator.locate_places(flat)
-        outside = cells < 0
-        probe = Probe(self.record, np.maximum(cells, 0), np.where(outside[:, None], 0, reference))
-        values = np.array([probe(field, time) for time in times.ravel()])
-        values[:, outside] = np.nan
+            times, flat, shape = self.checked_times(t), *_points(points, self.record.basis.mesh)
+        places = Places(self.record, flat)
+        values = np.array([places(field, time) for time in times.ravel()])
         return values.reshape((*times.shape, *shape, *values.shape[2:]))
 
     def density(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
@@ -187,13 +184,17 @@ class Result:
         return np.asarray(np.clip(times, start, end))
 
 
-def _points(points: ArrayLike, dim: int) -> tuple[Array, tuple[int, ...]]:
+def _points(points: ArrayLike, mesh: MeshData) -> tuple[Array, tuple[int, ...]]:
     try:
         array = np.asarray(points, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"points: {checks.wrong('an array of coordinates', points)}") from None
+    dim = 2 if mesh.radius and array.shape[-1:] == (2,) else mesh.dim
     if dim == 1 and (array.ndim < 2 or array.shape[-1] != 1):
         array = array[..., None]
     if array.shape[-1:] != (dim,) or not np.isfinite(array).all():
-        raise InputError(f"points: need finite coordinates of shape (count, 2), not {array.shape}")
+        wanted = f"(count, {dim})"
+        raise InputError(f"points: need finite coordinates of shape {wanted}, not {array.shape}")
+    if (mesh.projection or dim < mesh.dim) and (abs(array[..., 1]) > 90).any():
+        raise InputError("points: must be longitudes and latitudes, but y is beyond ±90")
     return array.reshape(-1, dim), array.shape[:-1]

@@ -60,6 +60,8 @@ def sample(
     with faults.at("domain"):
         if domain is not None and as_domain(domain).probe.projection is not None:
             raise InputError('sampling needs a plane, not coordinates = "lonlat"')
+        if domain is not None and domain.probe.is_surface:
+            raise InputError("sampling needs a plane, not a surface in 3D")
     faults.raise_any()
     chosen = checks.from_table(Settings, _DEFAULTS | settings)
     particles = ParticleSettings(count=count, seed=seed, keep=1, frames=2)

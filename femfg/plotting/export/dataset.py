@@ -13,11 +13,14 @@ from femfg.errors import InputError
 from femfg.machine import machine_memory
 from femfg.mesh import MeshData
 from femfg.mesh.chart import Chart
+from femfg.mesh.projection import east_north, to_degrees
+from femfg.mesh.sphere import map_extent
 from femfg.parallel import together
 from femfg.plotting.lattice import Lattice
 from femfg.problem import checks
 from femfg.result.names import title
-from femfg.result.probe import Probe, field_name, is_vector
+from femfg.result.places import Places
+from femfg.result.probe import field_name, is_vector
 from femfg.result.record import Record
 from femfg.result.result import Result
 from femfg.version import __version__
@@ -56,8 +59,12 @@ def to_xarray(solution: Result, fields: Any, t: Any, shape: Any, ugrid: Any) -> 
         with faults.at("ugrid"):
             if checks.flag(ugrid) and shape is not None:
                 raise InputError("it keeps the mesh, and takes no shape")
+            if not ugrid and mesh.is_surface and not mesh.radius:
+                raise InputError(
+                    "a surface that is no sphere has no regular grid; set it (--ugrid)"
+                )
         with faults.at("shape"):
-            counts = _usual_shape(record) if shape is None else _read_shape(shape, mesh.dim)
+            counts = _usual_shape(record) if shape is None else _read_shape(shape, mesh.cell_dim)
         faults.raise_any()
         columns = sum(mesh.dim if is_vector(name) else 1 for name in names)
         _require_memory(len(times) * columns, record.basis.size if ugrid else math.prod(counts))
@@ -86,8 +93,16 @@ def _components(solution: Result, field: str) -> list[tuple[str, str]]:
     words = title(solution, field) + f" of the population {population}" * bool(population)
     if not is_vector(field):
         return [(field, words)]
-    ways = ("along x", "along y") if mesh.projection is None else ("eastward", "northward")
-    return [(f"{field}_{'xy'[axis]}", f"{words}, {ways[axis]}") for axis in range(mesh.dim)]
+    ways = (
+        ["eastward", "northward"]
+        if _in_degrees(mesh)
+        else [f"along {a}" for a in "xyz"[: mesh.dim]]
+    )
+    return [(f"{field}_{axis}", f"{words}, {way}") for axis, way in zip("xyz", ways, strict=False)]
+
+
+def _in_degrees(mesh: MeshData) -> bool:
+    return mesh.projection is not None or bool(mesh.radius)
 
 
 def _read_shape(shape: Any, dim: int) -> tuple[int, ...]:
@@ -99,6 +114,8 @@ def _read_shape(shape: Any, dim: int) -> tuple[int, ...]:
 
 def _periodic(mesh: MeshData) -> Array:
     """Tell for each axis whether the two ends of its extent are the same place."""
+    if mesh.radius:
+        return np.ptp(map_extent(mesh), axis=1) == 360
     spans = np.diag(np.ptp(mesh.bounds, axis=1))
     return np.array([any(np.allclose(abs(p), span) for p in mesh.periods) for span in spans])
 
@@ -106,9 +123,12 @@ def _periodic(mesh: MeshData) -> Array:
 def _usual_shape(record: Record) -> tuple[int, ...]:
     """Return even spacing with about as many points inside the domain as it has nodes."""
     mesh = record.basis.mesh
-    nodes = len(mesh.cells) * record.basis.degree**mesh.dim / (1 + (mesh.cell_type == "triangle"))
-    spacing = (mesh.measure / max(nodes, _FEWEST_POINTS[mesh.dim])) ** (1 / mesh.dim)
-    steps = np.maximum(np.round(np.ptp(mesh.bounds, axis=1) / spacing), 2).astype(int)
+    dim, lengths = mesh.cell_dim, np.ptp(mesh.bounds, axis=1)
+    nodes = len(mesh.cells) * record.basis.degree**dim / (1 + (mesh.cell_type == "triangle"))
+    spacing = (mesh.measure / max(nodes, _FEWEST_POINTS[dim])) ** (1 / dim)
+    if mesh.radius:
+        lengths = mesh.radius * np.radians(np.ptp(map_extent(mesh), axis=1))
+    steps = np.maximum(np.round(lengths / spacing), 2).astype(int)
     return tuple((steps + ~_periodic(mesh)).tolist())
 
 
@@ -123,8 +143,8 @@ def _require_memory(arrays: int, points: int) -> None:
 
 
 def _axes(mesh: MeshData) -> list[dict[str, str]]:
-    if mesh.projection is None:
-        return [{"long_name": letter} for letter in "xy"[: mesh.dim]]
+    if not _in_degrees(mesh):
+        return [{"long_name": letter} for letter in "xyz"[: mesh.dim]]
     return [
         {"standard_name": "longitude", "units": "degrees_east"},
         {"standard_name": "latitude", "units": "degrees_north"},
@@ -137,27 +157,19 @@ def _on_grid(record: Record, counts: tuple[int, ...]) -> _Layout:
         np.linspace(low, high, count, endpoint=not periodic)
         for (low, high), count, periodic in zip(_extent(mesh), counts, _periodic(mesh), strict=True)
     ]
-    places = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, mesh.dim)
-    cells, reference = record.basis.locator.locate_places(places)
-    inside = cells >= 0
-    probe = Probe(record, cells[inside], reference[inside])
-
-    def sample(field: str, t: float) -> Array:
-        found = probe(field, t)
-        values = np.full((len(places), *found.shape[1:]), np.nan)
-        values[inside] = found
-        return values
-
+    places = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(ticks))
     coordinates = {
         letter: (letter, values, attributes | {"axis": letter.upper()})
         for letter, values, attributes in zip("xy", ticks, _axes(mesh), strict=False)
     }
     sizes = dict(reversed(list(zip("xy", counts, strict=False))))
-    return _Layout(sizes, sample, coordinates, {}, {})
+    return _Layout(sizes, Places(record, places), coordinates, {}, {})
 
 
 def _extent(mesh: MeshData) -> Array:
     """Return the range of each axis. A pole in the domain lies beyond all of its nodes."""
+    if mesh.radius:
+        return map_extent(mesh)
     if mesh.projection is None or Chart(mesh).degrees:
         return mesh.extent
     east, (south, north) = mesh.projection.longitude, mesh.extent[1]
@@ -168,15 +180,21 @@ def _on_mesh(record: Record) -> _Layout:
     mesh = record.basis.mesh
     lattice = Lattice(record, max(record.basis.degree, mesh.order))
     places = mesh.to_places(Chart(mesh).to_plane(lattice.points))
+    places = to_degrees(places) if mesh.radius else places
+
+    def sample(field: str, t: float) -> Array:
+        values = lattice(field, t)
+        return east_north(places, values) if mesh.radius and values.ndim > 1 else values
+
     coordinates = {
         f"node_{letter}": ("node", values, attributes)
-        for letter, values, attributes in zip("xy", places.T, _axes(mesh), strict=False)
+        for letter, values, attributes in zip("xyz", places.T, _axes(mesh), strict=False)
     }
     part = "edge" if mesh.dim == 1 else "face"
     role, table = f"{part}_node_connectivity", f"{part}_nodes"
     description = {
         "cf_role": "mesh_topology",
-        "topology_dimension": np.int32(mesh.dim),
+        "topology_dimension": np.int32(mesh.cell_dim),
         "node_coordinates": " ".join(coordinates),
         f"{part}_dimension": part,
         role: table,
@@ -187,4 +205,4 @@ def _on_mesh(record: Record) -> _Layout:
         table: ((part, "corner"), lattice.pieces.astype(np.int32), numbering),
     }
     where = {"mesh": "mesh", "location": "node"}
-    return _Layout({"node": len(places)}, lattice, coordinates, topology, where)
+    return _Layout({"node": len(places)}, sample, coordinates, topology, where)

@@ -17,7 +17,6 @@ class Outline:
     """The edge of the mesh in its chart, as it lies before periodic sides are joined.
 
     Attributes:
-        walls: Points along each wall facet, (facets, points, 2). Seams are not among them.
         loops: Closed curves, each with the domain on its left.
         bounds: The least and greatest coordinate on each axis, (2, 2).
     """
@@ -28,7 +27,7 @@ class Outline:
         keys = pair_keys(mesh.cells[:, facets].astype(np.int64))
         alone = partners(keys.ravel()).reshape(keys.shape) < 0
         along = np.linspace(0, 1, 2 if mesh.order == 1 and mesh.projection is None else 9)[:, None]
-        curves, ends, solid, numbers = [], [], [], []
+        curves, ends, numbers = [], [], []
         for facet, (a, b) in enumerate(facets):
             if order[order.index(b) - 1] != a:
                 a, b = b, a
@@ -36,10 +35,8 @@ class Outline:
             curves.append(mesh.map((1 - along) * corners[a] + along * corners[b], cells)[0])
             ends.append(mesh.cells[cells][:, [a, b]])
             numbers.append(cells * len(facets) + facet)
-            solid.append(mesh.neighbours[cells, facet] < 0)
         edge = Chart(mesh)(np.concatenate(curves))
         self._edge, self._numbers, self._sides = edge, np.concatenate(numbers), len(facets)
-        self.walls = edge[np.concatenate(solid)]
         self.loops = [edge[chain].reshape(-1, 2) for chain in _chains(np.concatenate(ends))]
         self.bounds = np.column_stack([edge.min(axis=(0, 1)), edge.max(axis=(0, 1))])
 

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from femfg.arrays import Array
-from femfg.mesh.chart import Chart
 from femfg.plotting.options import Options
 from femfg.plotting.scenes.raster import Raster
 from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.scenes.streamlines import Contours, draw_curves, has_stream
+from femfg.plotting.scenes.views import View
 from femfg.plotting.sheet import field_label
 from femfg.result.record import Record
 from femfg.result.result import Result
@@ -31,14 +31,14 @@ def some_paths(solution: Result, most: int) -> tuple[Array, Array]:
 
 
 def particles_at(solution: Result, t: float) -> Array:
-    """Return some particles at a time, moved between frames by the shortest way."""
+    """Return some particles as points of the mesh, moved between frames by the shortest way."""
     (times, paths), mesh = some_paths(solution, MOST_PARTICLES), solution.record.basis.mesh
     place = float(np.interp(t, times, np.arange(len(times))))
     before, after = mesh.to_plane(paths[[int(place), min(int(place) + 1, len(times) - 1)]])
     step = after - before
     if len(mesh.periods):
         step = step - np.round(step @ np.linalg.pinv(mesh.periods)) @ mesh.periods
-    return Chart(mesh)(solution.record.basis.locator.wrap(before + (place % 1) * step))
+    return solution.record.basis.locator.wrap(before + (place % 1) * step)
 
 
 def outline_levels(target: Array) -> list[float]:
@@ -57,15 +57,15 @@ class Overlays:
     """The overlays of panels of ``inches`` = (width, height), with one scale for all ``times``."""
 
     def __init__(
-        self, solution: Result, options: Options, bounds: Array, inches: Array, times: list[float]
+        self, solution: Result, options: Options, view: View, inches: Array, times: list[float]
     ) -> None:
-        self._solution, self._options, self._bounds = solution, options, bounds
+        self._solution, self._options, self._view = solution, options, view
         self._inches, self._times = inches, times
         self._spacing = float(np.clip(np.sqrt(inches.prod()) / 14, 0.12, 0.19))
 
     def _raster(self, minus: Record | None) -> Raster:
         shape = 160 * self._inches / np.sqrt(self._inches.prod())
-        return Raster(self._solution.record, self._bounds, shape, minus)
+        return Raster(self._solution.record, self._view, shape, minus)
 
     @cached_property
     def _fine(self) -> Raster:
@@ -78,7 +78,7 @@ class Overlays:
     @cached_property
     def _coarse(self) -> Raster:
         shape = np.round(self._inches / self._spacing)
-        return Raster(self._solution.record, self._bounds, shape, self._options.minus)
+        return Raster(self._solution.record, self._view, shape, self._options.minus)
 
     @cached_property
     def _contours(self) -> Contours | None:
@@ -100,7 +100,8 @@ class Overlays:
             self._arrows(axes, t, scale)
         if self._options.particles:
             size = float(np.clip(0.55 * np.sqrt(self._inches.prod()), 1.1, 2.2))
-            axes.plot(*particles_at(self._solution, t).T, ms=size, mew=size / 10, **_DOTS)
+            dots = self._view.drawn(particles_at(self._solution, t))
+            axes.plot(*dots.T, ms=size, mew=size / 10, **_DOTS)
         if self._options.target and (levels := outline_levels(target := self._fine("target", t))):
             style: dict[str, Any] = {"colors": target_colour(scale), "linewidths": 1.1}
             for level in levels:

@@ -12,13 +12,12 @@ from matplotlib.path import Path
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
-from femfg.mesh.chart import Chart
 from femfg.plotting.options import Options, is_still
 from femfg.plotting.scenes.doors import COLOURS, WIDTH, door_entries, doors
-from femfg.plotting.scenes.outline import Outline
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.painters import LAND, RasterPainter, choose_painter
 from femfg.plotting.scenes.scale import Scale
+from femfg.plotting.scenes.views import View
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
 from femfg.result.probe import is_vector
 from femfg.result.result import Result
@@ -40,6 +39,7 @@ class Plane:
         field: str,
         options: Options,
         times: list[float],
+        view: View,
         *,
         film: bool = False,
         quick: bool = False,
@@ -48,21 +48,20 @@ class Plane:
         count, record = 1 if film else len(times), solution.record
         self._label = field_label(solution, field, is_vector(field), options.minus is not None)
         self._solution, self._field, self._count = solution, field, count
-        self._outline = Outline(record.basis.mesh)
-        self._chart, bounds = Chart(record.basis.mesh), self._outline.bounds
-        wide, high = np.ptp(bounds, axis=1) * self._chart.stretch
+        self._view, self._walls = view, view.along(np.argwhere(record.basis.mesh.neighbours < 0))
+        wide, high = np.ptp(view.bounds, axis=1) * view.stretch
         self._columns, self._inches = _arrange(count, wide / high)
         if room is not None:
             self._inches = self._inches * (room / self._inches).min()
         self._rows = math.ceil(count / self._columns)
 
         painter = RasterPainter if quick else choose_painter
-        self._painter = painter(record, bounds, self._inches * options.dpi, options.minus)
+        self._painter = painter(record, view, self._inches * options.dpi, options.minus)
         samples = (self._painter.sample(field, t) for t in times)
         self._scale = Scale.fit(solution, field, samples, options)
-        self._overlays = Overlays(solution, options, bounds, self._inches, times)
+        self._overlays = Overlays(solution, options, view, self._inches, times)
         marked = doors(solution, field)
-        self._doors = {kind: self._outline.along(facets) for kind, facets in marked.items()}
+        self._doors = {kind: self._view.along(facets) for kind, facets in marked.items()}
         self._legend = self._overlays.legend(self._scale) + door_entries(marked)
         self._titled = len(times) > 1 or not is_still(solution, field, options)
 
@@ -85,22 +84,25 @@ class Plane:
             row, column = divmod(index, self._columns)
             left, top = LEFT + column * (width + _GAP), TOP + row * (height + _TITLE)
             axes = sheet.axes(left, top, width, height)
-            axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1], facecolor=LAND)
+            axes.set(xlim=self._view.bounds[0], ylim=self._view.bounds[1], facecolor=LAND)
             labelled = (index + self._columns >= self._count, column == 0)
             if sheet.borrowed:
                 axes.set_box_aspect(height / width)
                 labelled = (True, True)
+            panels.append(axes)
+            if self._view.labels is None:
+                axes.set_axis_off()
+                continue
             for n, axis in enumerate((axes.xaxis, axes.yaxis)):
-                low, high = self._outline.bounds[n]
+                low, high = self._view.bounds[n]
                 label_axis(
-                    axis, self._chart.labels[n], low, high, self._inches[n], self._chart.degrees
+                    axis, self._view.labels[n], low, high, self._inches[n], self._view.degrees
                 )
                 axis.label.set_visible(labelled[n])
             long = len(axes.get_ylabel()) > 12 * (height + _TITLE)
             if long and row != (self._rows - 1) // 2 and not sheet.borrowed:
                 axes.yaxis.label.set_visible(False)  # It would run into the next row's.
             axes.tick_params(labelbottom=labelled[0], labelleft=labelled[1])
-            panels.append(axes)
         length = min(max(self._down, 1.2), 3.6)
         top = TOP + (self._down - length) / 2
         sheet.colour_bar(LEFT + self._across + 0.2, top, length, self._scale, self._label)
@@ -112,16 +114,16 @@ class Plane:
         """Fill one panel."""
         self._painter.paint(axes, self._painter.sample(self._field, t), self._scale)
         self._overlays.draw(axes, t, self._scale)
-        land = Path.make_compound_path(*(Path(loop) for loop in self._outline.land()))
+        land = Path.make_compound_path(*(Path(loop) for loop in self._view.land()))
         axes.add_artist(PathPatch(land, facecolor=LAND, lw=0, zorder=2.3, snap=False))
-        walls = LineCollection(list(self._outline.walls), colors="black", lw=0.7, zorder=2.4)
+        walls = LineCollection(list(self._walls), colors="black", lw=0.7, zorder=2.4)
         walls.set_capstyle("round")
         axes.add_collection(walls, autolim=False)
         for kind, curves in self._doors.items():
             marks = LineCollection(list(curves), colors=COLOURS[kind], lw=WIDTH, zorder=2.6)
             marks.set(capstyle="round", clip_on=False)
             axes.add_collection(marks, autolim=False)
-        axes.set(xlim=self._outline.bounds[0], ylim=self._outline.bounds[1])
+        axes.set(xlim=self._view.bounds[0], ylim=self._view.bounds[1])
         if self._titled:
             axes.set_title(time_label(self._solution, t, film), fontsize=FONT, pad=4, y=1)
 
@@ -131,6 +133,8 @@ class Plane:
 
 def usual_count(mesh: MeshData) -> int:
     """Return a number of snapshots that leaves no gap in the last row."""
+    if mesh.is_surface:
+        return 4 if mesh.radius else 6
     wide, high = np.ptp(mesh.bounds, axis=1)
     return 6 if _most_columns(wide / high) in (2, 3) else 5
 

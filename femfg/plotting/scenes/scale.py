@@ -17,10 +17,10 @@ from femfg.result.result import Result
 
 
 def magnitude(values: Array) -> Array:
-    """Return a scalar or a 1D vector with its sign, and the length of a 2D vector."""
+    """Return a scalar or a 1D vector with its sign, and the length of any other."""
     if values.ndim == 1:
         return values
-    return values[:, 0] if values.shape[1] == 1 else np.hypot(*values.T)
+    return values[:, 0] if values.shape[1] == 1 else np.hypot.reduce(values, axis=1)
 
 
 def extremes(samples: Iterable[Array]) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
+from femfg.mesh.naming import require_coordinates
 from femfg.parallel import together
 from femfg.problem import checks
 from femfg.problem.checks import Checked, Converted, Table, checked
@@ -175,7 +176,7 @@ class Expression(Field):
 
     def _spread(self, function: Callable[..., Array], grid: Grid, t: float) -> Array:
         try:
-            grid.require_coordinates(self.formula.variables)
+            require_coordinates(grid.mesh, self.formula.variables)
         except InputError as error:
             raise InputError(f"the formula {self.formula.text!r} {error}") from None
         return function(t=t, **grid.coordinates) + 0 * grid.weights

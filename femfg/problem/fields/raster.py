@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -14,6 +13,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.machine import machine_memory
+from femfg.mesh.sphere import map_extent
 from femfg.parallel import together
 from femfg.problem.grid import Grid
 
@@ -63,23 +63,41 @@ class Raster:
 
     def interpolate(self, grid: Grid, t: float) -> Array:
         """Return the values at the grid's places, linear along each axis. Collective."""
-        from scipy import ndimage
-
         with together(grid.comm):
-            windows, values = self._windows(grid), np.zeros(len(grid.weights))
-            at = [
-                np.interp(places, window.coordinates, np.arange(len(window.positions)))
-                for places, window in zip(grid.places, windows, strict=True)
-            ]
-            for level, share in self._levels(t):
-                block = self._block([*level, *(window.positions for window in windows)], fill=True)
-                values += share * ndimage.map_coordinates(block, at, order=1, mode="nearest")
+            windows, places = self._windows(grid), _places(grid)
+            values = self._at(places, windows, t)
+            if grid.mesh.radius and np.ptp(windows[0].coordinates) >= 360:
+                values = self._over_poles(values, places, windows, t, grid.parity)
         if place := grid.where(np.isnan(values)):
             when = f", t = {t:g}" * ("t" in self.axes)
             raise InputError(
                 f"the data are missing (masked or not finite) at {place}{when}, and no valid "
                 f"value lies within {REACH} grid cells. Keep the domain to the data, or fill them"
             )
+        return values
+
+    def _at(self, places: Array, windows: list[_Window], t: float) -> Array:
+        from scipy import ndimage
+
+        at = [
+            np.interp(along, window.coordinates, np.arange(len(window.positions)))
+            for along, window in zip(places, windows, strict=True)
+        ]
+        values = np.zeros(places.shape[1])
+        for level, share in self._levels(t):
+            block = self._block([*level, *(window.positions for window in windows)], fill=True)
+            values += share * ndimage.map_coordinates(block, at, order=1, mode="nearest")
+        return values
+
+    def _over_poles(
+        self, values: Array, places: Array, windows: list[_Window], t: float, parity: float
+    ) -> Array:
+        """Beyond the last latitude, go on towards the same row on the other side of the pole."""
+        last = places[1].clip(*windows[1].coordinates[[0, -1]])
+        polar = np.flatnonzero(last != places[1])
+        (east, north), last = places[:, polar], last[polar]
+        opposite = parity * self._at(np.array([east % 360 - 180, last]), windows, t)
+        values[polar] += abs(north - last) / (180 - 2 * abs(last)) * (opposite - values[polar])
         return values
 
     def arrays(self, grid: Grid, start: float, end: float) -> dict[str, Array]:
@@ -121,18 +139,27 @@ class Raster:
         return [([order[[n]]], part) for n, part in shares.items() if part]
 
     def _windows(self, grid: Grid, spare: float = 0.0) -> list[_Window]:
-        names = ("t" if "t" in self.axes else "") + "xy"[: len(grid.places)]
+        names = ("t" if "t" in self.axes else "") + "xy"[: grid.mesh.cell_dim]
         counts = [len(self.axes.get(name, ())) for name in names]
         sizes = zip(counts, self.shape, strict=False)
         if len(self.shape) != len(names) or any(n not in (0, s) or s < 2 for n, s in sizes):
             wanted = (f"{name}: {n or '2 or more'}" for name, n in zip(names, counts, strict=True))
             raise InputError(f"the data have shape {self.shape}, but need ({', '.join(wanted)})")
-        if grid.geographic and self.degrees is False:
+        if self.degrees and grid.mesh.is_surface and not grid.mesh.radius:
+            raise InputError(
+                "the data are on longitude and latitude, but the surface is no sphere about the "
+                "origin. Give them as the mesh's point data"
+            )
+        if _in_degrees(grid) and self.degrees is False:
             raise InputError(
                 "the data's axes are those of a map projection, but the domain is in longitude "
                 "and latitude. Regrid the data to those"
             )
-        nodes = dataclasses.replace(grid, points=grid.mesh.points.T).places
+        nodes = (
+            map_extent(grid.mesh)
+            if grid.mesh.radius
+            else grid.mesh.to_places(grid.mesh.points).T[:2]
+        )
         return [self._window(grid, axis, ends, spare) for axis, ends in enumerate(nodes)]
 
     def _window(self, grid: Grid, axis: int, nodes: Array, spare: float) -> _Window:
@@ -142,14 +169,14 @@ class Raster:
             np.allclose(abs(period) / (high - low), along) for period in grid.mesh.periods
         )
         given = self.axes.get(name)
-        degrees = given is not None and (grid.geographic or bool(self.degrees))
+        degrees = given is not None and (_in_degrees(grid) or bool(self.degrees))
         if given is None:
             spaces = size if periodic or self.centred else size - 1
             given = low + (np.arange(size) + self.centred / 2) * (high - low) / spaces
         whole = _Window(np.argsort(given), np.sort(given))
         # Curved cells bulge beyond their nodes.
-        first = grid.places[axis].min(initial=low) - spare * (high - low)
-        last = grid.places[axis].max(initial=high) + spare * (high - low)
+        first = _places(grid)[axis].min(initial=low) - spare * (high - low)
+        last = _places(grid)[axis].max(initial=high) + spare * (high - low)
         if degrees and name == "x":
             if high - low > 361 or max(-low, high) > 720:
                 raise InputError(
@@ -167,6 +194,17 @@ class Raster:
             reach = np.where(abs(ends + steps) >= 90, np.copysign(90, steps), reach)
         _require_cover(name, reach, low, high)
         return _cut(whole, first, last, REACH + 1)
+
+
+def _in_degrees(grid: Grid) -> bool:
+    return grid.geographic or bool(grid.mesh.radius)
+
+
+def _places(grid: Grid) -> Array:
+    """Return the points on the data's axes. A surface that is no sphere is seen from above."""
+    if grid.mesh.radius:
+        return np.array([grid.coordinates["lon"], grid.coordinates["lat"]])
+    return grid.places[:2]
 
 
 def _round_the_earth(whole: _Window, low: float, high: float) -> _Window:

@@ -11,6 +11,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
+from femfg.mesh.naming import require_coordinates
 from femfg.problem.fields.plain import Field, as_field
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.formulas.operations import NONLOCAL, Operation
@@ -78,7 +79,7 @@ class Reactive(Field, eq=False):
         if unknown := sorted(self.densities - set(names)):
             hint = suggestion(unknown[0], [*VARIABLES, *names])
             raise InputError(f"the function asks for {unknown[0]!r}. {hint}")
-        grid.require_coordinates(self._steps)
+        require_coordinates(grid.mesh, self._steps)
 
     def trace(
         self,

@@ -23,8 +23,7 @@ type Step = float | str | Operation
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 
-COORDINATES = ("x", "y", "z", "lon", "lat")
-VARIABLES = (*COORDINATES, "t")
+VARIABLES = ("x", "y", "z", "t", "lon", "lat")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 RESERVED = frozenset({*VARIABLES, *_CONSTANTS, *FUNCTIONS, "and", "or", "not"})
 
