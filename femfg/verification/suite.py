@@ -37,6 +37,14 @@ CHECKS = {
         )
         for degree in (1, 2, 3)
     },
+    **{
+        f"order-sphere-{cell}s": Check(
+            f"L2 errors of a damped Rossby-Haurwitz wave, at degree {degree}",
+            "sphere.order_on_sphere",
+            (cell, degree, levels),
+        )
+        for cell, degree, levels in (("triangle", 2, (6, 8, 12)), ("quadrilateral", 3, (4, 6, 8)))
+    },
     "order-time": Check("L2 errors of a manufactured MFG-2 solution", "manufactured.order_in_time"),
     **{
         f"spectral-{case}": Check(

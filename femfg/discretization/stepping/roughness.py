@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _SMOOTH, _ROUGH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
 """The grading and the damped steps for smooth data, rough data and an exact target."""
+_SPINNING = (0.4, 0)
+"""The same for smooth data on a spinning sphere. Its waves last, so the longest step counts."""
 _DEEP = 40
 """A KL target is narrow if it falls by this many e-folds."""
 _LONG = 10
@@ -49,7 +51,8 @@ def choose_time_grid(game: Game) -> TimeGrid:
     decays = fastest * diffusion * problem.duration
     # Data that miss a boundary's condition are as rough as a jump.
     sudden = bool(game.doors.exits or game.doors.inflows)
-    grading, damped = _ROUGH if (rough := decays > _FAST) or sudden else _SMOOTH
+    smooth = _SPINNING if getattr(problem.crowds[0].flow, "rotation", None) else _SMOOTH
+    grading, damped = _ROUGH if (rough := decays > _FAST) or sudden else smooth
     for crowd, term in terms:
         if isinstance(term, KL) and problem.on == "density":
             log = finite_log_goal(crowd, term, grid, problem.horizon)
