@@ -50,6 +50,9 @@ def add_extras(parser: argparse.ArgumentParser) -> None:
         "--accuracy", type=float, metavar="ERROR", help="refine until this relative error is met"
     )
     parser.add_argument("--baseline", action="store_true", help="add the cost of doing nothing")
+    parser.add_argument(
+        "--price-of-anarchy", action="store_true", help="solve for selfish players and a planner"
+    )
 
 
 def add_quiet(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +61,8 @@ def add_quiet(parser: argparse.ArgumentParser) -> None:
 
 def extras(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the extras that were asked for."""
-    values = {key: getattr(arguments, key) for key in ("estimate_error", "accuracy", "baseline")}
+    keys = ("estimate_error", "accuracy", "baseline", "price_of_anarchy")
+    values = {key: getattr(arguments, key) for key in keys}
     return {key: value for key, value in values.items() if value is not None and value is not False}
 
 

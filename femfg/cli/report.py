@@ -8,6 +8,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -40,9 +41,10 @@ def in_order() -> Iterator[None]:
 def opening(case: Case, folder: Path) -> str:
     settings, domain = case.settings, case.problem.domain
     space = f"{_count(domain.cell_count, 'cell')} of degree {settings.degree}"
+    steps = "steady" if case.problem.steady else _count(settings.steps, "step")
     return (
         f"{case.name}: {space if settings.backend == 'fem' else settings.backend}, "
-        f"{_count(settings.steps, 'step')}, {_count(MPI.COMM_WORLD.size, 'rank')}, "
+        f"{steps}, {_count(MPI.COMM_WORLD.size, 'rank')}, "
         f"into {_shown(folder)}"
     )
 
@@ -77,10 +79,27 @@ def _rows(solution: Solution) -> dict[str, str]:
         rows["no control"] = "misses the exact target"
         if (saved := baseline["saved"]) is not None:
             rows["no control"] = f"{baseline['cost']['total']:.7g}, so control saves {saved:.7g}"
+    rows |= _game_rows(summary)
     if (ensemble := solution.particles) is not None:
         rows["particles"] = (
             f"cost {ensemble.cost:.6g}, standard error {ensemble.standard_error:.2g}"
         )
+    return rows
+
+
+def _game_rows(summary: dict[str, Any]) -> dict[str, str]:
+    rows = {}
+    if "mass_balance" in summary:
+        left = ", ".join(f"{name} {mass:.5g}" for name, mass in summary["outflow"].items())
+        rows["mass"] = f"{summary['final_mass']:.6g} is inside" + f"; outflow {left}" * bool(left)
+    if constants := [f"{v:.8g}" for k, v in summary.items() if k.startswith("ergodic_constant")]:
+        rows["ergodic"] = f"constant {', '.join(constants)}"
+    if "exploitability" in summary:
+        rows["deviating"] = f"gains an agent {summary['exploitability']:.1e}"
+    if players := summary.get("players"):
+        ratio = summary["price_of_anarchy"]
+        totals = ", ".join(f"{name} {players[name]['total']:.7g}" for name in sorted(players))
+        rows["anarchy"] = totals if ratio is None else f"price {ratio:.6g} ({totals})"
     return rows
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from femfg.discretization import steering
 from femfg.discretization.coupled import equations
 from femfg.discretization.coupled.equations import Balance as Balance
-from femfg.discretization.coupled.size import linear_method
+from femfg.discretization.coupled.size import is_complete, linear_method
 from femfg.discretization.game import Game
 from femfg.discretization.health import Finding, examine, smoothing_bias
 from femfg.discretization.interface import Cost, Response, Stage
@@ -39,7 +39,8 @@ class Operations:
                 tolerance=max(asked * factor, min(asked, _TIGHTEST))
             )
         self.selfish, self.steady, self.signed = game.selfish, problem.steady, bool(game.floor)
-        self.action, self.reacts = game.action, problem.reacts
+        self.action, self.congested = game.action, problem.reacts and is_complete(game)
+        """Whether a mobility or a velocity depends on the density at its own place."""
         if problem.signs.mixed and game.agents.carries:
             raise InputError(f"control: the usual one moves a field of one sign. {BOTH_SIGNS}")
         self.exits = any(w.kind == "exit" for c in problem.crowds for w in c.boundaries.values())

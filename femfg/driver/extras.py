@@ -1,4 +1,4 @@
-"""A solve and what may follow it: refinement, an error estimate, a baseline and particles."""
+"""A solve and what may follow it: refinement, an error estimate, other games and particles."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ from mpi4py import MPI
 
 from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
+from femfg.driver.anarchy import add_anarchy, rival
 from femfg.driver.coarse import coarse_start, shown
 from femfg.driver.memory import require_memory, require_particle_memory
 from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
 from femfg.driver.watcher import Interrupted, Watcher
-from femfg.errors import NotConverged
+from femfg.errors import InputError, NotConverged
 from femfg.particles.ensemble import add_particles
 from femfg.particles.settings import ParticleSettings
 from femfg.problem import checks
@@ -50,6 +51,7 @@ class Extras(Checked, kw_only=True):
     estimate_error: bool = checked(checks.flag, default=False)
     accuracy: float | None = checked(_reachable, default=None)
     baseline: bool = checked(checks.flag, default=False)
+    price_of_anarchy: bool = checked(checks.flag, default=False)
     particles: Converted[ParticleSettings | Table | int | None, ParticleSettings | None] = checked(
         as_particles, default=None
     )
@@ -59,8 +61,12 @@ class Extras(Checked, kw_only=True):
 
 
 def require_room(problem: Problem, settings: Settings, extras: Extras, comm: MPI.Comm) -> None:
-    """Refuse a run that cannot fit, before anything is built or written. Collective."""
+    """Refuse a run that cannot fit or be had, before anything is built or written. Collective."""
     require_memory(problem, settings, comm)
+    if extras.price_of_anarchy:
+        rival(problem)
+    if extras.baseline and problem.steady:
+        raise InputError("baseline: a steady state has no run without control to compare with")
     if extras.particles is not None:
         require_particle_memory(problem, settings, extras.particles, comm)
 
@@ -121,6 +127,8 @@ def carry_out(
         if extras.baseline and solution.converged:
             watcher.poll()
             _add_baseline(solution, comm)
+        if extras.price_of_anarchy and solution.converged:
+            add_anarchy(solution, test)
         if extras.particles is not None and solution.converged:
             watcher.poll()
             logger.info("running %s particles", f"{extras.particles.count:,}")

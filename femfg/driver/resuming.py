@@ -45,7 +45,8 @@ def resume(
 
     ``problem`` is needed only if it held Python code, and must compute what the stored one did.
     ``overrides`` are keys of the ``solver`` table,
-    or `solve`'s ``estimate_error``, ``accuracy``, ``baseline`` and ``particles``.
+    or `solve`'s ``estimate_error``, ``accuracy``, ``baseline``, ``price_of_anarchy`` and
+    ``particles``.
     ``max_sweeps`` counts from the checkpoint. A finished run with nothing changed is not solved
     again: its missing files are written, and it is returned.
     """

@@ -35,6 +35,7 @@ def solve(
     estimate_error: bool = False,
     accuracy: float | None = None,
     baseline: bool = False,
+    price_of_anarchy: bool = False,
     particles: int | checks.Table | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -47,7 +48,8 @@ def solve(
     ``settings`` are the keys of a case file's ``discretization`` and ``solver`` tables.
     ``start`` is an earlier solution or its folder, on any mesh and time grid.
     ``estimate_error`` adds the cost's discretisation error to the summary, and ``accuracy``
-    refines until that relative error is met. ``baseline`` adds the cost of doing nothing.
+    refines until that relative error is met. ``baseline`` adds the cost of doing nothing, and
+    ``price_of_anarchy`` that of selfish players over a planner's.
     ``particles`` is a count, or the ``particles`` table of a case. ``progress`` is true to
     show a bar, or lines in a file; by default only a long solve in a notebook does. A function
     is instead called after each sweep, with its number and its entry in the history.
@@ -65,7 +67,11 @@ def solve(
         chosen = checks.from_table(Settings, settings)
     with faults.at(""):
         extras = Extras(
-            estimate_error=estimate_error, accuracy=accuracy, baseline=baseline, particles=particles
+            estimate_error=estimate_error,
+            accuracy=accuracy,
+            baseline=baseline,
+            price_of_anarchy=price_of_anarchy,
+            particles=particles,
         )
     with faults.at("overwrite"):
         checks.flag(overwrite)

@@ -77,7 +77,9 @@ def choose(game: Operations) -> list[str]:
     scales, order = game.scales, ["anderson", "newton", "descent"]
     if game.signed or (scales.turning > _FAST and game.dim > 1):
         order = ["descent", "newton", "anderson"]
-    elif max(scales.running_gain, scales.terminal_gain) > _STIFF:
+    elif max(scales.running_gain, scales.terminal_gain) > _STIFF or (
+        game.congested and game.dim == 1
+    ):
         order = ["newton", "anderson", "descent"]
     if game.newton != "direct" and scales.running_gain < _LONG:
         order.sort(key="newton".__eq__)

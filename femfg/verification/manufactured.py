@@ -1,6 +1,6 @@
 """A manufactured solution of the coupled MFG-2 system, and the orders that it shows.
 
-q and φ are chosen. The solver takes no source terms, so the problem's own data absorb them:
+q and φ are chosen. The problem's own data absorb what they leave over, with no source:
 
     a background velocity w = ∇χ / q, with −Δχ = ∂q/∂t + ∇·[(Tq + ∇φ) q] − DΔq,
     a running potential ∂φ/∂t + ½|∇φ|² + (Tq + w)·∇φ + DΔφ − F′(q) + T*(q∇φ),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -14,12 +15,16 @@ from femfg.problem.domain import Mesh
 
 
 def scattered_torus(periods: tuple[float, float], count: int) -> Mesh:
+    return scattered_box(periods, count, periodic=("x", "y"))
+
+
+def scattered_box(sides: tuple[float, float], count: int, **options: Any) -> Mesh:
     """Return the Delaunay mesh of ``count`` × ``count`` shaken points. No two are nested."""
     index = np.indices((count + 1, count + 1)).reshape(2, -1).T
     inside = ((index > 0) & (index < count)).all(axis=1, keepdims=True)
     shake = np.random.default_rng(count).uniform(-0.2, 0.2, index.shape)
-    points = (index + inside * shake) * np.array(periods) / count
-    return Mesh(_mesh(points, _triangles(points)), periodic=("x", "y"))
+    points = (index + inside * shake) * np.array(sides) / count
+    return Mesh(_mesh(points, _triangles(points)), **options)
 
 
 def ring(inner: float, outer: float, spacing: float) -> Mesh:

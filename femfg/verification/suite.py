@@ -25,6 +25,9 @@ CHECKS = {
     "taylor-green": Check("decaying vortices of both signs", "flows.taylor_green"),
     "vortex-in-disc": Check("a vortex orbits inside a curved wall", "flows.vortex_in_disc"),
     "annulus": Check("uniform vorticity round an island", "flows.annulus"),
+    "at-rest": Check("a rotating fluid over a seamount stays at rest", "rotating.at_rest"),
+    "rossby-wave": Check("a free Rossby wave on the torus", "rotating.rossby_wave"),
+    "stommel-munk": Check("the linear wind-driven gyre", "rotating.stommel_munk"),
     "linear-quadratic": Check("a Gaussian in a quadratic potential", "games.linear_quadratic"),
     "bessel": Check("a steady game with an entropy cost", "games.bessel"),
     "bridge": Check("the Schroedinger bridge between two Gaussians", "games.bridge"),
@@ -37,6 +40,11 @@ CHECKS = {
         )
         for degree in (1, 2, 3)
     },
+    "order-exits": Check(
+        "L2 errors of two selfish crowds with exits and congestion, on unstructured meshes",
+        "crowds.order_with_exits",
+        (2,),
+    ),
     "order-time": Check("L2 errors of a manufactured MFG-2 solution", "manufactured.order_in_time"),
     **{
         f"spectral-{case}": Check(

@@ -15,14 +15,12 @@ from femfg.discretization.coupled.coefficients import Coefficients
 from femfg.discretization.coupled.equations import TAIL, Balance, balance
 from femfg.discretization.coupled.factors import Factors
 from femfg.discretization.coupled.jacobian import Jacobian
-from femfg.discretization.coupled.size import has_streams
+from femfg.discretization.coupled.size import has_streams, is_complete
 from femfg.discretization.coupled.subspace import Diagonal, Subspace
 from femfg.discretization.fem.solvers.petsc import PETSc
 from femfg.discretization.fem.space import FemSpace
 from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
-from femfg.problem.costs import Energy, Functional
-from femfg.problem.fields.reactive import Reactive
 
 _KRYLOV, _FORCING, _USELESS = 40, 0.05, 0.5
 """The most GMRES iterations for a step, the error to aim at, and that at which it has failed."""
@@ -53,7 +51,7 @@ class Linearisation:
         if not direct:
             lines = Jacobian(game, coefficients, Diagonal(space), streams=False).matrix
             self._lines = Factors(MPI.COMM_SELF, lines, 1) if space.size else np.copy
-        self._whole = direct and (alone or _complete(game))
+        self._whole = direct and (alone or is_complete(game))
 
     def step(self, residual: Array) -> Array:
         """Return the change of state that removes a residual."""
@@ -125,16 +123,3 @@ class Linearisation:
 def value_step(game: Game, at: Balance) -> Array:
     """Return Newton's step for φ alone. Collective."""
     return np.asarray(Linearisation(game, at, direct=True, alone=True).step(at.residual)[1])
-
-
-def _complete(game: Game) -> bool:
-    """Tell whether the matrix is the whole derivative."""
-    problem = game.problem
-    nonlocal_terms = (Functional, Energy) if problem.populations else Functional
-    fields = (field for crowd in problem.crowds for _, field in crowd.fields())
-    return (
-        game.velocity.has_stream
-        and not any(isinstance(term, nonlocal_terms) for _, term in problem.terms())
-        and all(field.local for field in fields if isinstance(field, Reactive))
-        and (game.pricing.selfish or game.time.shares(None) is None)
-    )

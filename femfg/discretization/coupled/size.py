@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from femfg.discretization.game import Game
-from femfg.problem.costs import Energy
+from femfg.problem.costs import Energy, Functional
+from femfg.problem.fields.reactive import Reactive
 
 _DIRECT, _COARSE = 2e11, 5e12
 """The most operations for the factors of the whole system, and for those of its coarse level.
@@ -18,6 +19,19 @@ def has_streams(game: Game) -> bool:
     """Tell whether the matrix has the unknowns ψ and χ, which stand for the operator T."""
     energy = any(isinstance(term, Energy) for _, term in game.problem.terms())
     return game.velocity.has_stream and (game.velocity.coupled or energy)
+
+
+def is_complete(game: Game) -> bool:
+    """Tell whether the matrix is the whole derivative."""
+    problem = game.problem
+    nonlocal_terms = (Functional, Energy) if problem.populations else Functional
+    fields = (field for crowd in problem.crowds for _, field in crowd.fields())
+    return (
+        game.velocity.has_stream
+        and not any(isinstance(term, nonlocal_terms) for _, term in problem.terms())
+        and all(field.local for field in fields if isinstance(field, Reactive))
+        and (game.pricing.selfish or game.time.shares(None) is None)
+    )
 
 
 def operations(game: Game, nodes: int) -> float:

@@ -1,0 +1,46 @@
+"""The price of anarchy: what selfish players pay, over what a planner would."""
+
+from __future__ import annotations
+
+import logging
+
+from femfg.driver.accuracy import Solve
+from femfg.driver.solution import Solution
+from femfg.errors import InputError
+from femfg.problem.problem import Problem
+
+logger = logging.getLogger(__name__)
+
+
+def rival(problem: Problem) -> Problem:
+    """Return the same game with the other kind of players."""
+    players = "cooperative" if problem.players == "selfish" else "selfish"
+    tables = {name: {**own, "players": players} for name, own in problem.populations.items()}
+    try:
+        return problem.replace(players=players, populations=tables)
+    except InputError as error:
+        raise InputError(f"price_of_anarchy: needs {players} players too, but {error}") from None
+
+
+def add_anarchy(solution: Solution, solve: Solve) -> None:
+    """Add both costs and their ratio to a converged solution's summary. Collective.
+
+    If the other game does not converge, the status says so.
+    """
+    assert solution.problem is not None
+    problem, summary = rival(solution.problem), solution.summary
+    logger.info("solving for %s players", problem.players)
+    method = solution.settings.method if solution.settings.method == "newton" else "auto"
+    settings = solution.settings.replace(method=method, mu=None, mu_grid=None, first_guess="free")
+    other = solve(problem, settings, solution)
+    if not other.converged:
+        reason = f"The game of {problem.players} players is not solved. {other.summary['reason']}"
+        summary |= {"status": other.status, "reason": reason}
+        return
+    new = [warning for warning in other.warnings if warning not in solution.warnings]
+    summary["warnings"] += [f"With {problem.players} players: {warning}" for warning in new]
+    costs = {solution.problem.players: summary["cost"], problem.players: other.summary["cost"]}
+    selfish, planned = (costs[players]["total"] for players in ("selfish", "cooperative"))
+    summary["players"] = costs
+    # A ratio to a cost that is not positive says nothing.
+    summary["price_of_anarchy"] = selfish / planned if planned > 0 else None
