@@ -1,5 +1,6 @@
 """Make the meshes in this folder. Needs Gmsh: python meshes/make_meshes.py [FOLDER]"""
 
+import math
 import sys
 from pathlib import Path
 
@@ -105,6 +106,19 @@ def basin() -> None:
     name(1, **sides(0, 0, 8, 6))
 
 
+def kettlebell() -> None:
+    """The skin of a ball with a handle."""
+    ring = [(3, shapes.addTorus(0, 0, 0, 0.8, 0.28))]
+    shapes.rotate(ring, 0, 0, 0, 0, 0, 1, -math.pi / 2)  # Its seam goes inside the ball.
+    shapes.rotate(ring, 0, 0, 0, 1, 0, 0, math.pi / 2)
+    shapes.translate(ring, 0, 0, 1.05)
+    shapes.fuse([(3, shapes.addSphere(0, 0, 0, 1))], ring)
+    shapes.synchronize()
+    kinds = {tag: gmsh.model.getType(2, tag) for _, tag in gmsh.model.getEntities(2)}
+    ball = [tag for tag, kind in kinds.items() if kind == "Sphere"]
+    name(2, ball=ball, handle=[tag for tag in kinds if tag not in ball])
+
+
 # The size and the order of the cells of each mesh.
 MESHES = {
     disc: (0.16, 2),
@@ -113,6 +127,7 @@ MESHES = {
     channel: (0.35, 2),
     torus: (1.1, 1),
     basin: (0.35, 1),
+    kettlebell: (0.3, 2),
 }
 
 
@@ -120,11 +135,11 @@ def main(folder: Path) -> None:
     """Write every mesh as Gmsh 4.1 text."""
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Verbosity", 2)
-    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 16)
     for build, (size, order) in MESHES.items():
         gmsh.clear()
         build()
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 8 if build is kettlebell else 16)
         gmsh.option.setNumber("Mesh.ElementOrder", order)
         gmsh.model.mesh.generate(2)
         gmsh.write(str(folder / f"{build.__name__}.msh"))

@@ -149,3 +149,14 @@ def test_beta_drift(demo):
     assert results["drift east, free"] < -0.8
     assert results["drift north, free"] > 0.2
     assert abs(results["drift east, held"]) + abs(results["drift north, held"]) < 0.2
+
+
+def test_polar_vortex(demo):
+    results = demo("polar_vortex", figures=2)
+    assert results["degrees off the pole, held"] < 5 < 15 < results["degrees off the pole, free"]
+
+
+def test_crowd_handle(demo):
+    results = demo("crowd_handle")
+    key = "share on the handle half-way"
+    assert results[key] > results[f"{key}, with no congestion"] + 0.05

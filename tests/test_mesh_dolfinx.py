@@ -97,11 +97,14 @@ def test_a_periodic_topology_stays_periodic(bounds):
     assert mesh.periods == pytest.approx(box.periods)
 
 
+def test_a_tilted_cell_keeps_its_area():
+    tilted = from_dolfinx(one_cell("triangle", 1, lambda x, y: (x, y, x)))
+    assert tilted.measure == pytest.approx(0.5**0.5)
+
+
 def test_refusals():
     with pytest.raises(InputError, match="3D"):
         from_dolfinx(dmesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1))
-    with pytest.raises(InputError, match="not flat"):
-        from_dolfinx(one_cell("triangle", 1, lambda x, y: (x, y, x)))
     mesh, cell_tags, facet_tags = tagged(MPI.COMM_SELF)
     with pytest.raises(InputError, match="cell_tags .* dimension 2"):
         from_dolfinx(mesh, facet_tags, cell_tags)

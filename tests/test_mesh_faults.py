@@ -75,8 +75,7 @@ def test_mended(read, points, cells, area):
     ("points", "cells", "cause"),
     [
         (SQUARE, [], "no 2D cells"),
-        ([(0, 0), (1, 0), (1, 1, 8)], [(0, 1, 2)], "not flat"),
-        ([(0, 0, 0), (1, 0, 0), (1, 0, 1)], [(0, 1, 2)], "not flat"),
+        ([(0, 0, 0), (1, 0, 1), (0, 1, 0), (1, 1, 1)], [(0, 1, 2), (0, 1, 3)], "tangled.*0, 0.5"),
         ([(0, 0), (1, 0), (1, "nan")], [(0, 1, 2)], "not a number"),
         (SQUARE, [(0, 1, 5)], "node that is not listed"),
         ([*SQUARE, (0.3, 0.3)], [(0, 1, 2), (0, 4, 2)], "zero-area cells: 1 of 2"),

@@ -189,7 +189,6 @@ SQUARE = "Rectangle(1) = {0, 0, 0, 1, 1};"
     ("script", "dim", "cause"),
     [
         ("Box(1) = {0, 0, 0, 1, 1, 1};", 3, "3D volume"),
-        ("Box(1) = {0, 0, 0, 1, 1, 1};", 2, "not flat"),
         (SQUARE, 1, "no 2D cells"),
         (SQUARE + "Physical Curve(1) = {1};", 2, "no 2D cells"),
         (SQUARE + "Mesh.ElementOrder = 3;", 2, "order 3"),

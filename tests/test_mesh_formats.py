@@ -101,7 +101,7 @@ def test_point_data_that_jump_keep_both_sides():
 
 def test_z_becomes_point_data_on_request():
     with pytest.raises(InputError, match="not flat.*domain.flatten"):
-        fg.Mesh(DATA / "depth_in_z.vtu")
+        fg.Mesh(DATA / "depth_in_z.vtu", coordinates="lonlat")
     mesh = fg.Mesh(DATA / "depth_in_z.vtu", flatten=True).data
     assert mesh.measure == pytest.approx(4)
     assert (mesh.point_data["z"].min(), mesh.point_data["z"].max()) == (-3, -1)

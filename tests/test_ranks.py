@@ -51,8 +51,7 @@ def test_a_field_that_fails_on_one_rank_raises_on_all(two_ranks):
 @pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public meshes are not beside the project")
 def test_public_meshes_solve_on_one_and_two_ranks(fewer_points, mpirun):
     one, two = ranks_script.meshes(), run(mpirun, 2, "meshes")["meshes"]
-    assert "not flat" in one.pop("gridap_plane.msh")
-    assert len(one) >= 11
+    assert len(one) >= 12
     areas = dict(
         re.findall(r"\| `(\S+)` \| \S+ \| ([\d.]+) \|", (PUBLIC / "README.md").read_text())
     )

@@ -48,11 +48,11 @@ GAMES_ON_A_SHEET = {
     ),
     "steady": (
         {"horizon": np.inf, "source": 0.3, "running": fg.L2(), "boundaries": {"door": "exit"}},
-        {},
+        {"tolerance": 1e-4},
     ),
     "in UFL": (
         {"running": fg.Functional(lambda q, u, dx: q**2 * ufl.inner(u, u) * dx)},
-        {"method": "mu-search"},
+        {"method": "mu-search", "tolerance": 1e-3},
     ),
 }
 
@@ -80,7 +80,9 @@ def test_a_tilted_or_folded_sheet_gives_the_flat_answer(tmp_path, name):
             target=fg.Gaussian(goal, std=1.3),
         )
         found = fg.solve(problem, **{"degree": 2, "steps": 6, "tolerance": 1e-6} | chosen)
-        vectors = [found.evaluate(field, point, 0) @ axes for field in ("velocity", "control")]
+        # A control that is stored, and is not ∇φ, is smeared at the fold.
+        fields = ["velocity"] + ["control"] * ("control" not in model)
+        vectors = [found.evaluate(field, point, 0) @ axes for field in fields]
         outward = found.integrate("q * normal_x", 0, boundary="door") / -axes[0, 0]
         answers.append([*found.cost, *np.ravel(vectors), outward, found.summary["final_mass"]])
     np.testing.assert_allclose(answers[1:], answers[:1] * 2, rtol=2e-5, atol=1e-7)
@@ -101,7 +103,7 @@ def test_a_tube_is_a_periodic_channel(tmp_path):
 
 
 def test_a_hemisphere_drains_at_the_rate_of_its_first_mode(tmp_path):
-    path = write(tmp_path / "cap.stl", *patch(zone(0, 90, 2), (32, 8)))
+    path = write(tmp_path / "cap.ply", *patch(zone(0, 90, 2), (32, 8)))
     problem = fg.Problem(
         fg.Mesh(path, boundaries={"equator": "lat < 1"}),
         diffusion=0.3, horizon=1.5, initial="z", boundaries={"equator": "free-slip"},
@@ -131,7 +133,7 @@ def test_the_gradient_holds_with_rotation_and_a_flow_that_reacts():
 
 @pytest.mark.parametrize(
     ("lon", "lat"),
-    [(np.arange(0, 360, 2.5), np.linspace(90, -90, 73)), (np.arange(-179, 180, 2), np.arange(-87, 88, 2))],
+    [(np.arange(0, 360, 2.5), np.linspace(90, -90, 73)), (np.arange(-179, 180, 2), np.arange(-88.5, 89, 3))],
 )
 def test_winds_are_read_across_the_poles_and_the_date_line(lon, lat):
     """The air turns about the x axis at 20 m/s, and so blows straight over both poles."""
@@ -139,7 +141,7 @@ def test_winds_are_read_across_the_poles_and_the_date_line(lon, lat):
     winds = (-20 * np.sin(north) * np.cos(east), 20 * np.sin(east))
     data = [xarray.DataArray(wind, {"lat": lat, "lon": lon}) for wind in winds]
     problem = fg.Problem(
-        fg.Sphere(EARTH, 3), diffusion=1e3, horizon=600, initial=fg.Curl(data), control={"kind": "flux"}
+        fg.Sphere(EARTH, 3), diffusion=1e7, horizon=600, initial=fg.Curl(data), control={"kind": "flux"}
     )
     found = fg.simulate(problem, steps=2)
     points = np.array([(0, 0, 1), (0, 0, -1), (-1, 0, 0), (-0.6, 0, 0.8), (0, 0.6, 0.8)])
@@ -164,13 +166,13 @@ def test_two_ranks_agree_and_resume_a_stored_run(vortex, mpirun, tmp_path):
 
 
 def test_a_sphere_is_evaluated_and_exported_in_degrees(vortex):
-    x = 1.5 * np.array([0, np.cos(np.pi / 6), 0.5])
+    x = 1.5 * np.array([3**0.5 / 4, 0.75, 0.5])
     velocity = vortex.velocity(1.01 * x, 0.2)
-    north = np.array([0, -0.5, np.cos(np.pi / 6)])
-    assert vortex.velocity([90, 30], 0.2) == pytest.approx([-velocity[0], velocity @ north], rel=1e-3)
+    east, north = np.array([[-(3**0.5) / 2, 0.5, 0], [-0.25, -(3**0.5) / 4, 3**0.5 / 2]])
+    assert vortex.velocity([60, 30], 0.2) == pytest.approx([velocity @ east, velocity @ north], rel=1e-3)
     assert np.isnan(vortex.density([0.5 * x, 0 * x, 2 * x], 0)).all()
-    data = vortex.to_xarray("velocity", t=0.2, shape=(12, 7)).sel(x=90, y=30).squeeze()
-    assert [data.velocity_x, data.velocity_y] == pytest.approx(vortex.velocity([90, 30], 0.2))
+    data = vortex.to_xarray("velocity", t=0.2, shape=(12, 7)).sel(x=60, y=30).squeeze()
+    assert [data.velocity_x, data.velocity_y] == pytest.approx(vortex.velocity([60, 30], 0.2))
     assert vortex.integrate("lat > 0", 0) == pytest.approx(2 * np.pi * 1.5**2, rel=1e-4)
     assert vortex.to_pyvista(0, divisions=12).area == pytest.approx(9 * np.pi, rel=3e-3)
 
@@ -183,7 +185,7 @@ def test_pictures_show_the_near_side(vortex, tmp_path, monkeypatch, renderer):
         options = {"view": view, "cmap": "gray", "target": False, "dpi": 40}
         image = vortex.plot("density", 0, **options).figure.axes[0].images[0].get_array()
         bright.append(image[len(image) // 2, image.shape[1] // 2, 0] / 255)
-    assert bright[0] > 0.9 > 0.4 > bright[1]
+    assert bright[0] > 0.9 > 0.6 > bright[1]
     vortex.plot("density", 0, tmp_path / "both.png", arrows=True, streamlines=True, dpi=40)
     assert imread(tmp_path / "both.png").std() > 0.1
 

@@ -16,7 +16,8 @@ from femfg.plotting.options import Options, is_still
 from femfg.plotting.scenes.doors import COLOURS, WIDTH, door_entries, doors
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.painters import LAND, RasterPainter, choose_painter
-from femfg.plotting.scenes.scale import Scale
+from femfg.plotting.scenes.scale import Scale, magnitude
+from femfg.plotting.lattice import Lattice
 from femfg.plotting.scenes.views import View
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
 from femfg.result.probe import is_vector
@@ -58,6 +59,9 @@ class Plane:
         painter = RasterPainter if quick else choose_painter
         self._painter = painter(record, view, self._inches * options.dpi, options.minus)
         samples = (self._painter.sample(field, t) for t in times)
+        if record.basis.mesh.is_surface:  # The far side counts too, so that all views agree.
+            whole = Lattice(record, record.basis.degree + 1, options.minus)
+            samples = (magnitude(whole(field, t)) for t in times)
         self._scale = Scale.fit(solution, field, samples, options)
         self._overlays = Overlays(solution, options, view, self._inches, times)
         marked = doors(solution, field)
