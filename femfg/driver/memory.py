@@ -13,7 +13,8 @@ from femfg.errors import InputError
 from femfg.iteration.mixing import history_depth
 from femfg.machine import shortfall
 from femfg.mesh.reference import quadrature
-from femfg.particles.settings import ParticleSettings, require_room, require_suitable
+from femfg.particles.refusals import require_suitable
+from femfg.particles.settings import ParticleSettings, require_room
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
@@ -77,7 +78,7 @@ def require_particle_memory(
     problem: Problem, settings: Settings, particles: ParticleSettings, comm: MPI.Comm
 ) -> None:
     """Raise if the particles do not suit the problem, or do not fit beside it. Collective."""
-    require_suitable(problem, particles)
+    require_suitable(problem, settings.degree, particles, comm)
     # The N-player iteration is a second solve, made while the first is held.
     others = estimate_memory(problem, settings, comm.size) * (1.5 if particles.players else 1)
     require_room(particles, problem.domain.dim, settings.steps, comm, others)

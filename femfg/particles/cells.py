@@ -67,7 +67,7 @@ class Cells:
     def _fill_ends(self) -> None:
         length, beyond = self._nodes[:, 1, 0], self.mesh.neighbours
         self.table["normal"][:, 0, :2], self.table["offset"][:, 1] = (-1, 1), length
-        self.table["next"][:, :2] = beyond
+        self.table["next"][:, :2], self.table["curve"][:, 1, 0, 0] = beyond, length
         shifts = np.column_stack([length[beyond[:, 0]], -length])
         self.table["shift"][:, :2, 0] = np.where(beyond < 0, 0, shifts)
 

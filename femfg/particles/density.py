@@ -16,6 +16,9 @@ from femfg.arrays import Array
 from femfg.mesh.reference import element
 from femfg.particles.cells import Cells, batches
 
+KERNEL_SHARE = 0.25
+"""An ensemble's kernel over the density's `spread`: it keeps the shape, and evens out the noise."""
+
 
 class Smoother:
     """A kernel of standard deviation ``length``, or the mesh's own where that is wider."""

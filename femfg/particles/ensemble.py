@@ -11,17 +11,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
-from femfg.errors import InputError, NotConverged
+from femfg.errors import NotConverged
 from femfg.parallel import together
 from femfg.particles import initial, kernel
 from femfg.particles.cells import Cells
-from femfg.particles.density import Smoother, spread
+from femfg.particles.density import KERNEL_SHARE, Smoother, spread
+from femfg.particles.doubts import doubts
 from femfg.particles.fields import Fields
+from femfg.particles.general.run import run_general
 from femfg.particles.journal import Journal
 from femfg.particles.players import play
-from femfg.particles.settings import ParticleSettings, require_room, require_suitable
-from femfg.particles.substeps import MOST, Substeps
-from femfg.particles.swarm import Forces, Swarm, effort, own_numbers, share_out
+from femfg.particles.refusals import is_basic, require_basic_summary, require_suitable
+from femfg.particles.settings import ParticleSettings, require_room
+from femfg.particles.substeps import Substeps
+from femfg.particles.swarm import Forces, Swarm, allot, effort
 from femfg.problem import checks
 from femfg.problem.controls import Control
 from femfg.result.ensemble import Ensemble
@@ -53,8 +56,10 @@ def add_particles(solution: Result, particles: ParticleSettings) -> None:
 def launch(solution: Result, settings: ParticleSettings, start: Array | None = None) -> Ensemble:
     """Do the same, but leave a failure in the summary. ``start`` gives positions. Collective."""
     began, record = time.perf_counter(), solution.record
-    if solution.problem is not None:
-        require_suitable(solution.problem, settings)
+    if solution.problem is None:
+        require_basic_summary(solution)
+    else:
+        require_suitable(solution.problem, solution.settings.degree, settings, record.comm)
     require_room(settings, record.basis.mesh.dim, len(solution.times) - 1, record.comm)
     # The others find what rank 0 built, unless their node has a disk of its own.
     for turn in (record.comm.rank == 0, True):
@@ -63,27 +68,16 @@ def launch(solution: Result, settings: ParticleSettings, start: Array | None = N
                 kernel.library()
     with threadpool_limits(1):
         cells = Cells(record.basis)
-        swarms = _swarms(solution, cells, settings, start)
-        width = min(spread(cells, record.level("density", n).sum(axis=0)) for n in (0, -1))
-        rule = Substeps(
-            cells, _diffusion(solution), np.ptp(solution.times), settings.count, settings.substeps
-        )
-        # Players shrink their kernel as they grow in number, so that their game tends to the PDE.
-        share = settings.count ** (-1 / (cells.mesh.dim + 4)) if settings.players else 0.25
-        smoother = Smoother(cells, settings.smoothing or share * width)
-        ensemble = (play if settings.players else _follow)(
-            solution, swarms, smoother, rule, settings
-        )
+        if solution.problem is None or is_basic(solution.problem):
+            ensemble, wanted = _run_basic(solution, cells, settings, start)
+        else:
+            ensemble, wanted = run_general(solution, cells, settings)
     ensemble = replace(
         ensemble,
         trajectories=cells.mesh.to_places(ensemble.trajectories),
         final=cells.mesh.to_places(ensemble.final),
     )
-    if rule.wanted > MOST:
-        warning = (
-            f"The particles took {MOST} steps in a time step that asks for {rule.wanted}, so their "
-            "bias may exceed the sampling error. Raise discretization.steps or particles.substeps."
-        )
+    for warning in doubts(solution, ensemble, wanted):
         solution.summary["warnings"].append(warning)
         if record.comm.rank == 0:
             logger.warning(warning)
@@ -92,47 +86,41 @@ def launch(solution: Result, settings: ParticleSettings, start: Array | None = N
     return ensemble
 
 
+def _run_basic(
+    solution: Result, cells: Cells, settings: ParticleSettings, start: Array | None
+) -> tuple[Ensemble, int]:
+    """Return the ensemble of a basic game, and the most steps that a time step asked for."""
+    swarms = _swarms(solution, cells, settings, start)
+    width = min(spread(cells, solution.record.level("density", n).sum(axis=0)) for n in (0, -1))
+    rule = Substeps(
+        cells, _diffusion(solution), np.ptp(solution.times), settings.count, settings.substeps
+    )
+    # Players shrink their kernel as they grow in number, so that their game tends to the PDE.
+    share = settings.count ** (-1 / (cells.mesh.dim + 4)) if settings.players else KERNEL_SHARE
+    smoother = Smoother(cells, settings.smoothing or share * width)
+    run = play if settings.players else _follow
+    return run(solution, swarms, smoother, rule, settings), rule.wanted
+
+
 def _diffusion(solution: Result) -> float:
     """Return the D with which the solution's density was found."""
     problem, summary = solution.problem, solution.summary
-    if problem is None and "diffusion" not in summary:
-        raise InputError("particles: this solution was stored without its problem or its diffusion")
     diffusion = summary["diffusion"] if problem is None else problem.diffusion
     return float(diffusion * summary.get("stage", {}).get("diffusion", 1.0))
-
-
-def _control(solution: Result) -> Control:
-    if solution.problem is None and "control" in solution.summary:
-        raise InputError("particles: this solution was stored without the cost of its control")
-    return Control() if solution.problem is None else solution.problem.control
 
 
 def _swarms(
     solution: Result, cells: Cells, settings: ParticleSettings, start: Array | None
 ) -> list[Swarm]:
-    problem, comm, seed = solution.problem, solution.record.comm, settings.seed
-    density = solution.record.level("density", 0)
-    masses = np.array(solution.summary.get("masses", [solution.summary["mass"]]))
-    swarms, begin = [], 0
-    for population, count in enumerate(share_out(settings.count, masses)):
-        if not count:
-            continue
-        numbers = own_numbers(begin, count, comm)
+    comm, seed, swarms = solution.record.comm, settings.seed, []
+    masses = np.abs(solution.summary.get("masses", [solution.summary["mass"]]))
+    for k, count, first, numbers in allot(settings.count, masses, comm):
         if start is not None:
             points = cells.mesh.to_plane(start[numbers])
             places = cells.places(*cells.basis.locator.locate(points, nearest=True))
         else:
-            source = (
-                initial.of_coefficients(cells, density[population])
-                if problem is None
-                else initial.of_field(cells, problem.initial, population, problem.start, comm)
-            )
-            places = initial.draw(cells, source, numbers, seed, comm)
-        first = int(numbers[0]) if len(numbers) else 0
-        swarms.append(
-            Swarm(cells, population, count, float(masses[population]), seed, first, places)
-        )
-        begin += count
+            places = initial.draw(cells, initial.of_start(cells, solution, k), numbers, seed, comm)
+        swarms.append(Swarm(cells, k, count, float(masses[k]), seed, first, places))
     return swarms
 
 
@@ -147,7 +135,7 @@ def _follow(
     cells, comm, times = swarms[0].cells, solution.record.comm, solution.times
     fields, journal = Fields(solution, cells), Journal(solution, swarms, smoother, settings)
     cost, diffusion, steps = solution.cost.running + solution.cost.terminal, _diffusion(solution), 0
-    law = _control(solution)
+    law = Control() if solution.problem is None else solution.problem.control
 
     def expected(swarm: Swarm, price: Array, density: Array) -> float:
         masses = cells.at_rule(density) * cells.volumes

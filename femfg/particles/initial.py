@@ -15,8 +15,10 @@ from femfg.errors import InputError
 from femfg.mesh.reference import element, quadrature
 from femfg.particles import kernel
 from femfg.particles.cells import Cells, map_points
+from femfg.problem.fields.curl import Curl
 from femfg.problem.fields.plain import Field
 from femfg.problem.grid import Grid
+from femfg.result.result import Result
 
 type Density = Callable[[Array, Array, Array], Array]
 """Maps cells, a reference point in each, and their coordinates to values. Collective."""
@@ -26,13 +28,20 @@ _STREAM = 2**32 - 1
 _PROPOSALS, _MOST_ROUNDS, _MOST_RESTARTS, _MARGIN = 30_000, 2000, 30, 1.2
 
 
-def draw(cells: Cells, density: Density, numbers: Array, seed: int, comm: MPI.Comm) -> Array:
-    """Return the places of the particles with these ``numbers``. Collective."""
+def draw(
+    cells: Cells, density: Density, numbers: Array, seed: int, comm: MPI.Comm, key: str = "initial"
+) -> Array:
+    """Return the places of the particles with these ``numbers``. Errors name ``key``.
+
+    Collective.
+    """
     bounds = _bounds(cells, density, comm)
+    if not bounds.any():
+        raise InputError(f"{key}: particles cannot be drawn, as it is nowhere positive")
     for _ in range(_MOST_RESTARTS):
         if (places := _attempt(cells, density, bounds, numbers, seed, comm)) is not None:
             return places
-    raise InputError("initial: particles cannot be drawn, as it has spikes far inside single cells")
+    raise InputError(f"{key}: particles cannot be drawn, as it has spikes far inside single cells")
 
 
 def _weighed(cells: Cells, density: Density, where: Array, reference: Array) -> Array:
@@ -50,8 +59,6 @@ def _bounds(cells: Cells, density: Density, comm: MPI.Comm) -> Array:
     values = _weighed(cells, density, own.repeat(len(points)), np.tile(points, (len(own), 1)))
     bounds[own] = _MARGIN * values.reshape(len(own), len(points)).max(axis=1)
     comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    if not bounds.any():
-        raise InputError("initial: particles cannot be drawn, as it is nowhere positive")
     # The edge of a patch may cut a sliver off a cell, and pass between all of its points.
     beside = np.append(bounds, 0)[mesh.neighbours].max(axis=1)
     return np.asarray(np.where(bounds > 0, bounds, beside))
@@ -95,6 +102,26 @@ def of_coefficients(cells: Cells, coefficients: Array) -> Density:
     return lambda where, reference, _: np.einsum(
         "pn,pn->p", cells.tabulate(reference), local[where]
     )
+
+
+def is_pointwise(field: Field) -> bool:
+    """Tell whether `of_field` can take it. A curl needs a game's own grid."""
+    return not any(isinstance(part, Curl) for part in (field, *field.inner()))
+
+
+def of_start(cells: Cells, solution: Result, population: int) -> Density:
+    """Return a population's initial density: the problem's own, where that can be. Collective."""
+    problem, record = solution.problem, solution.record
+    crowd = problem and problem.crowds[population if problem.populations else 0]
+    if crowd is None or not is_pointwise(crowd.initial):
+        return of_coefficients(cells, record.level("density", 0)[population])
+    part = 0 if crowd.name else population
+    density = of_field(cells, crowd.initial, part, crowd.start, record.comm)
+    return times(record.populations[0].sign, density)
+
+
+def times(factor: float, density: Density) -> Density:
+    return lambda *points: factor * density(*points)
 
 
 def of_field(cells: Cells, field: Field, population: int, t: float, comm: MPI.Comm) -> Density:

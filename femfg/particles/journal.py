@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +14,8 @@ from femfg.arrays import Array
 from femfg.particles.density import Smoother
 from femfg.particles.settings import ParticleSettings
 from femfg.particles.swarm import Swarm
-from femfg.result.ensemble import Ensemble
+from femfg.result.ensemble import Ensemble, staying
+from femfg.result.record import Record
 from femfg.result.result import Result
 
 _COMPARISONS = 11
@@ -31,12 +33,13 @@ class Journal:
     def __init__(
         self,
         solution: Result,
-        swarms: list[Swarm],
+        swarms: Sequence[Swarm],
         smoother: Smoother,
         settings: ParticleSettings,
     ) -> None:
         self._record, self._comm = solution.record, solution.record.comm
         self._swarms, self._smoother, self._settings = swarms, smoother, settings
+        self._all_times = solution.times
         self._levels = _evenly(settings.frames, len(solution.times))
         self._compared = _evenly(_COMPARISONS, len(solution.times))
         self._times, self._kept = (
@@ -52,29 +55,36 @@ class Journal:
 
     def note(self, level: int) -> None:
         """The particles are now at this time level."""
+        t = self._all_times[level]
         if level in self._levels:
-            self._frames[np.searchsorted(self._levels, level)] = self._gather(self._own)
+            self._frames[np.searchsorted(self._levels, level)] = self._positions(self._own, t)
         if level in self._compared:
             density, gap = self._record.level("density", level), 0.0
             for swarm in self._swarms:
-                shares = empirical_shares(swarm, self._smoother, self._comm)
+                shares = empirical_shares(swarm, self._smoother, self._comm, t)
                 expected = self._smoother.shares_of(density[swarm.population])
                 gap += self._smoother.norm(shares - expected)
             self._distances.append(gap / sum(swarm.mass for swarm in self._swarms))
 
-    def _gather(self, chosen: list[Any]) -> Array:
+    def _positions(self, chosen: list[Any], t: float) -> Array:
         whole = []
         for swarm, which in zip(self._swarms, chosen, strict=True):
             own = swarm.cells.positions(swarm.places[which])
-            sizes = self._comm.allgather(own.size)
-            whole.append(np.empty((sum(sizes) // own.shape[1], own.shape[1])))
-            self._comm.Allgatherv(own, (whole[-1], sizes))
+            own[~swarm.present(t)[which]] = np.nan
+            whole.append(gather(own, self._comm))
         return np.concatenate(whole)
 
-    def ensemble(self, cost: float, control: float, variance: float, **more: Any) -> Ensemble:
-        """Return the result. ``more`` goes into its summary."""
+    def ensemble(
+        self,
+        cost: float,
+        control: float,
+        variance: float,
+        lives: dict[str, Array] | None = None,
+        **more: Any,
+    ) -> Ensemble:
+        """Return the result, with the ``lives`` of an open game. ``more`` goes into its summary."""
         settings, swarms = self._settings, self._swarms
-        initial = self._record.level("density", 0).sum(axis=0)
+        typical = typical_density(self._record, closed=lives is None)
         summary = {
             "count": settings.count,
             "seed": settings.seed,
@@ -84,16 +94,34 @@ class Journal:
             "control_cost": control,
             "distance": float(np.mean(self._distances)),
             "final_distance": self._distances[-1],
-            "smoothing": self._smoother.width(initial),
+            "smoothing": self._smoother.width(typical),
         }
-        final = self._gather([slice(None)] * len(swarms))
+        final = self._positions([slice(None)] * len(swarms), self._times[-1])
         each = [self._record.populations[s.population].sign * s.mass / s.count for s in swarms]
-        weights = np.repeat(each, [swarm.count for swarm in swarms])
-        return Ensemble(self._times, self._frames, self._kept, final, weights, summary | more)
+        names = [self._record.populations[s.population].name for s in swarms]
+        weights, populations = (np.repeat(a, [s.count for s in swarms]) for a in (each, names))
+        arrays = (self._times, self._frames, self._kept, final, weights, populations)
+        lives = lives or staying(len(final), self._times[0])
+        return Ensemble(*arrays, **lives, summary=summary | more)
 
 
-def empirical_shares(swarm: Swarm, smoother: Smoother, comm: MPI.Comm) -> Array:
-    """Return the mass of all ranks' particles that falls to each polynomial. Collective."""
-    shares = smoother.shares(swarm.places)
+def gather(own: Array, comm: MPI.Comm) -> Array:
+    """Join all ranks' rows of floats. Collective."""
+    sizes = comm.allgather(own.size)
+    whole = np.empty((sum(sizes) // own.shape[1], own.shape[1]))
+    comm.Allgatherv(own, (whole, sizes))
+    return whole
+
+
+def typical_density(record: Record, closed: bool) -> Array:
+    """Return the populations' sum at the start, or over time if it may start empty. Collective."""
+    levels = [0] if closed else _evenly(_COMPARISONS, len(record.series["density"].times))
+    return np.sum([record.level("density", level).sum(axis=0) for level in levels], axis=0)
+
+
+def empirical_shares(swarm: Swarm, smoother: Smoother, comm: MPI.Comm, t: float) -> Array:
+    """Return each polynomial's share of the mass that is present at ``t``. Collective."""
+    here = swarm.present(t)
+    shares, absent = smoother.shares(swarm.places[here]), comm.allreduce(int((~here).sum()))
     comm.Allreduce(MPI.IN_PLACE, shares)
-    return np.asarray(shares * (swarm.mass / shares.sum()))
+    return np.asarray(shares * (swarm.mass / (shares.sum() + absent)))

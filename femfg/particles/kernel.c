@@ -7,12 +7,12 @@
 #include <stdint.h>
 
 #define INLINE static inline __attribute__((always_inline))
-enum { BLOCK = 32, MOST_CROSSINGS = 1000000, MOST_NEWTON_STEPS = 20 };
+enum { BLOCK = 32, MOST_CROSSINGS = 1000000, MOST_NEWTON_STEPS = 20, NO_DOOR = -1 };
 
 typedef struct {
     double normal[2][4], offset[4]; /* A straight cell is normal . y <= offset, on every edge. */
     double inverse[2][2], bias[2];  /* Reference coordinates about the centre, if not warped. */
-    int32_t next[4];                /* The cell across each edge, or -1 at a wall. */
+    int32_t next[4];                /* The cell across each edge; -1 at a wall; -2 - n at door n. */
     int32_t curved, warped, index[2]; /* The last is the cell's place on a lattice. */
     double size;
     double shift[4][2];    /* What crossing an edge adds to the offset. */
@@ -21,6 +21,8 @@ typedef struct {
 } Cell;
 
 typedef struct { double y[2]; int64_t cell; } Place;
+
+INLINE int door_of(const Cell *cell, int edge) { return -2 - cell->next[edge]; }
 
 /* Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011): random bits as a function of a counter. */
 INLINE void philox(uint64_t seed, uint64_t particle, uint32_t step, uint32_t draw, uint32_t *bits) {
@@ -32,6 +34,8 @@ INLINE void philox(uint64_t seed, uint64_t particle, uint32_t step, uint32_t dra
     }
     bits[0] = a, bits[1] = b, bits[2] = c, bits[3] = d;
 }
+
+INLINE double unit(uint32_t bits) { return (bits + 0.5) * 0x1p-32; }
 
 /* The Box-Muller transform, good to 1e-6. libm's branches cost more than the rest of a step. */
 INLINE void two_normals(uint32_t first, uint32_t second, float *one, float *other) {
@@ -131,10 +135,12 @@ static int curved_exit(const Cell *cell, const double *y, const double *d, doubl
     return edge;
 }
 
-/* Go straight on by (dx, dy), and bounce off walls like a billiard ball. */
-static void walk(const Cell *cells, Place *place, double dx, double dy) {
+/* Go straight on by (dx, dy), and bounce off walls like a billiard ball. Stop at a door, and
+ * return it. */
+static int walk(const Cell *cells, Place *place, double dx, double dy) {
     double d[2] = {dx, dy}, y[2] = {place->y[0], place->y[1]}, t, n[2] = {0};
     int64_t here = place->cell;
+    int door = NO_DOOR;
     for (int crossing = 0; crossing < MOST_CROSSINGS; crossing++) {
         const Cell *cell = cells + here;
         int edge = cell->curved ? curved_exit(cell, y, d, &t, n) : straight_exit(cell, y, d, &t, n);
@@ -146,12 +152,15 @@ static void walk(const Cell *cells, Place *place, double dx, double dy) {
         for (int k = 0; k < 2; k++) y[k] += t * d[k] + cell->shift[edge][k], d[k] *= 1 - t;
         if (cell->next[edge] >= 0) {
             here = cell->next[edge];
+        } else if ((door = door_of(cell, edge)) != NO_DOOR) {
+            break;
         } else {
             double twice = 2 * (d[0] * n[0] + d[1] * n[1]) / (n[0] * n[0] + n[1] * n[1]);
             d[0] -= twice * n[0], d[1] -= twice * n[1];
         }
     }
     *place = (Place){{y[0], y[1]}, here};
+    return door;
 }
 
 typedef struct {
@@ -169,7 +178,7 @@ typedef struct {
 } Step;
 
 /* A move needs no walk if it stays in a lattice's box, or in one straight cell. */
-INLINE void go(const Step *s, Place *place, int plane, double dx, double dy) {
+INLINE int go(const Step *s, Place *place, int plane, double dx, double dy) {
     if (s->lattice) {
         double y[2] = {place->y[0] + dx, place->y[1] + dy};
         int64_t number = 0, inside = 1;
@@ -182,7 +191,7 @@ INLINE void go(const Step *s, Place *place, int plane, double dx, double dy) {
         }
         if (inside) {
             *place = (Place){{y[0], y[1]}, s->lattice[number]};
-            return;
+            return NO_DOOR;
         }
     } else {
         const Cell *cell = s->cells + place->cell;
@@ -192,10 +201,10 @@ INLINE void go(const Step *s, Place *place, int plane, double dx, double dy) {
             inside &= cell->normal[0][e] * x + cell->normal[1][e] * y <= cell->offset[e];
         if (inside) {
             place->y[0] = x, place->y[1] = y;
-            return;
+            return NO_DOOR;
         }
     }
-    walk(s->cells, place, dx, dy);
+    return walk(s->cells, place, dx, dy);
 }
 
 /* Half the noise, the midpoint rule for the drift, then the other half: weak order 2.
@@ -261,6 +270,6 @@ void uniforms(int64_t seed, const int64_t (*counters)[3], int64_t count, double 
     for (int64_t p = 0; p < count; p++) {
         uint32_t bits[4];
         philox(seed, counters[p][0], counters[p][1], counters[p][2], bits);
-        for (int k = 0; k < 4; k++) out[p][k] = (bits[k] + 0.5) * 0x1p-32;
+        for (int k = 0; k < 4; k++) out[p][k] = unit(bits[k]);
     }
 }

@@ -1,4 +1,4 @@
-"""Compiling and loading kernel.c, and the layout of what it is handed."""
+"""Compiling and loading the C kernel, and the layout of what it is handed."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import FemfgError
 
-_SOURCE = Path(__file__).with_name("kernel.c")
+_SOURCES = [Path(__file__).with_name(name) for name in ("general.c", "kernel.c")]
+"""The first includes the other."""
 # Nothing here is specific to one processor, because a cluster's nodes share the cache.
 _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
 
@@ -41,6 +42,9 @@ CELL = np.dtype(
     ]
 )
 PLACE = np.dtype([("offset", "f8", 2), ("cell", "i8")])
+LIFE = np.dtype([("entered", "f8"), ("left", "f8"), ("door", "i8")])
+EDGE = np.dtype([("shift", "f8", 2), ("cell", "i8"), ("edge", "i8")])
+NO_DOOR, DIED = -1, -2
 
 
 class Step(ctypes.Structure):
@@ -57,10 +61,17 @@ class Step(ctypes.Structure):
     )
 
 
+class Exits(ctypes.Structure):
+    """Where the kernel's ``move_general`` finds the exits near each cell."""
+
+    _fields_ = tuple((n, ctypes.c_void_p) for n in ("edges", "begins", "clearance"))
+
+
 @functools.cache
 def library() -> Any:
     """Return the kernel, which is compiled on first use."""
-    key = _digest(_SOURCE.read_bytes() + repr((_FLAGS, platform.platform())).encode())
+    text = b"".join(source.read_bytes() for source in _SOURCES)
+    key = _digest(text + repr((_FLAGS, platform.platform())).encode())
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     try:
         loaded = _load(Path(base).absolute() / "femfg" / "particles-1", key)
@@ -75,6 +86,12 @@ def library() -> Any:
             ) from error
     pointer, number = ctypes.c_void_p, ctypes.c_int64
     loaded.move.argtypes = [ctypes.POINTER(Step)]
+    loaded.move_general.argtypes = [
+        ctypes.POINTER(Step),
+        ctypes.POINTER(Exits),
+        pointer,
+        ctypes.c_double,
+    ]
     loaded.references.argtypes = [pointer, pointer, number, pointer]
     loaded.uniforms.argtypes = [number, pointer, number, pointer]
     return loaded
@@ -99,7 +116,7 @@ def _load(folder: Path, key: str) -> ctypes.CDLL:
 
 def _compile(output: Path) -> None:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    command = [*compiler, *_FLAGS, str(_SOURCE), "-o", str(output), "-lm"]
+    command = [*compiler, *_FLAGS, str(_SOURCES[0]), "-o", str(output), "-lm"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except FileNotFoundError:

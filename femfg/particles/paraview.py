@@ -7,38 +7,44 @@ from pathlib import Path
 import numpy as np
 
 from femfg.errors import StorageError
-from femfg.mesh import MeshData
 from femfg.mesh.chart import Chart
 from femfg.parallel import on_root
 from femfg.result.ensemble import FORMAT_VERSION, Ensemble
+from femfg.result.record import Record
 from femfg.result.result import Result
 
 
 def write_trajectories(result: Result, folder: Path) -> None:
     """Write particles.pvd, and under particles/ a file of points for each frame. Collective.
 
-    The points carry ``id``, which ParaView's pathline filter follows, and ``weight``.
+    The points carry ``id``, which ParaView's pathline filter follows, ``weight``, and the index
+    of their ``population``. A frame has only the particles that are present.
     """
     if (ensemble := result.particles) is not None:
-        on_root(
-            result.record.comm, lambda: _write(ensemble, result.record.basis.mesh, Path(folder))
-        )
+        on_root(result.record.comm, lambda: _write(ensemble, result.record, Path(folder)))
 
 
-def _write(ensemble: Ensemble, domain: MeshData, folder: Path) -> None:
+def _write(ensemble: Ensemble, record: Record, folder: Path) -> None:
     import meshio
 
+    domain = record.basis.mesh
     paths = Chart(domain)(domain.to_plane(ensemble.trajectories))
-    _, count, dim = paths.shape
+    names = np.array([population.name for population in record.populations])
     data = {"id": ensemble.kept, "weight": ensemble.weights[ensemble.kept]}
-    vertices, entries = [("vertex", np.arange(count)[:, None])], []
+    data["population"] = (ensemble.populations[ensemble.kept, None] == names).argmax(axis=1)
+    entries = []
     try:
         (folder / "particles").mkdir(parents=True, exist_ok=True)
         for earlier in (folder / "particles").glob("frame_*.vtu"):
             earlier.unlink()
         for number, (t, points) in enumerate(zip(ensemble.times, paths, strict=True)):
             name = f"particles/frame_{number:04d}.vtu"
-            mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - dim))), vertices, point_data=data)
+            here = np.isfinite(points).all(axis=1)
+            mesh = meshio.Mesh(
+                np.pad(points[here], ((0, 0), (0, 3 - domain.dim))),
+                [("vertex", np.arange(here.sum())[:, None])],
+                point_data={key: values[here] for key, values in data.items()},
+            )
             mesh.write(folder / name, compression=None)
             entries.append(f'    <DataSet timestep="{float(t)!r}" file="{name}"/>\n')
         (folder / "particles.pvd").write_text(

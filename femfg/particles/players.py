@@ -93,20 +93,22 @@ class PlayersGame(Game):
         density = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
         for swarm in self.swarms:
             swarm.restart()
-        self._empirical(density[:, 0])
+        self._empirical(density, 0)
         for step, width in enumerate(self.time.widths):
             velocity = self._vectors(drive, step)[0]
             for swarm in self.swarms:
                 forces = Forces(velocity[swarm.population], self.substeps[step])
                 swarm.move(step, width, self.diffusion, forces)
-            self._empirical(density[:, step + 1])
+            self._empirical(density, step + 1)
         return density
 
-    def _empirical(self, out: Array) -> None:
+    def _empirical(self, out: Array, level: int) -> None:
         for swarm in self.swarms:
-            shares = empirical_shares(swarm, self._smoother, self.comm)
+            shares = empirical_shares(swarm, self._smoother, self.comm, self.time.times[level])
             density = np.maximum(self._to_nodes @ self._smoother.density(shares), 0)
-            out[swarm.population] = density * (swarm.mass / self.grid.sum(density @ self.volumes))
+            out[swarm.population, level] = density * (
+                swarm.mass / self.grid.sum(density @ self.volumes)
+            )
 
     def replay(self, response: Response, journal: Journal) -> tuple[float, float]:
         """Walk a response's paths again. Return their control cost, and the variance of J."""

@@ -8,13 +8,11 @@ from femfg.errors import InputError
 from femfg.machine import shortfall
 from femfg.problem import checks
 from femfg.problem.checks import Checked, checked
-from femfg.problem.costs import Exact
-from femfg.problem.problem import Problem
 
 _WORK_BYTES = 200
 """For each of a rank's own particles: its state, and the copies made for a frame."""
-_RESULT_BYTES = 64
-"""For each particle on every rank: its final position and its weight, while they are gathered."""
+_RESULT_BYTES = 160
+"""For each particle on every rank: its end, weight, times and names, while they are gathered."""
 
 
 class ParticleSettings(Checked, kw_only=True):
@@ -37,20 +35,6 @@ class ParticleSettings(Checked, kw_only=True):
     smoothing: float | None = checked(checks.positive, default=None)
     keep: int = checked(checks.count(), default=10_000)
     frames: int = checked(checks.count(2), default=101)
-
-
-def require_suitable(problem: Problem, particles: ParticleSettings) -> None:
-    """Raise if no ensemble of this kind can play the problem."""
-    plain = all(isinstance(c.diffusion, float) and c.control.uniform for c in problem.crowds)
-    if not plain or problem.populations or problem.steady or not problem.closed or problem.discount:
-        raise InputError("particles: they follow only a closed game with one population")
-    if particles.count < (least := len(problem.parts)):
-        raise InputError(f"particles.count: populations cannot share a particle; give {least}")
-    if particles.players and any(isinstance(term, Exact) for term in problem.terminal):
-        raise InputError(
-            f"particles.players: {particles.count:,} players cannot meet an exact target. "
-            'Drop the key, or use a terminal cost such as "kl"'
-        )
 
 
 def require_room(

@@ -3,7 +3,7 @@
 The scheme's relative bias is about (hΛ)² / 3, where Λ is the rate at which the velocity changes
 along a path. Holding hΛ to N^(-1/4) keeps it under the sampling error, which goes as N^(-1/2).
 Where the velocity runs into a wall the bias is of first order, about h ∮ q |b·n| / (8 mass), and
-that is held under the sampling error too.
+that is held under the sampling error too. So is the first-order bias of a diffusion that varies.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from femfg.particles.cells import Cells
 
 MOST = 2000
 _REACH, _WALL_REACH = 1.4, 5.0
+_NOISE_REACH = 2.0
+"""The most h (|∇D|² / D + |∇∇D|) √N. The relative bias is about a quarter of that over √N."""
 _STABLE = 0.5
 """The most hΛ in any one cell, however little mass is there."""
 _RADIANS = 1.5
@@ -23,17 +25,29 @@ _RADIANS = 1.5
 
 
 class Substeps:
-    """Chooses the steps for ``count`` particles, unless their number is ``fixed``."""
+    """Chooses the steps for ``count`` particles, unless their number is ``fixed``.
+
+    ``exits`` are the rows (cell, facet) of the boundary that do not reflect.
+    """
 
     def __init__(
-        self, cells: Cells, diffusion: float, duration: float, count: int, fixed: int | None
+        self,
+        cells: Cells,
+        diffusion: float,
+        duration: float,
+        count: int,
+        fixed: int | None,
+        exits: Array | None = None,
     ) -> None:
         self._cells, self._diffusion, self._duration = cells, diffusion, duration
         self._reach, self._fixed = min(_REACH * count**-0.25, _STABLE / 2), fixed
-        self._wall_reach = _WALL_REACH / count**0.5
+        self._wall_reach, self._noise_reach = _WALL_REACH / count**0.5, _NOISE_REACH / count**0.5
         self._sharing = np.bincount(cells.basis.cell_dofs.ravel())
         mesh = cells.mesh
-        self._wall, facet = np.nonzero(mesh.neighbours < 0)
+        walls = mesh.neighbours < 0
+        if exits is not None:
+            walls[tuple(exits.T)] = False
+        self._wall, facet = np.nonzero(walls)
         middles = element(mesh.cell_type, 1).points[facet_corners(mesh.cell_type)].mean(axis=1)
         self._on_wall = cells.tabulate(middles)[facet]
         self._normals = cells.table["normal"][self._wall, : mesh.dim, facet]
@@ -60,6 +74,20 @@ class Substeps:
         bulk = np.ceil(width * max(inside, impact / masses.sum() / self._wall_reach))
         self.wanted = max(self.wanted, int(bulk))
         return np.asarray(np.clip(np.ceil(width * np.sqrt(square) / _STABLE), bulk, MOST).clip(1))
+
+    def for_noise(self, diffusion: Array, density: Array, width: float) -> int:
+        """Return the steps that a local D needs in all cells alike, as none may leap its slopes."""
+        if self._fixed is not None:
+            return self._fixed
+        cells = self._cells
+        masses = np.maximum((cells.at_rule(density) * cells.volumes).sum(axis=1), 1e-300)
+        slope = cells.gradient(diffusion)
+        rate = (slope**2).sum(axis=0).mean(axis=1) / np.maximum(diffusion.mean(axis=1), 1e-300)
+        rate += np.sqrt((cells.gradient(slope) ** 2).sum(axis=(0, 1))).mean(axis=1)
+        bulk = np.average(rate, weights=masses) / self._noise_reach
+        steps = int(np.ceil(width * max(bulk, rate.max() / _STABLE)))
+        self.wanted = max(self.wanted, steps)
+        return min(steps, MOST)
 
     def _rates(self, velocity: Array, into: Array) -> tuple[Array, Array]:
         """Return Λ² and the square of the angular velocity at the nodes. ``into`` is b·n."""

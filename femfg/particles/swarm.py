@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.interface import SweepFailed
+from femfg.errors import InputError
 from femfg.particles import kernel
 from femfg.particles.cells import Cells
 from femfg.problem.controls import Control, dot
@@ -55,6 +58,10 @@ class Swarm:
         """Go back to the start. The same random numbers will come again."""
         self.places, self.paid = self.start.copy(), np.zeros((len(self.start), 2))
 
+    def present(self, t: float) -> Array:
+        """Tell which of this rank's particles are in the domain at a time."""
+        return np.ones(len(self.start), dtype=bool)
+
     def move(self, step: int, width: float, diffusion: float, forces: Forces) -> None:
         """Take time step number ``step`` of dX = b dt + √(2D) dW, and pay on the way."""
         cells, dim = self.cells, self.cells.mesh.dim
@@ -62,7 +69,16 @@ class Swarm:
         local[:dim] = forces.velocity
         if forces.effort is not None:
             local[2 : 2 + dim], local[4] = forces.effort, forces.price
-        stride = abs(local[:dim]).max(axis=(0, 2)) * width / forces.substeps
+        with self._kernel_step(step, width, diffusion, cells.table, local, forces.substeps) as task:
+            kernel.library().move(task)
+
+    @contextmanager
+    def _kernel_step(
+        self, step: int, width: float, diffusion: float, table: Array, local: Array, substeps: Array
+    ) -> Iterator[kernel.Step]:
+        """Hold the kernel's argument. ``local`` has two channels of b, and then the charges."""
+        cells, dim = self.cells, self.cells.mesh.dim
+        stride = abs(local[:dim]).max(axis=(0, 2)) * width / substeps
         if not (
             np.isfinite(local).all() and stride.max() < 100 * np.ptp(cells.mesh.bounds, 1).max()
         ):
@@ -70,11 +86,11 @@ class Swarm:
                 "the particles' velocity is so large that one step crosses the domain"
             )
         velocity, charges = cells.polynomials(local[:2]), cells.polynomials(local[2:])
-        substeps = np.ascontiguousarray(np.broadcast_to(forces.substeps, len(velocity)), np.int32)
-        arrays = (cells.table, velocity, charges, substeps, self.places, self.paid)
+        substeps = np.ascontiguousarray(np.broadcast_to(substeps, len(velocity)), np.int32)
+        arrays = (table, velocity, charges, substeps, self.places, self.paid)
         pointers = [array.ctypes.data if array.size else None for array in arrays]
         numbers = (self.first, len(self.places), self.seed, step, dim, cells.basis.degree)
-        kernel.library().move(kernel.Step(*pointers, *numbers, width, diffusion, *cells.lattice))
+        yield kernel.Step(*pointers, *numbers, width, diffusion, *cells.lattice)
 
     def statistics(self, values: Array, comm: MPI.Comm) -> tuple[float, float]:
         """Return mass × the mean of the values, and the variance of that figure. Collective."""
@@ -92,7 +108,13 @@ def share_out(count: int, masses: Array) -> list[int]:
     return list(shares.tolist())
 
 
-def own_numbers(begin: int, count: int, comm: MPI.Comm) -> Array:
-    """Return this rank's run of the particle numbers from ``begin`` on."""
-    low, high = (begin + count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    return np.arange(low, high)
+def allot(count: int, masses: Array, comm: MPI.Comm) -> Iterator[tuple[int, int, int, Array]]:
+    """Yield each population with particles: its index, its count, this rank's first and all own."""
+    if not masses.sum() > 0:
+        raise InputError("particles: the game has no mass at its start, and none enters")
+    begin = 0
+    for population, share in enumerate(share_out(count, masses)):
+        low, high = (begin + share * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        if share:
+            yield population, share, low, np.arange(low, high)
+        begin += share

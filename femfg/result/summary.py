@@ -52,6 +52,7 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
         if not crowd.control.usual:
             summary["control"] = crowd.control.kind
     flags = {"steady": problem.steady, "signed": game.signed, "selfish": game.pricing.selfish}
+    flags["discounted"] = game.time.discounted
     summary |= {name: True for name, holds in flags.items() if holds}
     if mesh.projection is not None:
         summary["projection"] = asdict(mesh.projection) | {"distortion": distortion(mesh.points)}

@@ -121,11 +121,11 @@ class Line:
         times, paths = some_paths(self._solution, _MOST_PATHS)
         paths, periods = paths[:, :, 0], self._solution.record.basis.mesh.periods
         shifts = np.zeros(1)
-        if len(periods) and paths.size:
+        if len(periods) and (here := np.isfinite(paths)).any():
             # A path that leaves by one side comes back by the other, with no line across.
             period = abs(periods[0, 0])
-            paths = np.unwrap(paths, period=period, axis=0)
-            turns = np.floor((paths - self._x[0]) / period)
+            paths = np.where(here, np.unwrap(np.nan_to_num(paths), period=period, axis=0), np.nan)
+            turns = np.floor((paths[here] - self._x[0]) / period)
             shifts = period * np.arange(turns.min(), turns.max() + 1)
         for shift in shifts:
             axes.plot(paths - shift, times, color=colour, lw=0.35, alpha=0.7)

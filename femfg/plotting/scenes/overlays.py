@@ -33,7 +33,12 @@ def particles_at(solution: Result, t: float) -> Array:
     (times, paths), mesh = some_paths(solution, MOST_PARTICLES), solution.record.basis.mesh
     place = float(np.interp(t, times, np.arange(len(times))))
     before, after = mesh.to_plane(paths[[int(place), min(int(place) + 1, len(times) - 1)]])
-    step = after - before
+    here = (
+        np.isfinite(before).all(axis=1)
+        if place % 1 == 0
+        else np.isfinite(before + after).all(axis=1)
+    )
+    before, step = before[here], np.nan_to_num(after - before)[here]
     if len(mesh.periods):
         step = step - np.round(step @ np.linalg.pinv(mesh.periods)) @ mesh.periods
     return Chart(mesh)(solution.record.basis.locator.wrap(before + (place % 1) * step))
