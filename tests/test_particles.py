@@ -103,6 +103,7 @@ MODELS = {
     "ufl": lambda: fg.solve(circle(running=lambda q, dx: q**4 * dx), steps=30),
     "spectral": lambda: fg.solve(circle(), steps=30, backend="spectral", modes=64),
     "mu-search": lambda: fg.solve(circle(), steps=30, method="mu-search"),
+    "descent": lambda: fg.solve(circle(), steps=30, method="descent"),
     "restarted": lambda: fg.solve(circle().restarted(1.0), steps=30),
     "simulation": lambda: fg.simulate(circle(), ["1 + 0.2 * t"], steps=30),
 }

@@ -12,7 +12,8 @@ from femfg.result.result import Result
 _CHANCE = 5.0
 """Chance does not explain this many standard errors."""
 _SLACK = 0.005
-"""The share of the mass by which a resolved PDE's outflow may be off."""
+"""A resolved PDE may be off by this share of its mass, or of its cost."""
+_ADVICE = "which chance does not explain. Refine the mesh, at exits above all, and the time steps."
 
 
 def doubts(solution: Result, ensemble: Ensemble, wanted: int) -> Iterator[str]:
@@ -22,13 +23,21 @@ def doubts(solution: Result, ensemble: Ensemble, wanted: int) -> Iterator[str]:
             f"The particles took {MOST} steps in a time step that asks for {wanted}, so their "
             "bias may exceed the sampling error. Raise discretization.steps or particles.substeps."
         )
+    if "outflow" in ensemble.summary:
+        yield from _disagreements(solution, ensemble)
+
+
+def _disagreements(solution: Result, ensemble: Ensemble) -> Iterator[str]:
+    """A general game's PDE may leave out a thin layer, in which particles then go astray."""
+    cost = solution.cost
+    if abs(ensemble.cost - cost.total) > _CHANCE * ensemble.standard_error + _SLACK * cost.scale:
+        yield f"The particles' cost is {ensemble.cost:.4g}, but the PDE's {cost.total:.4g}, {_ADVICE}"
     mass, heaviest = abs(ensemble.weights).sum(), abs(ensemble.weights).max()
-    for name, found in ensemble.summary.get("outflow", {}).items():
+    for name, found in ensemble.summary["outflow"].items():
         expected = solution.summary["outflow"][name]
         error = math.sqrt(heaviest * max(abs(found), abs(expected)))
         if abs(found - expected) > _CHANCE * error + _SLACK * mass:
             yield (
                 f"The particles carry a mass of {found:.4g} through {name}, but the PDE "
-                f"{expected:.4g}, which chance does not explain. Refine the mesh at that "
-                "boundary, or raise discretization.steps."
+                f"{expected:.4g}, {_ADVICE}"
             )

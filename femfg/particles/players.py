@@ -153,6 +153,7 @@ def play(
     game = PlayersGame(solution, swarms, smoother)
     game.ignore_single_particles(smoother.width(solution.record.level("density", 0).sum(axis=0)))
     guess = restore(game, solution.record)
+    guess.potential = None  # Players answer φ, whichever method found it.
     game.choose_substeps(rule, guess)
     response, outcome = _iterate(game, guess)
     journal = Journal(solution, swarms, smoother, settings)

@@ -57,6 +57,8 @@ def sample(
         mean = checks.each(checks.number)(mean)
     with faults.at("std"):
         std = checks.positive(std)
+    with faults.at("diffusion"):
+        diffusion = None if diffusion is None else checks.positive(diffusion)
     with faults.at("domain"):
         if domain is not None and as_domain(domain).probe.projection is not None:
             raise InputError('sampling needs a plane, not coordinates = "lonlat"')

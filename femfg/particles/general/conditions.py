@@ -62,7 +62,7 @@ class Replay:
     def _at(self, name: str, t: float) -> Array:
         whole = self._record.at(name, t)
         if self._to_nodes is None:
-            return np.asarray(whole[:, self.game.space.numbers])  # type: ignore[attr-defined]
+            return whole.take(self.game.space.numbers, axis=1)  # type: ignore[attr-defined]
         return np.asarray((self._to_nodes @ whole.T).T)
 
     def _series(self, name: str, times: Array) -> Array:
