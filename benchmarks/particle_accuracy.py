@@ -1,6 +1,6 @@
 """The particles' accuracy at full size. It exits with 1 if any figure is over its limit.
 
-Run time: 1 min.   ./run python benchmarks/particle_accuracy.py
+Run time: 2 min.   ./run python benchmarks/particle_accuracy.py
 """
 
 import sys
@@ -82,9 +82,44 @@ def walls():
     yield "islands: excess within 0.05 of a coast, in standard errors", excess, 4
 
 
+def open_games():
+    doors = {"a": "x < 0.001 and 0.4 < y < 0.6", "b": "y > 0.999 and x > 0.8"}
+    room = fg.Problem(
+        fg.Box([(0, 1), (0, 1)], 10, boundaries=doors),
+        diffusion=0.05,
+        horizon=1,
+        flow="none",
+        initial=fg.Gaussian((0.5, 0.5), std=0.12, mass=1),
+        running=fg.Potential(1),
+        boundaries={"a": {"kind": "exit", "cost": 0.1}, "b": "exit"},
+    )
+    corridor = fg.Problem(
+        fg.Box([(0, 1)], 48),
+        diffusion="0.03 + 0.1*x^2",
+        horizon=2,
+        flow="none",
+        players="selfish",
+        initial=0,
+        discount=0.7,
+        decay="0.4*x",
+        control={"mobility": "2/(1 + q)^0.75"},
+        running=fg.Potential(1),
+        boundaries={"left": {"kind": "inflow", "flux": "t"}, "right": "exit"},
+    )
+    for name, problem in (("room", room), ("corridor", corridor)):
+        solution = fg.solve(problem, steps=100)
+        ensemble = solution.run_particles(100_000)
+        yield f"{name}: cost gap, in standard errors", score(ensemble, solution.cost.total), 4
+        yield f"{name}: relative cost gap", abs(ensemble.cost / solution.cost.total - 1), 0.01
+        for door, outflow in solution.summary["outflow"].items():
+            share, left = outflow / ensemble.weights.sum(), ensemble.exits == door
+            gap = abs(left.mean() - share) / np.sqrt(share * (1 - share) / len(left))
+            yield f"{name}: outflow gap at {door}, in standard errors", gap, 4
+
+
 def main():
     missed = False
-    for part in (bridge, ensembles, players, sampling, walls):
+    for part in (bridge, ensembles, players, sampling, walls, open_games):
         for name, figure, limit in part():
             missed |= not figure <= limit
             if MPI.COMM_WORLD.rank == 0:

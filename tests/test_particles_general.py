@@ -268,3 +268,8 @@ def test_a_seed_gives_the_same_lives_on_any_number_of_ranks(run_here, mpirun, tm
     assert done.returncode == 0, done.stderr
     one, two = (np.load(tmp_path / f"{ranks}.npy") for ranks in (1, 2))
     assert two == pytest.approx(one, abs=1e-6, nan_ok=True)
+
+
+def test_sampling_takes_only_a_constant_diffusion():
+    with pytest.raises(fg.InputError, match="diffusion"):
+        fg.sample("exp(-x^2)", 10, diffusion="1 + x^2")
