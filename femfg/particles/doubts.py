@@ -31,7 +31,7 @@ def _disagreements(solution: Result, ensemble: Ensemble) -> Iterator[str]:
     """A general game's PDE may leave out a thin layer, in which particles then go astray."""
     cost = solution.cost
     if abs(ensemble.cost - cost.total) > _CHANCE * ensemble.standard_error + _SLACK * cost.scale:
-        yield f"The particles' cost is {ensemble.cost:.4g}, but the PDE's {cost.total:.4g}, {_ADVICE}"
+        yield f"The particles pay {ensemble.cost:.4g}, but the PDE {cost.total:.4g}, {_ADVICE}"
     mass, heaviest = abs(ensemble.weights).sum(), abs(ensemble.weights).max()
     for name, found in ensemble.summary["outflow"].items():
         expected = solution.summary["outflow"][name]
