@@ -94,8 +94,12 @@ def test_a_tube_is_a_periodic_channel(tmp_path):
     channel = fg.Box([(0, side), (0, 3)], (12, 3), periodic="x")
     costs = [
         fg.solve(
-            fg.Problem(domain, diffusion=0.3, horizon=1, initial=f"1 + {z}", running=fg.Energy(gamma=1)),
-            degree=2, steps=5, tolerance=1e-6,
+            fg.Problem(
+                domain, diffusion=0.3, horizon=1, initial=f"1 + {z}", running=fg.Energy(gamma=1)
+            ),
+            degree=2,
+            steps=5,
+            tolerance=1e-6,
         ).cost
         for domain, z in ((tube, "z"), (channel, "y"))
     ]
@@ -106,34 +110,51 @@ def test_a_hemisphere_drains_at_the_rate_of_its_first_mode(tmp_path):
     path = write(tmp_path / "cap.ply", *patch(zone(0, 90, 2), (32, 8)))
     problem = fg.Problem(
         fg.Mesh(path, boundaries={"equator": "lat < 1"}),
-        diffusion=0.3, horizon=1.5, initial="z", boundaries={"equator": "free-slip"},
+        diffusion=0.3,
+        horizon=1.5,
+        initial="z",
+        boundaries={"equator": "free-slip"},
     )
     found = fg.simulate(problem, degree=2, steps=12)
     left = np.exp(-0.3 * 2 / 2**2 * 1.5)
     assert found.summary["final_mass"] / found.summary["mass"] == pytest.approx(left, rel=2e-3)
     # ψ = 2z, which turns as a solid body, eastward.
-    assert found.velocity([40, 28], 1.5) == pytest.approx([2 * left * np.cos(np.radians(28)), 0], abs=0.02)
+    assert found.velocity([40, 28], 1.5) == pytest.approx(
+        [2 * left * np.cos(np.radians(28)), 0], abs=0.02
+    )
 
 
 def test_a_crowd_needs_only_one_side(tmp_path):
     strip = fg.Mesh(write(tmp_path / "strip.obj", *patch(moebius, (12, 2), False)))
     flow = fg.GivenFlow(velocity=["-y", "x", 0])
-    problem = fg.Problem(strip, diffusion=0.3, horizon=1, flow=flow, initial="2 + x", running=fg.Entropy())
+    problem = fg.Problem(
+        strip, diffusion=0.3, horizon=1, flow=flow, initial="2 + x", running=fg.Entropy()
+    )
     assert fg.check_gradient(problem, degree=2, steps=3)
 
 
 def test_the_gradient_holds_with_rotation_and_a_flow_that_reacts():
-    flow = fg.Rotating(rotation=1.7, deformation_radius=2, background=["0.2 * q * cos(lat*pi/180)", 0])
+    flow = fg.Rotating(
+        rotation=1.7, deformation_radius=2, background=["0.2 * q * cos(lat*pi/180)", 0]
+    )
     problem = fg.Problem(
-        fg.Sphere(1.3, 2, cell="triangle"), diffusion=0.3, horizon=0.5, flow=flow,
-        initial="x * z + y", control={"kind": "flux"}, running=fg.Energy(gamma=1),
+        fg.Sphere(1.3, 2, cell="triangle"),
+        diffusion=0.3,
+        horizon=0.5,
+        flow=flow,
+        initial="x * z + y",
+        control={"kind": "flux"},
+        running=fg.Energy(gamma=1),
     )
     assert fg.check_gradient(problem, degree=2, steps=3)
 
 
 @pytest.mark.parametrize(
     ("lon", "lat"),
-    [(np.arange(0, 360, 2.5), np.linspace(90, -90, 73)), (np.arange(-179, 180, 2), np.arange(-88.5, 89, 3))],
+    [
+        (np.arange(0, 360, 2.5), np.linspace(90, -90, 73)),
+        (np.arange(-179, 180, 2), np.arange(-88.5, 89, 3)),
+    ],
 )
 def test_winds_are_read_across_the_poles_and_the_date_line(lon, lat):
     """The air turns about the x axis at 20 m/s, and so blows straight over both poles."""
@@ -141,14 +162,20 @@ def test_winds_are_read_across_the_poles_and_the_date_line(lon, lat):
     winds = (-20 * np.sin(north) * np.cos(east), 20 * np.sin(east))
     data = [xarray.DataArray(wind, {"lat": lat, "lon": lon}) for wind in winds]
     problem = fg.Problem(
-        fg.Sphere(EARTH, 3), diffusion=1e7, horizon=600, initial=fg.Curl(data), control={"kind": "flux"}
+        fg.Sphere(EARTH, 3),
+        diffusion=1e7,
+        horizon=600,
+        initial=fg.Curl(data),
+        control={"kind": "flux"},
     )
     found = fg.simulate(problem, steps=2)
     points = np.array([(0, 0, 1), (0, 0, -1), (-1, 0, 0), (-0.6, 0, 0.8), (0, 0.6, 0.8)])
     assert not found.warnings
     turning = np.cross([20, 0, 0], points)
     np.testing.assert_allclose(found.velocity(EARTH * points, 0), turning, atol=0.1)
-    np.testing.assert_allclose(found.density(EARTH * points, 0) * EARTH, 40 * points[:, 0], atol=1.5)
+    np.testing.assert_allclose(
+        found.density(EARTH * points, 0) * EARTH, 40 * points[:, 0], atol=1.5
+    )
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +196,9 @@ def test_a_sphere_is_evaluated_and_exported_in_degrees(vortex):
     x = 1.5 * np.array([3**0.5 / 4, 0.75, 0.5])
     velocity = vortex.velocity(1.01 * x, 0.2)
     east, north = np.array([[-(3**0.5) / 2, 0.5, 0], [-0.25, -(3**0.5) / 4, 3**0.5 / 2]])
-    assert vortex.velocity([60, 30], 0.2) == pytest.approx([velocity @ east, velocity @ north], rel=1e-3)
+    assert vortex.velocity([60, 30], 0.2) == pytest.approx(
+        [velocity @ east, velocity @ north], rel=1e-3
+    )
     assert np.isnan(vortex.density([0.5 * x, 0 * x, 2 * x], 0)).all()
     data = vortex.to_xarray("velocity", t=0.2, shape=(12, 7)).sel(x=60, y=30).squeeze()
     assert [data.velocity_x, data.velocity_y] == pytest.approx(vortex.velocity([60, 30], 0.2))

@@ -1,10 +1,11 @@
 """Reading, mending and searching surfaces, and distances along them."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 from surfaces import TORUS, TUBE, around, cube, folded, moebius, patch, scrambled, write, zone
 
@@ -103,7 +104,8 @@ def test_every_surface_with_edges_has_an_outer_wall(shape, islands):
 
 
 def test_obj_groups_lines_and_relative_numbers():
-    text = "v 0 0 0 1 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\nvt 0 0\nvn 0 0 1\ng floor\nf 1/1/1 2/1/1 3/1/1 4/1/1"
+    text = "v 0 0 0 1 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\nvt 0 0\nvn 0 0 1\n"
+    text += "g floor\nf 1/1/1 2/1/1 3/1/1 4/1/1"
     mesh = assemble(read_obj(f"{text}\nv 0 0 2\nv 0 1 2\ng wall\nf 1 4 -1 -2\ng top\nl -1 -2 # a"))
     assert {name: mesh.sizes[cells].sum() for name, cells in mesh.regions.items()} == pytest.approx(
         {"floor": 1, "wall": 2}

@@ -9,7 +9,17 @@ from typing import Any
 from femfg.cli.options import beside, in_flags, read_times
 from femfg.errors import InputError
 
-_OPTIONS = ("arrows", "streamlines", "target", "particles", "cmap", "limits", "power", "dpi", "view")
+_OPTIONS = (
+    "arrows",
+    "streamlines",
+    "target",
+    "particles",
+    "cmap",
+    "limits",
+    "power",
+    "dpi",
+    "view",
+)
 _FLAGS = {key: f"--{key}" for key in (*_OPTIONS, "frames", "fps", "show", "minus")}
 _FLAGS |= {"t": "--time", "path": "--output"}
 

@@ -19,16 +19,15 @@ _STRAIGHT = 1e-10
 class Cells:
     """Geometry and tables for a basis. *Local* arrays have cells, then nodes, as first axes."""
 
+    curvature = 0.0
+    """A typical Gaussian curvature."""
+
     def __init__(self, basis: LagrangeBasis) -> None:
         self.basis, self.mesh = basis, (mesh := basis.mesh)
         self.centre = element(mesh.cell_type, 1).points.mean(axis=0)
         self.origins = mesh.points[mesh.cells[:, 0]]
         self._nodes = mesh.points[mesh.cells] - self.origins[:, None]
-        self.table = np.zeros(len(mesh.cells), kernel.CELL)
-        self.table["size"] = np.linalg.norm(np.ptp(self._nodes, axis=1), axis=1)
-        self._fill_maps()
-        (self._fill_ends if mesh.dim == 1 else self._fill_edges)()
-        self.lattice = self._find_lattice()
+        self._fill_table()
 
         self.nodes = basis.element.points
         self.rule = quadrature(mesh.cell_type, 2 * basis.degree + 2 * mesh.order - 1)
@@ -43,12 +42,19 @@ class Cells:
 
     def _to_monomials(self, points: Array, degree: int, columns: int) -> Array:
         """Return the map from values at ``points`` to coefficients in the kernel's order."""
-        dim = self.mesh.dim
+        dim = self.mesh.cell_dim
         powers = np.array(list(np.ndindex((columns,) * dim)))[:, ::-1]
         used = (powers.sum(1) if self.mesh.cell_type == "triangle" else powers.max(1)) <= degree
         matrix = np.zeros((len(powers), len(points)))
         matrix[used] = np.linalg.inv(((points - self.centre)[:, None] ** powers[used]).prod(axis=2))
         return matrix
+
+    def _fill_table(self) -> None:
+        self.table = np.zeros(len(self.mesh.cells), kernel.CELL)
+        self.table["size"] = np.linalg.norm(np.ptp(self._nodes, axis=1), axis=1)
+        self._fill_maps()
+        (self._fill_ends if self.mesh.dim == 1 else self._fill_edges)()
+        self.lattice = self._find_lattice()
 
     def _fill_maps(self) -> None:
         mesh, table, dim = self.mesh, self.table, self.mesh.dim
@@ -113,6 +119,14 @@ class Cells:
             tuple(a.tolist()) for a in (counts, spacing, 1 / spacing)
         )
 
+    def walls(self, cells: Array, facets: Array) -> tuple[Array, Array, Array]:
+        """Return the outward normals (count, dim), the lengths and the curvatures of facets."""
+        dim, curve = self.mesh.dim, self.table["curve"][cells, facets]
+        normals = self.table["normal"][cells, :dim, facets]
+        chord = np.linalg.norm(curve[:, 1] + curve[:, 2], axis=1)
+        bend = 2 * abs((curve[:, 2, :dim] * normals).sum(axis=1))
+        return (normals, chord, bend / chord**2) if dim == 2 else (normals, 1 + 0 * chord, bend)
+
     def tabulate(self, reference: Array) -> Array:
         """Return the basis functions at reference points, (points, nodes)."""
         return np.asarray(
@@ -130,7 +144,7 @@ class Cells:
     def gradient(self, local: Array) -> Array:
         """Return the gradient in each cell, (dim, ..., cells, nodes); exact on affine cells."""
         slopes, axes = [local @ table.T for table in self._slopes], range(self.mesh.dim)
-        inner = [sum(self._inverse[j, i] * slopes[j] for j in axes) for i in axes]
+        inner = [sum(self._inverse[j, i] * slope for j, slope in enumerate(slopes)) for i in axes]
         return np.array(inner) @ self._from_inner.T
 
     def polynomials(self, local: Array) -> Array:
@@ -169,7 +183,7 @@ def map_points(mesh: MeshData, cells: Array, reference: Array) -> tuple[Array, A
     table = element(mesh.cell_type, mesh.order).tabulate(1, np.ascontiguousarray(reference))[..., 0]
     nodes = mesh.points[mesh.cells[cells]]
     mapped = table.swapaxes(0, 1) @ (nodes - nodes[:, :1])
-    return mapped[:, 0], determinant(mapped[:, 1:])
+    return mapped[:, 0], determinant(mapped[:, 1:].swapaxes(1, 2))
 
 
 def batches(count: int, size: int = 16384) -> list[slice]:

@@ -36,7 +36,7 @@ class Smoother:
         links = (cells.volumes @ products).reshape(-1, count, count)
         lattice = mesh.map(element(mesh.cell_type, cells.basis.degree).points)[0]
         gaps = sum((x[:, :, None] - x[:, None]) ** 2 for x in np.moveaxis(lattice, -1, 0))
-        self._own = (links * gaps).sum(axis=(1, 2)) / links.sum(axis=(1, 2)) / mesh.dim
+        self._own = (links * gaps).sum(axis=(1, 2)) / links.sum(axis=(1, 2)) / mesh.cell_dim
         """The variance of the sharing and spreading, along an axis of each cell."""
         self._length, self._solve = length, None
         if (passes := np.maximum(length**2 / self._own - 1, 0)).any():
@@ -109,4 +109,4 @@ def spread(cells: Cells, density: Array) -> float:
     """Return the standard deviation of the Gaussian that has this density's ∫q and ∫q²."""
     values = abs(cells.at_rule(cells.local(density)))
     volume = (values * cells.volumes).sum() ** 2 / (values**2 * cells.volumes).sum()
-    return float(volume ** (1 / cells.mesh.dim) / math.sqrt(4 * math.pi))
+    return float(volume ** (1 / cells.mesh.cell_dim) / math.sqrt(4 * math.pi))

@@ -24,6 +24,7 @@ from femfg.particles.players import play
 from femfg.particles.refusals import is_basic, require_basic_summary, require_suitable
 from femfg.particles.settings import ParticleSettings, require_room
 from femfg.particles.substeps import Substeps
+from femfg.particles.surface.cells import SurfaceCells
 from femfg.particles.swarm import Forces, Swarm, allot, effort
 from femfg.problem import checks
 from femfg.problem.controls import Control
@@ -67,7 +68,7 @@ def launch(solution: Result, settings: ParticleSettings, start: Array | None = N
             if turn:
                 kernel.library()
     with threadpool_limits(1):
-        cells = Cells(record.basis)
+        cells = (SurfaceCells if record.basis.mesh.is_surface else Cells)(record.basis)
         if solution.problem is None or is_basic(solution.problem):
             ensemble, wanted = _run_basic(solution, cells, settings, start)
         else:

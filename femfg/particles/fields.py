@@ -39,7 +39,7 @@ class Fields:
         drift = self._at("drift", t) if "drift" in series else 0.0
         if "stream" not in series:
             return drift
-        return curl(self._cells.gradient(self._at("stream", t)[0])) + drift
+        return curl(self._cells.gradient(self._at("stream", t)[0]), None) + drift
 
     def price(self, t: float) -> Array:
         """Return the running price P."""

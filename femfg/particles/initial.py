@@ -69,7 +69,7 @@ def _attempt(
 ) -> Array | None:
     """Give each particle its first accepted proposal, or raise ``bounds`` and return None."""
     places, waiting = np.zeros(len(numbers), kernel.PLACE), np.arange(len(numbers))
-    shares, tried, dim = np.cumsum(bounds), 0, cells.mesh.dim
+    shares, tried, dim = np.cumsum(bounds), 0, cells.mesh.cell_dim
     for _ in range(_MOST_ROUNDS):
         if not (left := comm.allreduce(len(waiting))):
             return places

@@ -20,8 +20,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import FemfgError
 
-_SOURCES = [Path(__file__).with_name(name) for name in ("general.c", "kernel.c")]
-"""The first includes the other."""
+_SOURCES = [Path(__file__).with_name(name) for name in ("surface.c", "general.c", "kernel.c")]
+"""Each includes the next."""
 # Nothing here is specific to one processor, because a cluster's nodes share the cache.
 _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
 
@@ -41,6 +41,7 @@ CELL = np.dtype(
         ("shape", "f8", (9, 2)),
     ]
 )
+FACE = np.dtype([("next", "i4", 4)])
 PLACE = np.dtype([("offset", "f8", 2), ("cell", "i8")])
 LIFE = np.dtype([("entered", "f8"), ("left", "f8"), ("door", "i8")])
 EDGE = np.dtype([("shift", "f8", 2), ("cell", "i8"), ("edge", "i8")])
@@ -67,6 +68,15 @@ class Exits(ctypes.Structure):
     _fields_ = tuple((n, ctypes.c_void_p) for n in ("edges", "begins", "clearance"))
 
 
+class Surface(ctypes.Structure):
+    """The mesh of the kernel's ``move_on_surface``."""
+
+    _fields_ = (
+        *((n, ctypes.c_void_p) for n in ("shape", "gap", "next", "entry", "edge")),
+        *((n, ctypes.c_int64) for n in ("edges", "order")),
+    )
+
+
 @functools.cache
 def library() -> Any:
     """Return the kernel, which is compiled on first use."""
@@ -86,12 +96,8 @@ def library() -> Any:
             ) from error
     pointer, number = ctypes.c_void_p, ctypes.c_int64
     loaded.move.argtypes = [ctypes.POINTER(Step)]
-    loaded.move_general.argtypes = [
-        ctypes.POINTER(Step),
-        ctypes.POINTER(Exits),
-        pointer,
-        ctypes.c_double,
-    ]
+    for move, table in ((loaded.move_general, Exits), (loaded.move_on_surface, Surface)):
+        move.argtypes = [ctypes.POINTER(Step), ctypes.POINTER(table), pointer, ctypes.c_double]
     loaded.references.argtypes = [pointer, pointer, number, pointer]
     loaded.uniforms.argtypes = [number, pointer, number, pointer]
     return loaded

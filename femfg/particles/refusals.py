@@ -36,6 +36,7 @@ def _beyond_basic(problem: Problem) -> Iterator[str]:
         "named populations": problem.populations,
         "exits, inflows, free-slip walls, a source or decay": not problem.closed,
         "a discount": problem.discount,
+        "a surface in 3D": problem.domain.probe.is_surface,
         "a diffusion that varies": isinstance(problem.diffusion, Field),
         "a mobility that varies or is zero": not problem.control.uniform,
     }
@@ -65,7 +66,7 @@ def _of_crowd(crowd: Problem, degree: int, comm: MPI.Comm) -> Iterator[str]:
     if not crowd.control.carries:
         yield 'a flux control moves no agents; take the control { kind = "velocity" }'
     if crowd.flow.stirs:
-        yield "a rotating flow with beta or topography makes q of either sign by itself"
+        yield "a rotating flow with beta, rotation or topography makes q of either sign by itself"
     inflow = any(isinstance(way, Inflow) for way in crowd.boundaries.values())
     if inflow and isinstance(crowd.flow, Rotating):
         yield "an inflow into a rotating flow may have both signs, which they cannot carry"
@@ -120,6 +121,7 @@ def require_basic_summary(solution: Result) -> None:
         "a field that may have both signs": "signed" in summary,
         "what enters and leaves": "mass_balance" in summary,
         "a discount": "discounted" in summary,
+        "a surface in 3D": solution.record.basis.mesh.is_surface,
         "named populations": any(f"mass_{p.name}" in summary for p in solution.record.populations),
         "its diffusion": summary.get("diffusion") is None,
     }

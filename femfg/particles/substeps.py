@@ -3,7 +3,7 @@
 The scheme's relative bias is about (hΛ)² / 3, where Λ is the rate at which the velocity changes
 along a path. Holding hΛ to N^(-1/4) keeps it under the sampling error, which goes as N^(-1/2).
 Where the velocity runs into a wall the bias is of first order, about h ∮ q |b·n| / (8 mass), and
-that is held under the sampling error too. So is the first-order bias of a diffusion that varies.
+that is held under the sampling error too. So are those of a diffusion that varies and of a surface.
 """
 
 from __future__ import annotations
@@ -50,12 +50,7 @@ class Substeps:
         self._wall, facet = np.nonzero(walls)
         middles = element(mesh.cell_type, 1).points[facet_corners(mesh.cell_type)].mean(axis=1)
         self._on_wall = cells.tabulate(middles)[facet]
-        self._normals = cells.table["normal"][self._wall, : mesh.dim, facet]
-        curve = cells.table["curve"][self._wall, facet]
-        chord = np.linalg.norm(curve[:, 1] + curve[:, 2], axis=1)
-        bend = 2 * abs((curve[:, 2, : mesh.dim] * self._normals).sum(axis=1))
-        self._curvature = bend / chord**2 if mesh.dim == 2 else bend
-        self._lengths = chord if mesh.dim == 2 else np.ones(len(chord))
+        self._normals, self._lengths, self._curvature = cells.walls(self._wall, facet)
         self.wanted = 0
         """The most steps that the bulk of the mass asked for in any time step."""
 
@@ -71,7 +66,8 @@ class Substeps:
         square_mean, spin_mean = (np.average(rate, weights=masses) for rate in (square, spin))
         turning = max(1.0, np.sqrt(spin_mean) * self._duration / _RADIANS)
         inside = np.sqrt(square_mean * turning) / self._reach
-        bulk = np.ceil(width * max(inside, impact / masses.sum() / self._wall_reach))
+        curved = self._diffusion * cells.curvature / self._noise_reach
+        bulk = np.ceil(width * max(inside, curved, impact / masses.sum() / self._wall_reach))
         self.wanted = max(self.wanted, int(bulk))
         return np.asarray(np.clip(np.ceil(width * np.sqrt(square) / _STABLE), bulk, MOST).clip(1))
 
@@ -102,4 +98,4 @@ class Substeps:
         # Reflection is exact only at a flat wall that the velocity does not run into.
         at_walls = (into**2 / d + d * self._curvature**2) ** 2
         square += np.bincount(self._wall, at_walls, len(square))[:, None]
-        return square, (slope[0, -1] - slope[-1, 0]) ** 2 / 4
+        return square, ((slope - slope.swapaxes(0, 1)) ** 2).sum(axis=(0, 1)) / 8

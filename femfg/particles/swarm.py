@@ -76,7 +76,7 @@ class Swarm:
     def _kernel_step(
         self, step: int, width: float, diffusion: float, table: Array, local: Array, substeps: Array
     ) -> Iterator[kernel.Step]:
-        """Hold the kernel's argument. ``local`` has two channels of b, and then the charges."""
+        """Hold the kernel's argument. ``local`` has b, in two channels or three, then charges."""
         cells, dim = self.cells, self.cells.mesh.dim
         stride = abs(local[:dim]).max(axis=(0, 2)) * width / substeps
         if not (
@@ -85,7 +85,7 @@ class Swarm:
             raise SweepFailed(
                 "the particles' velocity is so large that one step crosses the domain"
             )
-        velocity, charges = cells.polynomials(local[:2]), cells.polynomials(local[2:])
+        velocity, charges = map(cells.polynomials, np.split(local, [max(dim, 2)]))
         substeps = np.ascontiguousarray(np.broadcast_to(substeps, len(velocity)), np.int32)
         arrays = (table, velocity, charges, substeps, self.places, self.paid)
         pointers = [array.ctypes.data if array.size else None for array in arrays]

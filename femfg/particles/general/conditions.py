@@ -15,6 +15,7 @@ from femfg.discretization.interface import Response, Stage
 from femfg.discretization.laws import Drive
 from femfg.errors import InputError
 from femfg.particles.cells import Cells
+from femfg.particles.surface.cells import SurfaceCells
 from femfg.problem.signs import dip
 from femfg.result.record import Record
 from femfg.result.result import Result
@@ -92,7 +93,10 @@ class Replay:
         shape = (len(self.crowds), 1, len(self.game.grid.weights))
         if np.ndim(values) == 0:
             return np.full((shape[0], *self._cells.basis.cell_dofs.shape), values)
-        return self._local(self.game.project((values + np.zeros(shape))[..., 0, :]))
+        spread = (values + np.zeros(shape))[..., 0, :]
+        if isinstance(self._cells, SurfaceCells):
+            return self._cells.fitted(self.game.grid, spread)
+        return self._local(self.game.project(spread))
 
     def conditions(self, step: int) -> Conditions:
         game, steps, time = self.game, slice(step, step + 1), self.game.time

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -26,19 +27,22 @@ class Doorways:
     Attributes:
         facets, names: The row (cell, local facet) of each door, and its boundary.
         table: The kernel's cells, with the doors that are open.
-        near: The kernel's lists of the doors near each cell.
     """
 
     def __init__(self, cells: Cells, game: Game, crowd: Problem, population: int) -> None:
-        self._population, self.table = population, cells.table
+        self._cells, self._population, self.table = cells, population, cells.table
         held = stretches(crowd.boundaries, cells.mesh)
         held = {name: facets for name, facets in held.items() if crowd.boundaries[name].absorbs}
         self.facets = np.concatenate([np.empty((0, 2), int), *held.values()])
         self.names = np.array([name for name, facets in held.items() for _ in facets], dtype=str)
-        self._lists = _lists(cells, self.facets)
-        self.near = kernel.Exits(*(array.ctypes.data for array in self._lists))
         if held:
             self.table, self._stretch = cells.table.copy(), Stretch(cells, self.facets, game.grid)
+
+    @cached_property
+    def near(self) -> kernel.Exits:
+        """The kernel's lists of the doors near each cell of a flat mesh."""
+        self._lists = _lists(self._cells, self.facets)
+        return kernel.Exits(*(array.ctypes.data for array in self._lists))
 
     def update(self, gate: Gate, t: float) -> None:
         """Take the tolls of a time step, and shut the doors that the PDE has shut."""

@@ -16,6 +16,7 @@ from femfg.particles.general.travellers import Travellers
 from femfg.particles.journal import Journal, typical_density
 from femfg.particles.settings import ParticleSettings
 from femfg.particles.substeps import Substeps
+from femfg.particles.surface.walkers import Walkers
 from femfg.particles.swarm import allot
 from femfg.result.ensemble import Ensemble
 from femfg.result.result import Result
@@ -63,15 +64,14 @@ def _swarms(
     game, seed, swarms = replay.game, settings.seed, []
     supplies = [Supply(solution, replay, cells, k, seed) for k in range(len(replay.crowds))]
     masses, diffusion = np.array([s.mass for s in supplies]), replay.conditions(0).diffusion
+    kind: type[Travellers] = Walkers if cells.mesh.is_surface else Travellers
     for k, count, first, numbers in allot(settings.count, masses, game.comm):
         doorways = Doorways(cells, game, game.problem.crowds[replay.crowds[k]], k)
         scales = (diffusion[k].mean(), game.time.duration)
         rule = Substeps(cells, *scales, settings.count, settings.substeps, doorways.facets)
         places, entered = supplies[k].draw(numbers)
         mass = supplies[k].mass
-        swarms.append(
-            Travellers(cells, k, count, mass, seed, first, places, entered, doorways, rule)
-        )
+        swarms.append(kind(cells, k, count, mass, seed, first, places, entered, doorways, rule))
     return swarms
 
 

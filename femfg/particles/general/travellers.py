@@ -41,17 +41,20 @@ class Travellers(Swarm):
             self.rule(now.velocity[k], now.density[k], width),
             self.rule.for_noise(now.diffusion[k], now.density[k], width),
         )
-        local = np.zeros((6, *now.density[k].shape))
+        local = np.zeros((max(self.cells.mesh.dim, 2) + 4, *now.density[k].shape))
         local[: self.cells.mesh.dim] = now.velocity[k]
-        local[2:] = now.effort[k], now.price[k], now.decay[k], now.diffusion[k]
+        local[-4:] = now.effort[k], now.price[k], now.decay[k], now.diffusion[k]
         doorways.update(now.gate, (begin + end) / 2)
         stayed = self._lives["door"] == kernel.NO_DOOR
-        with self._kernel_step(step, width, 0.0, doorways.table, local, substeps) as task:
-            kernel.library().move_general(task, doorways.near, self._lives.ctypes.data, end)
+        self._advance(step, width, end, local, substeps)
         if (leaving := stayed & (self._lives["door"] >= 0)).any():
             tolls = doorways.tolls(self._lives["door"][leaving], self.places[leaving])
             self.paid[leaving, 1] += now.discount[k] * tolls
         return int(substeps.min())
+
+    def _advance(self, step: int, width: float, end: float, local: Array, substeps: Array) -> None:
+        with self._kernel_step(step, width, 0.0, self.doorways.table, local, substeps) as task:
+            kernel.library().move_general(task, self.doorways.near, self._lives.ctypes.data, end)
 
     def lives(self, comm: MPI.Comm) -> dict[str, Array]:
         """Return all ranks' ``entered``, ``left`` and ``exits``. Collective."""

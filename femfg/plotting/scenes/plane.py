@@ -12,12 +12,12 @@ from matplotlib.path import Path
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
+from femfg.plotting.lattice import Lattice
 from femfg.plotting.options import Options, is_still
 from femfg.plotting.scenes.doors import COLOURS, WIDTH, door_entries, doors
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.painters import LAND, RasterPainter, choose_painter
 from femfg.plotting.scenes.scale import Scale, magnitude
-from femfg.plotting.lattice import Lattice
 from femfg.plotting.scenes.views import View
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
 from femfg.result.probe import is_vector

@@ -1,0 +1,1 @@
+"""Particles on a surface, which walk in the reference coordinates of its cells."""
