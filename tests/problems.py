@@ -13,19 +13,25 @@ from femfg.problem.tables import from_tables
 ROOT = Path(__file__).parent.parent
 MESHES = ROOT / "meshes"
 EXPECTED = tomllib.loads((ROOT / "tests/data/expected.toml").read_text())
+GAMES = ROOT / "tests/data/games"
+GAMES_EXPECTED = tomllib.loads((GAMES / "expected.toml").read_text())
 IDENTITY_STEPS = 40
 """Enough time steps for the Hamilton-Jacobi identities to hold within their limits."""
 FEWER_POINTS = 200_000
 """For `densities._MOST_POINTS`, whose millions cost more than a solve on a coarse 2D mesh."""
 
 
-def case(name, **tables):
+def case(name, folder=ROOT / "femfg/cases", **tables):
     """Return a built-in case's problem and its settings as keywords, with some keys changed."""
-    read = tomllib.loads((ROOT / "femfg/cases" / f"{name}.toml").read_text())
+    read = tomllib.loads((folder / f"{name}.toml").read_text())
     for table, changes in tables.items():
         read[table] = changes if "mesh" in changes else read.get(table, {}) | changes
     problem, settings = from_tables(read, MPI.COMM_WORLD)
     return problem, vars(settings)
+
+
+def game_case(name, **tables):
+    return case(name, GAMES, **tables)
 
 
 def solve_case(name, strict=True, **tables):
@@ -35,12 +41,26 @@ def solve_case(name, strict=True, **tables):
 
 def assert_meets(solution, name):
     expected = EXPECTED[name]
+    _assert_costs(solution, expected)
+    assert abs(solution.summary["mass"] - expected["mass"]) < 1e-5 * expected["mass"]
+    assert solution.summary["mass_drift"] < 1e-10
+
+
+def assert_meets_game(solution, name):
+    _assert_costs(solution, expected := GAMES_EXPECTED[name])
+    for key, wanted in expected.items():
+        if key.startswith(("density", "value")):
+            found = solution.evaluate(key, expected["points"], solution.times[-1] / 2)
+            assert abs(found - wanted).max() < 0.01 * max(map(abs, wanted)), key
+        elif key.startswith(("final_mass", "ergodic")):
+            assert abs(solution.summary[key] - wanted) < 2e-4, key
+
+
+def _assert_costs(solution, expected):
     scale = sum(abs(expected[part]) for part in ("control", "running", "terminal"))
     assert abs(solution.cost.total - expected["total"]) < 2e-4 * scale
     for part in ("control", "running", "terminal"):
         assert abs(getattr(solution.cost, part) - expected[part]) < 1e-3 * scale
-    assert abs(solution.summary["mass"] - expected["mass"]) < 1e-5 * expected["mass"]
-    assert solution.summary["mass_drift"] < 1e-10
 
 
 def small(domain=None, **changes):

@@ -23,7 +23,7 @@ from femfg.problem.signs import BOTH_SIGNS
 if TYPE_CHECKING:
     from femfg.discretization.coupled.linear import Linearisation
 
-_SELFISH, _STEADY, _TIGHTEST = 0.1, 1e-3, 1e-9
+_SELFISH, _STEADY, _TIGHTEST = 0.1, 1e-4, 1e-9
 """Where J is not least at the solution, its error is of first order. So the tolerance takes these
 factors, down to this value. A steady state's further steps cost next to nothing."""
 

@@ -26,7 +26,7 @@ _PECLET = 5.0
 """A coarse stage has enough diffusion to hold the initial flow's cell Péclet number to this."""
 _TOLERANCE, _ROUGH_TOLERANCE, _MOST_SWEEPS = 1e-3, 0.05, 300
 """A start need not be closer than the next grid, or the next diffusion, will move it. A fast flow
-magnifies that, so descent's start is always rough."""
+magnifies that, and so does an exit, so their starts are always rough."""
 
 
 def shown(poll: Callable[[], None]) -> Observer:
@@ -52,7 +52,11 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
         return None, 1.0
     ease = max(1.0, 2 * operations.scales.peclet / _PECLET)
     try:
-        coarse = Game(*_coarser(game, ease > 1 or method == "descent"), game.comm, ease * game.ease)
+        coarse = Game(
+            *_coarser(game, ease > 1 or method == "descent" or not game.closed),
+            game.comm,
+            ease * game.ease,
+        )
     except InputError:
         # There is no coarser mesh, or it loses a small feature of the data.
         return None, 1.0

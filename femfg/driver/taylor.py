@@ -20,6 +20,8 @@ from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
 
 _TIGHT = 1e-12
+_DIRECTIONS = 3
+"""A kink, as of a speed limit, can blur the order along one. A wrong gradient fails along all."""
 
 
 @dataclass(frozen=True)
@@ -68,16 +70,19 @@ def check_gradient(
         raise InputError(
             'players: "selfish" ones follow the gradient of no cost, so none is tested'
         )
-    base, direction = (_smooth_potential(game, seed) for seed in (1, 2))
+    base, sizes = _smooth_potential(game, 1), 0.02 * 0.5 ** np.arange(11)
     with threadpool_limits(1):
         response, cost = forward(game, base, _TIGHT, None)
-        slope = game.grid.sum((adjoint(game, response, cost, _TIGHT)[1].load * direction).sum())
-        sizes, reference = 0.02 * 0.5 ** np.arange(11), cost.total
-        costs = (forward(game, base + s * direction, _TIGHT, response)[1].total for s in sizes)
-        remainders = abs(np.fromiter(costs, float) - reference - sizes * slope)
-    # Remainders at the level of rounding say nothing about the order.
-    kept = max(4, int(np.sum(remainders > 1e-11 * abs(reference))))
-    test = TaylorTest(sizes[:kept], remainders[:kept])
+        gradient = adjoint(game, response, cost, _TIGHT)[1].load
+        for seed in range(2, 2 + _DIRECTIONS):
+            direction = _smooth_potential(game, seed)
+            slope = game.grid.sum((gradient * direction).sum())
+            costs = (forward(game, base + s * direction, _TIGHT, response)[1].total for s in sizes)
+            remainders = abs(np.fromiter(costs, float) - cost.total - sizes * slope)
+            # Remainders at the level of rounding say nothing about the order.
+            kept = max(4, int(np.sum(remainders > 1e-11 * abs(cost.total))))
+            if test := TaylorTest(sizes[:kept], remainders[:kept]):
+                break
     if strict and not test.passed:
         raise FemfgError(f"the gradient is not that of the cost; check the transpose\n{test}")
     return test
