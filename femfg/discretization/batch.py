@@ -129,12 +129,18 @@ class View:
     def _row(self, name: str) -> int:
         return self._index if name == "q" else self.crowd.names.index(name) - 1
 
+    def _guards(self, field: Reactive) -> bool:
+        """Tell whether it sees positive densities. The mobility 1/(1 + q) has a pole below."""
+        crowd = self.crowd
+        agents = crowd.control.carries and not crowd.signs.free and len(crowd.parts) == 1
+        return field.singular or (agents and field is crowd.control.mobility)
+
     def _trace(self, field: Reactive) -> Trace:
         batch, key = self.batch, (self._index, id(field))
         if key not in batch.traces:
             each = batch.density[None] if self._alone else batch.populations
             seen = {name: each[self._row(name)] for name in field.densities}
-            if field.singular:
+            if self._guards(field):
                 seen = {
                     name: entropy.positive(q, self._pricing.epsilon) for name, q in seen.items()
                 }
@@ -149,7 +155,7 @@ class View:
         effect, epsilon = np.zeros(self.batch.populations.shape), self._pricing.epsilon
         for name, part in self._trace(field).pull(seed).items():
             q = self.batch.density if self._alone else self.batch.populations[self._row(name)]
-            if field.singular:
+            if self._guards(field):
                 part = part * entropy.positive(q, epsilon) / np.hypot(q, 2 * epsilon)
             rows = self._pricing.rows[self._row(name)]
             effect[rows] += self._pricing.signs[rows, None, None] * part

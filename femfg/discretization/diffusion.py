@@ -67,6 +67,7 @@ class Diffusion:
             weights = sparse.diags_array(profile * space.grid.weights)
             forms = [table.T @ weights @ table for table in self.doors.lifted(row, tables)]
             matrices.append(sparse.csr_array(sum(forms[1:], forms[0])))
+        del space.tables  # They are large, and only a step that fails needs them again.
         return matrices
 
     @cached_property

@@ -39,7 +39,8 @@ class Doors:
     def __init__(
         self, problem: Problem, space: Space, rows: list[slice], mobilities: list[float]
     ) -> None:
-        self._space, self._count, self._samples = space, len(problem.parts), Samples(space.grid)
+        self._space, self._samples = space, Samples(space.grid)
+        self._signs = np.array([[part.sign] for part in problem.parts])
         self.exits: list[tuple[slice, Exits]] = []
         self.inflows: list[tuple[slice, str, Rim, Field]] = []
         faults = Faults()
@@ -98,10 +99,10 @@ class Doors:
             return 0.0
 
         def at(t: float) -> Array:
-            load = np.zeros((self._count, self._space.size))
+            load = np.zeros((len(self._signs), self._space.size))
             for rows, _, rim, flux in self.inflows:
                 load[rows] += (rim.weights * rim.sample(flux, t)) @ rim.values
-            return load
+            return self._signs * load
 
         return self._samples("inflow", all(way[-1].steady for way in self.inflows), times, at)
 

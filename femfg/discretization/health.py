@@ -20,7 +20,7 @@ from femfg.problem.costs import Term
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
-TAIL_NOISE = 2.0
+TAIL_NOISE, SHUT_EXIT = 2.0, 5e-3
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
@@ -64,9 +64,12 @@ def examine(game: Game, density: Array, drive: Drive, scale: float, final: bool 
     if (game.logarithmic or game.exact) and not (final or game.signed):
         later = density[:, game.time.steps // 4 :]
         measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
+    books = accounts(game, density, drive)
+    if game.doors.exits:
+        measures["shut_exit"] = books.shut_cost / max(scale, 1e-3 * game.temperature * game.mass)
     negative = measures["negative_mass"] > NEGATIVE_MASS and not game.problem.steady
     return Health(
-        accounts(game, density, drive),
+        books,
         -grid.largest(-density[:, int(game.problem.steady) :]),
         measures,
         _findings(game, measures, _lasting(game, density) if negative else 1.0),
@@ -254,6 +257,8 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         "The highest Fourier modes hold {:.2g} of the density's largest amplitude",
         finer(2),
     )
+    text = "Agents shun an exit in a layer thinner than a cell, which costs {:.2g} of the scale"
+    check("shut_exit", SHUT_EXIT, 20, text, finer(excess("shut_exit", SHUT_EXIT, 1)))
     text = "The density dips {:.2g} times its smoothing below zero, which spoils its logarithm"
     check("tail_noise", TAIL_NOISE, math.inf, text, finer(2))
     lower = settings.smoothing / max(10.0, 3 * excess("smoothing_bias", SMOOTHING, 1))

@@ -124,7 +124,7 @@ class FemSpace:
         dofs = self.functions.dofmap.list.ravel()
         return np.array([np.bincount(dofs, row.ravel(), self.size) for row in local])
 
-    @property
+    @cached_property
     def tables(self) -> list[sparse.csr_array]:
         """`values`, and then each axis of `gradients`, as matrices."""
         cells, reference = np.asarray(self.grid.cells), np.asarray(self.grid.reference)

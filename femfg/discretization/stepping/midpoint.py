@@ -19,7 +19,7 @@ from femfg.discretization.stepping.timegrid import TimeGrid
 _SPREAD = 1.7
 """Steps share a factorisation while their matrices differ by at most this factor."""
 _CAP, _PLAIN_CAP = 300, 40
-_NEWTON_STEPS = 40
+_NEWTON_STEPS, _HALVINGS = 60, 5
 
 
 class Law(Protocol):
@@ -117,28 +117,36 @@ class MidpointStepper:
             return math.sqrt(grid.sum(((values * weights) ** 2).sum()))
 
         for _ in range(_NEWTON_STEPS):
-            update = self._advective(step, known, *law.linearised(x), backward)
-            if not math.isfinite(defect := size(update(x) - x)):
+            tangent, velocity = law.linearised(x)
+            update = self._advective(step, known, velocity, backward)
+            if tangent is law:
+                return solve(partial(update, law), x, weights, 1.0, _CAP)
+            if not math.isfinite(defect := size(update(law, x) - x)):
                 return None
-            solved = solve(update, x, weights, max(1.0, defect / 30), _CAP)
+            solved = solve(partial(update, tangent), x, weights, max(1.0, defect / 30), _CAP)
             if solved is None or defect <= max(2.0, 1e-12 * size(x)):
                 return solved
+            # An exit that shuts is concave where H is convex, and whole steps can then cycle.
+            for _ in range(_HALVINGS):
+                if size(update(law, solved) - solved) < defect:
+                    break
+                solved = (x + solved) / 2
             x = solved
         return None
 
     def _advective(
-        self, step: int, known: Array, law: Law, velocity: Array, backward: bool
-    ) -> Callable[[Array], Array]:
+        self, step: int, known: Array, velocity: Array, backward: bool
+    ) -> Callable[[Law, Array], Array]:
         """Return `_update` with the velocity in its preconditioner, where matrices can be had."""
         space, diffusion, half = self._space, self._diffusion, self._halves[step]
         if not diffusion.factors_any:
-            return partial(self._update, step, known, law)
+            return partial(self._update, step, known)
         from femfg.discretization.stepping.advective import AdvectiveSolver  # It loads PETSc.
 
         shift = half * self._ease
         solve = AdvectiveSolver(space, diffusion, shift, half * velocity, backward)  # type: ignore[arg-type]
 
-        def update(x: Array) -> Array:
+        def update(law: Law, x: Array) -> Array:
             load = known + half * law(x) - space.load(space.values(x))
             return x + solve(load - shift * diffusion.apply(x) if diffusion.plain else load)
 
