@@ -1,8 +1,9 @@
-"""Imported by test_surface_games.py, and run under mpirun with a folder that holds a run."""
+"""Imported by test_surface_games.py, and run under mpirun with a folder to write in."""
 
 import json
 import sys
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -10,8 +11,10 @@ from ranks_script import fewer_points
 from surfaces import patch, write, zone
 
 import femfg as fg
+from femfg.driver import views
 
-SETTINGS = {"degree": 2, "steps": 5, "tolerance": 1e-6}
+SETTINGS = {"degree": 2, "steps": 3, "max_sweeps": 3, "strict": False}
+"""Each iterate is the same on any number of ranks, so none need go on to the optimum."""
 
 
 def vortex():
@@ -49,7 +52,8 @@ def numbers(solution):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    with fewer_points():
-        found = numbers(fg.resume(folder / "run", max_sweeps=100)) + numbers(bowl(folder))
+    with fewer_points(), mock.patch.object(views, "_overview", lambda _, to: None):
+        (first := vortex()).save(folder / "run")
+        found = numbers(first) + numbers(bowl(folder))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

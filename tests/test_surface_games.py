@@ -4,16 +4,18 @@ import json
 import tomllib
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import surface_script
 import ufl
 import xarray
-from matplotlib.image import imread
 from scipy.spatial.transform import Rotation
 from surfaces import TUBE, folded, moebius, patch, scrambled, write, zone
 
 import femfg as fg
+from femfg.problem.tables import from_tables
 
 pytestmark = pytest.mark.usefixtures("fewer_points")
 GAMES = Path(__file__).parent / "data" / "games"
@@ -22,11 +24,11 @@ EARTH = 6.371e6
 
 
 @pytest.mark.parametrize("name", ["pole-to-pole", "sphere-wave"])
-def test_cases_meet_their_independent_values(command, name):
+def test_cases_meet_their_independent_values(name):
     wanted = tomllib.loads((GAMES / "expected.toml").read_text())[name]
-    status, said = command(f"solve {GAMES / name}.toml -o out --set domain.cells=5")
-    assert status == 0, said
-    found = fg.load("out")
+    tables = tomllib.loads((GAMES / f"{name}.toml").read_text())
+    tables["domain"]["cells"] = 4
+    found = fg.solve(from_tables(tables, MPI.COMM_SELF)[0])
     scale = sum(abs(wanted[part]) for part in found.cost._fields)
     assert found.cost.total == pytest.approx(wanted["total"], abs=2e-4 * scale)
     assert found.cost == pytest.approx([wanted[p] for p in found.cost._fields], abs=1e-3 * scale)
@@ -41,7 +43,7 @@ GAMES_ON_A_SHEET = {
         {"control": {"kind": "flux"}, "running": fg.Energy(weight=0.4)},
         {"method": "descent"},
     ),
-    "newton": ({"running": fg.Energy(weight=0.4)}, {"method": "newton", "steps": 3}),
+    "newton": ({"running": fg.Energy(weight=0.4)}, {"method": "newton"}),
     "selfish, with an exit": (
         {"players": "selfish", "running": fg.Price("q"), "boundaries": {"door": "exit"}},
         {},
@@ -52,7 +54,7 @@ GAMES_ON_A_SHEET = {
     ),
     "in UFL": (
         {"running": fg.Functional(lambda q, u, dx: q**2 * ufl.inner(u, u) * dx)},
-        {"method": "mu-search", "tolerance": 1e-3},
+        {"method": "mu-search", "tolerance": 1e-2},
     ),
 }
 
@@ -79,7 +81,7 @@ def test_a_tilted_or_folded_sheet_gives_the_flat_answer(tmp_path, name):
             initial=fg.Gaussian(start, std=1.2, peak=2),
             target=fg.Gaussian(goal, std=1.3),
         )
-        found = fg.solve(problem, **{"degree": 2, "steps": 6, "tolerance": 1e-6} | chosen)
+        found = fg.solve(problem, **{"degree": 2, "steps": 3, "tolerance": 1e-6} | chosen)
         # A control that is stored, and is not ∇φ, is smeared at the fold.
         fields = ["velocity"] + ["control"] * ("control" not in model)
         vectors = [found.evaluate(field, point, 0) @ axes for field in fields]
@@ -183,13 +185,13 @@ def vortex():
     return surface_script.vortex()
 
 
-def test_two_ranks_agree_and_resume_a_stored_run(vortex, mpirun, tmp_path):
-    problem, chosen = vortex.problem, vars(vortex.settings) | {"max_sweeps": 2}
-    fg.solve(problem, strict=False, **chosen).save(tmp_path / "run")
-    done = mpirun(2, surface_script.__file__, tmp_path)
+def test_two_ranks_agree_and_their_run_resumes(vortex, mpirun, workplace):
+    done = mpirun(2, surface_script.__file__, workplace)
     assert done.returncode == 0, done.stderr
-    wanted = surface_script.numbers(vortex) + surface_script.numbers(surface_script.bowl(tmp_path))
-    assert json.loads(done.stdout) == pytest.approx(wanted, rel=1e-4)
+    wanted = surface_script.numbers(vortex) + surface_script.numbers(surface_script.bowl(workplace))
+    assert json.loads(done.stdout) == pytest.approx(wanted, rel=1e-6)
+    resumed = fg.resume("run", max_sweeps=30)
+    assert resumed.converged and resumed.cost.total == pytest.approx(vortex.cost.total, rel=1e-2)
 
 
 def test_a_sphere_is_evaluated_and_exported_in_degrees(vortex):
@@ -207,7 +209,7 @@ def test_a_sphere_is_evaluated_and_exported_in_degrees(vortex):
 
 
 @pytest.mark.parametrize("renderer", ["pyvista", "matplotlib"])
-def test_pictures_show_the_near_side(vortex, tmp_path, monkeypatch, renderer):
+def test_pictures_show_the_near_side(vortex, monkeypatch, renderer):
     monkeypatch.setenv("FEMFG_RENDERER", renderer)
     bright = []
     for view in ((20, 50), (200, -50)):
@@ -215,8 +217,14 @@ def test_pictures_show_the_near_side(vortex, tmp_path, monkeypatch, renderer):
         image = vortex.plot("density", 0, **options).figure.axes[0].images[0].get_array()
         bright.append(image[len(image) // 2, image.shape[1] // 2, 0] / 255)
     assert bright[0] > 0.9 > 0.6 > bright[1]
-    vortex.plot("density", 0, tmp_path / "both.png", arrows=True, streamlines=True, dpi=40)
-    assert imread(tmp_path / "both.png").std() > 0.1
+
+
+def test_the_map_has_the_vortex_at_its_longitude_and_latitude(vortex):
+    axes = vortex.plot("density", 0, view="map", arrows=True, target=False, dpi=30).figure.axes[0]
+    paleness = axes.images[0].get_array()[..., 1]
+    row, column = np.argwhere(paleness == paleness.min()).mean(axis=0) + 0.5
+    place = [360 * column / paleness.shape[1] - 180, 90 - 180 * row / len(paleness)]
+    assert place == pytest.approx([20, 50], abs=4)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from femfg.result import probe
 from femfg.verification import backends, hamilton_jacobi, manufactured
 from femfg.verification.suite import CHECKS, run_check, select
 
-# The command runs this one. Here the 1D cases stand for it, as it takes as long as all the rest.
-SLOW = {"spectral-2d-l2"}
+# The command runs these, which take long. Here the 1D cases and the quadrilaterals stand for them.
+SLOW = {"spectral-2d-l2", "order-sphere-triangles"}
 # These show their orders on coarser meshes too. An order needs only the ratios of the sizes.
 COARSER = {
     "order-degree-1": 1 / 2,
