@@ -87,6 +87,7 @@ def test_any_listing_of_a_torus_in_any_place_is_the_same_surface(seed, triangles
 def test_a_grid_of_longitudes_closes_at_its_poles(triangles):
     mesh = mended(*patch(zone(radius=2), (24, 12), triangles))
     assert (len(mesh.points), mesh.walls, mesh.radius) == (24 * 11 + 2, (), pytest.approx(2))
+    assert fg.Mesh(mesh.to_arrays(), refine=1).data.radius == pytest.approx(2)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,6 @@ from femfg.mesh.reference import (
     quadrature,
     shape_functions,
 )
-from femfg.mesh.surface import sphere_radius
 from femfg.mesh.walls import Wall, find_walls
 
 FORMAT_VERSION = 3
@@ -46,6 +45,7 @@ class MeshData:
             between cells have a row for each node of each cell in turn.
         projection: What made the points, in metres, out of longitudes and latitudes.
         warnings: What a run on this mesh must tell its user.
+        radius: That of the sphere about the origin for which a surface stands, if there is one.
     """
 
     points: Array
@@ -58,6 +58,7 @@ class MeshData:
     point_data: dict[str, Array] = field(default_factory=dict)
     projection: Projection | None = None
     warnings: tuple[str, ...] = ()
+    radius: float | None = None
 
     @cached_property
     def dim(self) -> int:
@@ -71,11 +72,6 @@ class MeshData:
     @property
     def is_surface(self) -> bool:
         return self.cell_dim < self.dim
-
-    @cached_property
-    def radius(self) -> float | None:
-        """That of the sphere about the origin on which it lies, if there is one."""
-        return sphere_radius(self) if self.is_surface else None
 
     @cached_property
     def order(self) -> int:
@@ -192,6 +188,8 @@ class MeshData:
         arrays["format_version"] = np.array([version])
         if self.projection is not None:
             arrays["projection"] = np.array(astuple(self.projection))
+        if self.radius:
+            arrays["radius"] = np.array([self.radius])
         if self.warnings:
             arrays["warnings"] = _encode("\0".join(self.warnings))
         arrays["cell_type"] = _encode(self.cell_type)
@@ -228,6 +226,7 @@ class MeshData:
                 named["point_data"],
                 Projection(*arrays["projection"].tolist()) if "projection" in arrays else None,
                 tuple(_decode(arrays["warnings"]).split("\0")) if "warnings" in arrays else (),
+                float(arrays["radius"][0]) if "radius" in arrays else None,
             )
         except KeyError as error:
             raise StorageError(f"the stored mesh is incomplete: {error} is missing") from error

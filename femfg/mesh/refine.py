@@ -68,6 +68,7 @@ def refine_mesh(mesh: MeshData) -> MeshData:
             {name: interpolate(values) for name, values in mesh.point_data.items()},
             mesh.projection,
             mesh.warnings,
+            mesh.radius,
         )
     )
 

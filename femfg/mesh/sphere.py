@@ -44,7 +44,8 @@ def sphere_mesh(radius: float, cells: int, cell_type: str = "quadrilateral") -> 
     points = np.tan(np.pi / 4 * (2 * np.column_stack(np.unravel_index(labels, shape)) / top - 1))
     points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
     masters, periods = np.arange(len(points)), np.zeros((0, 3))
-    return MeshData(points, nodes.reshape(-1, len(nodal)), cell_type, masters, periods)
+    listed = nodes.reshape(-1, len(nodal))
+    return MeshData(points, listed, cell_type, masters, periods, radius=float(radius))
 
 
 @lru_cache(maxsize=2)

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
+from femfg.mesh.data import MeshData
 from femfg.mesh.graph import lowest_connected, pair_keys, partners
 from femfg.mesh.raw import place
 from femfg.mesh.reference import centre, facet_corners, ring, unit_normals
-
-if TYPE_CHECKING:
-    from femfg.mesh.data import MeshData
 
 PRECISION = 2e-6
 """How well a file knows its nodes, over the mesh's size: single precision, or six decimals."""

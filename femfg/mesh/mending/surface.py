@@ -11,7 +11,7 @@ from femfg.mesh.data import MeshData
 from femfg.mesh.graph import first_equal, lowest_connected
 from femfg.mesh.mending import checks
 from femfg.mesh.reference import CORNERS, mirror
-from femfg.mesh.surface import PRECISION, wrong_way
+from femfg.mesh.surface import PRECISION, sphere_radius, wrong_way
 
 
 def welded(points: Array, used: Array) -> Array:
@@ -38,9 +38,11 @@ def distinct_faces(mesh: MeshData, same: Array) -> MeshData:
 
 
 def facing_one_way(mesh: MeshData, same: Array) -> MeshData:
-    """Check the cells as they will be once welded, and turn over those that face the wrong way."""
+    """Check the cells as they will be once welded, notice a sphere, and orient them."""
     joined = replace(mesh, cells=same[mesh.cells])
     checks.check_shapes(joined)
     checks.check_facets(joined)
+    joined = replace(joined, radius=sphere_radius(joined))
     turned = mesh.cells[:, mirror(mesh.cell_type, mesh.order)]
-    return replace(mesh, cells=np.where(wrong_way(joined)[:, None], turned, mesh.cells))
+    cells = np.where(wrong_way(joined)[:, None], turned, mesh.cells)
+    return replace(mesh, cells=cells, radius=joined.radius)

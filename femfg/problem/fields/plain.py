@@ -290,17 +290,16 @@ class FiniteElementFunction(Field, eq=False):
     def values(self, grid: Grid, t: float) -> Array:
         from dolfinx import geometry
 
+        from femfg.problem.fields.cells import holders, nearest_cells
+
         mesh = self.function.function_space.mesh
         tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10 * np.ptp(grid.mesh.extent))
         own = np.zeros((len(grid.weights), 3), dtype=mesh.geometry.x.dtype)
         own[:, : grid.dim] = grid.places.T
         for rank in range(mesh.comm.size):
             points = mesh.comm.bcast(own, root=rank)
-            near = geometry.compute_collisions_points(tree, points)
-            holders = geometry.compute_colliding_cells(mesh, near, points)
-            found = np.flatnonzero(np.diff(holders.offsets))
+            found, cells = (nearest_cells if grid.mesh.is_surface else holders)(mesh, tree, points)
             sums = np.zeros((2, len(points)))
-            cells = holders.array[holders.offsets[found]]
             sums[0, found], sums[1, found] = self.function.eval(points[found], cells).ravel(), 1
             sums = mesh.comm.allreduce(sums)
             if rank == mesh.comm.rank:
