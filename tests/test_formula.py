@@ -116,7 +116,7 @@ def test_logarithms(text, expected):
         ("exp(-0,5*x)", "decimal comma"),
         ("max(x, 0,5)", "decimal comma"),
         ("sqr(x)", "Did you mean 'sqrt'"),
-        ("x + z", "unknown name 'z' at character 5"),
+        ("x + w", "unknown name 'w' at character 5"),
         ("sin^2(x)", "sin(x)^2"),
         ("atan2(x)", "takes 2 arguments, not 1"),
         ("sin(x, y)", "takes 1 argument, not 2"),

@@ -51,7 +51,7 @@ def test_polygons_get_good_cells_of_the_size_asked_for():
         ({"size": 1e-4}, "Raise domain.size"),
         ({"size": 1, "boundaries": {"door": "x < -1"}}, "boundaries.door: .*holds on no wall"),
         ({"size": 1, "boundaries": {"door": "x + 1"}}, "boundaries.door: must be a condition"),
-        ({"size": 1, "boundaries": {"door": "t > 1"}}, "boundaries.door: .*x and y alone"),
+        ({"size": 1, "boundaries": {"door": "t > 1"}}, "boundaries.door: .*the place alone"),
         ({"size": 1e5, "coordinates": "lonlat", "periodic": "x"}, "periodic: does not go"),
     ],
 )

@@ -25,6 +25,7 @@ def refine_mesh(mesh: MeshData) -> MeshData:
 
     With n children to a cell, those of cell c are cells n c to n c + n - 1.
     """
+    assert mesh.order <= 2, "a sphere is refined by making it anew"
     kind = mesh.cell_type
     corners = element(kind, 2).points[_CHILDREN[kind]]
     children = shape_functions(kind, 1, element(kind, mesh.order).points)[0] @ corners

@@ -155,11 +155,8 @@ class Raster:
                 "the data's axes are those of a map projection, but the domain is in longitude "
                 "and latitude. Regrid the data to those"
             )
-        nodes = (
-            map_extent(grid.mesh)
-            if grid.mesh.radius
-            else grid.mesh.to_places(grid.mesh.points).T[:2]
-        )
+        nodes = dataclasses.replace(grid, points=grid.mesh.points.T).places[:2]
+        nodes = map_extent(grid.mesh) if grid.mesh.radius else nodes
         return [self._window(grid, axis, ends, spare) for axis, ends in enumerate(nodes)]
 
     def _window(self, grid: Grid, axis: int, nodes: Array, spare: float) -> _Window:
