@@ -30,7 +30,9 @@ def _of_crowd(crowd: Problem) -> Iterator[tuple[str, str]]:
         yield "initial", "a flux control moves one signed field, so give it without the split"
     if flux and crowd.players == "selfish":
         yield "players", 'a flux control has no agents who could be "selfish"'
-    if crowd.name and (split or crowd.signs.free):
+    if flux and crowd.name:
+        yield "control", "a named population is made of agents, so its control is a velocity"
+    elif crowd.name and (split or crowd.signs.free):
         yield "initial", "a named population is a density, and cannot be a signed vorticity"
     for name, way in crowd.boundaries.items():
         if split and isinstance(way, Exit | Inflow):
