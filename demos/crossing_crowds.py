@@ -3,8 +3,7 @@
     ∂q/∂t + ∇·(q m∇φ) = DΔq,   ∂φ/∂t + ½m|∇φ|² + DΔφ = 1 + 0.2 × own + 0.8 × other
     m = 1/(1 + (red + blue)/4),   q = φ = 0 at its own door
 
-Each minds the other more than itself, so they give way to each other. The game is of the kind in
-Achdou, Bardi and Cirant's "Mean field games models of segregation".
+Each minds the other more than itself, so they give way to each other. The set-up is our own.
 
 Run time: 40 s.   ./run python demos/crossing_crowds.py
 """

@@ -16,7 +16,7 @@ from common import panels, run, save
 
 import femfg as fg
 
-SIDE, SPIN_UP, HORIZON = 4, 40, 12
+SIDE, SPIN_UP, HORIZON = 4, 30, 8
 
 
 def jet(solution: fg.Solution, t: float) -> float:
@@ -28,8 +28,8 @@ def jet(solution: fg.Solution, t: float) -> float:
 
 def main(small: bool, output: Path) -> dict:
     ocean = fg.Problem(
-        fg.Box([(0, SIDE), (0, SIDE)], 5 if small else 16),
-        diffusion=0.06 if small else 0.015,
+        fg.Box([(0, SIDE), (0, SIDE)], 5 if small else 14),
+        diffusion=0.06 if small else 0.02,
         decay=0.05,
         source="0.35 * sin(pi*y/2)",
         horizon=SPIN_UP,
@@ -38,27 +38,27 @@ def main(small: bool, output: Path) -> dict:
         boundaries=dict.fromkeys(("left", "right", "bottom", "top"), fg.FreeSlip()),
         control=fg.Control(kind="flux", mobility="max(1 - x/0.75, 0)^2"),
     )
-    steps = 20 if small else 120
+    steps = 16 if small else 80
     now, wanted = (
         fg.simulate(ocean.replace(source=wind), steps=steps)
         for wind in (ocean.source, "0.35 * (sin(pi*y/2) + 0.35*sin(pi*y/4))")
     )
     problem = ocean.replace(
         horizon=HORIZON,
-        initial=lambda x: now.density(x.T, SPIN_UP),
-        target=lambda x: wanted.density(x.T, SPIN_UP),
+        initial=fg.History(now, t=SPIN_UP),
+        target=fg.History(wanted, t=SPIN_UP),
         running=fg.Energy(weight=3),
     )
     steered = fg.solve(problem, steps=steps // 2, tolerance=0.1 if small else 1e-2, baseline=True)
     figure, axes = panels(1, 4, size=(3.7, 3.2))
-    steered.plot("vorticity", [0, 3, 9], ax=axes[:3], streamlines=True, target=False)
-    steered.plot("control", 6, ax=axes[3])
+    steered.plot("vorticity", [0, 2, 6], ax=axes[:3], streamlines=True, target=False)
+    steered.plot("control", 4, ax=axes[3])
     save(figure, output / "double_gyre.png")
     return {
         "cost": steered.cost.total,
         "cost with no control": steered.summary["baseline"]["cost"]["total"],
         "jet at first": jet(steered, 0),
-        "jet, steered": jet(steered, 9),
+        "jet, steered": jet(steered, 6),
         "jet, wanted": jet(wanted, SPIN_UP),
     }
 

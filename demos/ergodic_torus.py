@@ -2,10 +2,11 @@
 
     −νΔv + |∇v|² + sin 2πx + sin 2πy + cos 4πx + λ = m²,   νΔm + 2∇·(m∇v) = 0,   ∫ m = 1
 
-This is a test of Achdou and Capuzzo-Dolcetta's "Mean field games: numerical methods". Here v = −φ,
-m = q, and the mobility is 2. As ν falls, the crowd leaves the dear places empty.
+It is the stationary system of Achdou and Capuzzo-Dolcetta, "Mean field games: numerical methods",
+SIAM J. Numer. Anal. 48(3), 2010. Here v = −φ, m = q, and the mobility is 2. As ν falls, the crowd
+leaves the dear places empty.
 
-Run time: 10 s.   ./run python demos/ergodic_torus.py
+Run time: 15 s.   ./run python demos/ergodic_torus.py
 """
 
 import math

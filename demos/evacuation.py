@@ -3,10 +3,10 @@
     ∂q/∂t + ∇·(qα) = DΔq,   α = m∇φ,   m = 16/(1 + q)^¾,   q = φ = 0 at the doors
     J = ∫∫ q (|α|²/2m + 1/3200) dx dt
 
-The numbers are those of Achdou and Laurière's evacuation, in Laurière's notes "Numerical Methods for
-Mean Field Games and Mean Field Type Control": 3,300 people at 4 a square metre in a square of 50 m,
-for 50 minutes, with D = 0.05. The side of the hall is the unit of length here, and its obstacles are
-our own. A planner heeds that each person slows the others.
+The numbers are those of Achdou and Laurière's evacuation, in Laurière's notes "Numerical Methods
+for Mean Field Games and Mean Field Type Control": 3,300 people at 4 a square metre in a square of
+50 m, for 50 minutes, with D = 0.05. The side of the hall is the unit of length here, and its
+obstacles are our own. A planner heeds that each person slows the others.
 
 Run time: 40 s.   ./run python demos/evacuation.py
 """
@@ -43,7 +43,9 @@ def main(small: bool, output: Path) -> dict:
         axes[0, -1].semilogy(solution.times, people, label=players)
         axes[1, -1].plot(solution.outflow()[0], SIDE**2 * solution.outflow()[1], label=players)
         results[f"cost, {players}"] = solution.cost.total
-        results[f"inside after 15 minutes, {players}"] = SIDE**2 * float(solution.integrate("q", 15))
+        results[f"inside after 15 minutes, {players}"] = SIDE**2 * float(
+            solution.integrate("q", 15)
+        )
     for ax, title in zip(axes[:, -1], ("People inside", "People who leave a minute"), strict=True):
         ax.set(title=title, xlabel="minutes")
         ax.legend()

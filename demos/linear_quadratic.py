@@ -1,4 +1,4 @@
-"""A linear-quadratic game whose drift follows the mean z, against its ordinary differential equations.
+"""A linear-quadratic game whose drift follows the mean z, against its exact solution.
 
     dX = (X + z + α) dt + dW,   each pays ½α² + ½X² + ½(X − z)² on the way and at the end
 
