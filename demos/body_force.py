@@ -2,8 +2,8 @@
 
     ∂q/∂t + ∇·(uq + w) = DΔq,   J = ∫∫ |w|²/2μ dx dt + 5 × ½∫ (q(T) − target)² dx
 
-With μ = q the control can only carry vorticity along, so the vortex travels. With μ = 1 it is a force
-that costs the same everywhere. That wipes the vortex out where it is, and makes a new one.
+With μ = q the control can only carry vorticity along, so the vortex travels. With μ = 1 it is a
+force that costs the same everywhere. That wipes the vortex out where it is, and makes a new one.
 
 Run time: 30 s.   ./run python demos/body_force.py
 """

@@ -149,3 +149,39 @@ def test_beta_drift(demo):
     assert results["drift east, free"] < -0.8
     assert results["drift north, free"] > 0.2
     assert abs(results["drift east, held"]) + abs(results["drift north, held"]) < 0.2
+
+
+def test_double_gyre(demo):
+    results = demo("double_gyre")
+    assert results["cost"] < results["cost with no control"]
+    assert results["jet at first"] == pytest.approx(2, abs=0.01)
+    assert 2.02 < results["jet, steered"] < results["jet, wanted"] + 0.05
+
+
+def test_body_force(demo):
+    results = demo("body_force")
+    assert results["half-way, carried"] > 2 * results["half-way, forced"]
+
+
+def test_evacuation(demo):
+    results = demo("evacuation")
+    assert 1 < results["price of anarchy"] < 1.2
+    assert 0 < results["inside after 15 minutes, selfish"] < 3300 / 2
+
+
+def test_crossing_crowds(demo):
+    results = demo("crossing_crowds")
+    assert results["final_mass_red"] < 0.3 / 2 and results["final_mass_blue"] < 0.2 / 2
+    assert results["exploitability"] < 1e-4
+
+
+def test_ergodic_torus(demo):
+    constants = list(demo("ergodic_torus").values())
+    assert constants == pytest.approx([0.97840, 1.10729, 1.1897], rel=1e-4)
+
+
+def test_linear_quadratic(demo):
+    results = demo("linear_quadratic")
+    assert results["z(T), selfish"] == pytest.approx(0.717695, abs=3e-4)
+    assert results["z(T), cooperative"] == pytest.approx(0.375460, abs=3e-4)
+    assert max(results["greatest error, selfish"], results["greatest error, cooperative"]) < 3e-4

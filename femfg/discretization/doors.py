@@ -63,16 +63,17 @@ class Doors:
         """The gradient of a density, and the load that is its transpose."""
 
     def gate(self, potential: Array | None, times: Array, ease: float) -> Gate:
-        """Return the exits as agents who answer a potential find them, or else wide open."""
+        """Return the exits as agents who answer a potential find them, or as the flow alone does."""
         if not self.exits:
             return self._open
         openings = []
         for rows, exits in self.exits:
-            toll = exits.toll(times)
+            toll, (start, width) = exits.toll(times), exits.ramp(times, ease)
             if potential is None:
-                openings.append(Opening(rows, exits, toll))
+                shut = np.clip(start, 0, 1)
+                openings.append(Opening(rows, exits, toll * (1 - shut), shut))
                 continue
-            (start, width), excess = exits.ramp(times, ease), apply(exits.excess, potential[rows])
+            excess = apply(exits.excess, potential[rows])
             reach = start + (excess + toll) / width
             shut = np.clip(reach, 0, 1)
             charge = toll + shut * excess - width * (_area(reach) - _area(start))

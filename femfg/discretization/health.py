@@ -20,7 +20,7 @@ from femfg.problem.costs import Term
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
-TAIL_NOISE, SHUT_EXIT = 2.0, 5e-3
+TAIL_NOISE, SHUT_EXIT, DISCOUNT_STEP = 2.0, 5e-3, 0.3
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
@@ -64,6 +64,10 @@ def examine(game: Game, density: Array, drive: Drive, scale: float, final: bool 
     if (game.logarithmic or game.exact) and not (final or game.signed):
         later = density[:, game.time.steps // 4 :]
         measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
+    if game.time.discounted:
+        measures["discount_step"] = float(
+            max(c.discount for c in game.problem.crowds) * game.time.widths.max()
+        )
     books = accounts(game, density, drive)
     if game.doors.exits:
         measures["shut_exit"] = books.shut_cost / max(scale, 1e-3 * game.temperature * game.mass)
@@ -256,6 +260,15 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         20,
         "The highest Fourier modes hold {:.2g} of the density's largest amplitude",
         finer(2),
+    )
+    needed = math.ceil(game.time.steps * excess("discount_step", DISCOUNT_STEP, 1))
+    text = "The discount times the longest time step is {:.2g}"
+    check(
+        "discount_step",
+        DISCOUNT_STEP,
+        math.inf,
+        text,
+        f"Raise discretization.steps to about {needed}",
     )
     text = "Agents shun an exit in a layer thinner than a cell, which costs {:.2g} of the scale"
     check("shut_exit", SHUT_EXIT, 20, text, finer(excess("shut_exit", SHUT_EXIT, 1)))

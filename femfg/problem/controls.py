@@ -97,7 +97,8 @@ class Control(Checked, kw_only=True):
             return self.best_response(change, m)
         size, keenness, free = self._keenness(slope, m)
         along = (free / (self.exponent - 1) - 1) * dot(slope, change) / size / size
-        return np.asarray((change + along * slope) * (m * keenness / size))
+        # At a slope of exactly zero, as in a first guess, it is infinite for exponents above 2.
+        return np.asarray((change + along * slope) * m * np.where(size > _FLAT, keenness / size, 1))
 
     def mobility_worth(self, slope: Array, m: Mobility, other: Array) -> Array:
         """Return the derivative by m of a·``other`` − L, where a answers ``slope``."""

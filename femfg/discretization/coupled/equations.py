@@ -93,10 +93,17 @@ def norm(game: Game, at: Balance, change: Array) -> float:
     floor = game.floor + game.peak * (_EXACT_TAIL if game.exact else TAIL)
     unit = action / game.mass if game.selfish or game.problem.steady else game.temperature
     for steps in game.batches:
-        q = abs(space.values(time.density(at.response.density, steps))) + floor
+        batch = game.batch(time.density(at.response.density, steps), steps)
+        q = abs(batch.populations) + floor
         slope = game.doors.gradients(time.value(change[1], steps))
         moved = space.values(time.density(change[0], steps)) ** 2 * unit / time.widths.sum()
         square = game.agility * q * dot(slope, slope) + moved / q
+        if any(crowd.control.exponent > 2 for crowd in game.problem.crowds):
+            # Where φ is flat, the least change of it then makes a large control.
+            push = game.agents.answer_change(
+                batch, np.asarray(game.drive(at.response)(steps).slope), slope
+            )
+            square += abs(game.agents.carrier(batch) * dot(push, slope))
         total += square.sum(axis=0) @ game.grid.weights @ time.widths[steps]
     return math.sqrt(game.grid.sum(total) / action)
 
