@@ -1,7 +1,7 @@
 """Two selfish crowds cross at right angles, each on the way to its own door.
 
     ∂q/∂t + ∇·(q m∇φ) = DΔq,   ∂φ/∂t + ½m|∇φ|² + DΔφ = 1 + 0.2 × own + 0.8 × other
-    m = 1/(1 + (red + blue)/4),   q = φ = 0 at its own door
+    m = 1/(1 + (red + blue)/4),   q = φ = 0 at its own door,   φ(T) = −1
 
 Each minds the other more than itself, so they give way to each other. The set-up is our own.
 
@@ -27,9 +27,10 @@ def main(small: bool, output: Path) -> dict:
     problem = fg.Problem(
         fg.Box([(0, 1), (0, 1)], 4 if small else 16, boundaries=doors),
         diffusion=0.12 if small else 0.03,
-        horizon=1.2,
+        horizon=2,
         flow="none",
         players="selfish",
+        terminal=fg.Potential(1),
         control=fg.Control(mobility="1 / (1 + (red + blue)/4)"),
         populations={
             "red": crowd((0.15, 0.5), "east", "blue", 0.3),
@@ -37,7 +38,7 @@ def main(small: bool, output: Path) -> dict:
         },
     )
     solution = fg.solve(problem, **{"steps": 16, "tolerance": 0.05} if small else {"steps": 60})
-    times = [0, 0.4] if small else [0, 0.15, 0.3, 0.45, 0.6]
+    times = [0, 0.4] if small else [0, 0.2, 0.4, 0.6, 0.8]
     solution.plot(["density_red", "density_blue"], times, output / "crossing_crowds.png")
     keys = ("final_mass_red", "final_mass_blue", "exploitability")
     return {"cost": solution.cost.total} | {key: solution.summary[key] for key in keys}

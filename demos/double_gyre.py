@@ -1,7 +1,7 @@
 """The jet between two wind-driven gyres is steered north by an actuator on the western coast.
 
     ∂q/∂t + ∇·(uq + w) + βv = DΔq + wind − rq,   q = −Δψ,   q = ψ = 0 on the coast
-    J = ∫ [∫ |w|²/2μ + 3 × ½∫ |u − U|²] dt
+    J = ∫ [∫ |w|²/2μ + 10 × ½∫ |u − U|²] dt
 
 μ is zero outside a strip by the coast. The gyres first spin up from rest. U is the flow that a wind
 with its calm line further north would have made.
@@ -31,9 +31,9 @@ def main(small: bool, output: Path) -> dict:
         fg.Box([(0, SIDE), (0, SIDE)], 5 if small else 14),
         diffusion=0.06 if small else 0.02,
         decay=0.05,
-        source="0.35 * sin(pi*y/2)",
+        source="-0.5 * sin(pi*y/2)",
         horizon=SPIN_UP,
-        flow=fg.Rotating(beta=1),
+        flow=fg.Rotating(beta=4),
         initial=0,
         boundaries=dict.fromkeys(("left", "right", "bottom", "top"), fg.FreeSlip()),
         control=fg.Control(kind="flux", mobility="max(1 - x/0.75, 0)^2"),
@@ -41,13 +41,13 @@ def main(small: bool, output: Path) -> dict:
     steps = 16 if small else 80
     now, wanted = (
         fg.simulate(ocean.replace(source=wind), steps=steps)
-        for wind in (ocean.source, "0.35 * (sin(pi*y/2) + 0.35*sin(pi*y/4))")
+        for wind in (ocean.source, "-0.5 * (sin(pi*y/2) + 0.35*sin(pi*y/4))")
     )
     problem = ocean.replace(
         horizon=HORIZON,
         initial=fg.History(now, t=SPIN_UP),
         target=fg.History(wanted, t=SPIN_UP),
-        running=fg.Energy(weight=3),
+        running=fg.Energy(weight=10),
     )
     steered = fg.solve(problem, steps=steps // 2, tolerance=0.1 if small else 1e-2, baseline=True)
     figure, axes = panels(1, 4, size=(3.7, 3.2))

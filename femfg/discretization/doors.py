@@ -63,7 +63,7 @@ class Doors:
         """The gradient of a density, and the load that is its transpose."""
 
     def gate(self, potential: Array | None, times: Array, ease: float) -> Gate:
-        """Return the exits as agents who answer a potential find them, or as the flow alone does."""
+        """Return the exits as a potential shuts them, or as the flow alone does."""
         if not self.exits:
             return self._open
         openings = []
