@@ -6,7 +6,7 @@
 The cyclone sheds Rossby waves of both signs, so the control is the paper's for a signed field:
 μ = √(q² + δ²). The vortex is located by the peak of the stream function.
 
-Run time: 15 s.   ./run python demos/beta_drift.py
+Run time: 10 s.   ./run python demos/beta_drift.py
 """
 
 from pathlib import Path

@@ -5,7 +5,7 @@
 With μ = q the control can only carry vorticity along, so the vortex travels. With μ = 1 it is a
 force that costs the same everywhere. That wipes the vortex out where it is, and makes a new one.
 
-Run time: 30 s.   ./run python demos/body_force.py
+Run time: 20 s.   ./run python demos/body_force.py
 """
 
 from pathlib import Path

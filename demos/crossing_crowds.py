@@ -5,7 +5,7 @@
 
 Each minds the other more than itself, so they give way to each other. The set-up is our own.
 
-Run time: 40 s.   ./run python demos/crossing_crowds.py
+Run time: 30 s.   ./run python demos/crossing_crowds.py
 """
 
 from pathlib import Path

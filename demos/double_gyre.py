@@ -6,7 +6,7 @@
 μ is zero outside a strip by the coast. The gyres first spin up from rest. U is the flow that a wind
 with its calm line further north would have made.
 
-Run time: 60 s.   ./run python demos/double_gyre.py
+Run time: 35 s.   ./run python demos/double_gyre.py
 """
 
 from pathlib import Path

@@ -8,7 +8,7 @@ for Mean Field Games and Mean Field Type Control": 3,300 people at 4 a square me
 50 m, for 50 minutes, with D = 0.05. We take the coefficients in metres and seconds, and the
 obstacles are our own. A planner heeds that each person slows the others.
 
-Run time: 40 s.   ./run python demos/evacuation.py
+Run time: 60 s.   ./run python demos/evacuation.py
 """
 
 from pathlib import Path

@@ -6,7 +6,7 @@ It is from Laurière's notes "Numerical Methods for Mean Field Games and Mean Fi
 The mean and its costate p obey z′ = 2z − p and −p′ = z + cp, with p(T) = z(T). For selfish players
 c = 1. A planner heeds that the mean pushes everyone, and has c = 2.
 
-Run time: 5 s.   ./run python demos/linear_quadratic.py
+Run time: 8 s.   ./run python demos/linear_quadratic.py
 """
 
 from pathlib import Path
