@@ -36,13 +36,13 @@ def main(small: bool, output: Path) -> dict:
         running=fg.Energy(gamma=1, weight=DAY**-2),
         terminal=fg.Energy(gamma=1, weight=1 / DAY),
     )
-    steps, results = 20 if small else 60, {}
+    steps, results = 12 if small else 60, {}
     held = fg.solve(problem, steps=steps, tolerance=0.3 if small else 1e-2)
     north = np.stack(np.meshgrid(np.arange(0, 360, 5), np.arange(50, 90.5)), axis=-1)
     times = [HORIZON] if small else np.linspace(0, HORIZON, 3)
-    view = {"view": (-90, 75)}
+    look = {"view": (-90, 75), "streamlines": not small}
     for name, result in (("held", held), ("free", fg.simulate(problem, steps=steps))):
-        result.plot("density", times, output / f"polar_vortex_{name}.png", streamlines=True, **view)
+        result.plot("density", times, output / f"polar_vortex_{name}.png", **look)
         stream = result.evaluate("stream", north, HORIZON)
         results[f"cost, {name}"] = result.cost.total
         results[f"degrees off the pole, {name}"] = float(90 - north[..., 1].flat[stream.argmax()])

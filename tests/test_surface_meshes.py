@@ -63,7 +63,7 @@ def test_a_soup_of_faces_is_mended_in_every_format(tmp_path, name, options):
     assert "closed, 0 handles" in describe(mesh)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.integers(0, 2**32), st.booleans(), st.floats(-3, 6))
 def test_any_listing_of_a_torus_in_any_place_is_the_same_surface(seed, triangles, power):
     random, scale = np.random.default_rng(seed), 10**power

@@ -51,7 +51,8 @@ class Doorways:
                 self._tolls = self._stretch.gather(exits.toll(np.array([t]))[0])
                 codes = -2 - np.arange(len(self.facets))
                 if shut is not None:
-                    share = self._stretch.gather(shut[self._population - rows.start, 0])
+                    each = np.broadcast_to(shut, (rows.stop - rows.start, *shut.shape[-2:]))
+                    share = self._stretch.gather(each[self._population - rows.start, 0])
                     codes[share.mean(axis=1) > _SHUT] = -1
                 self.table["next"][tuple(self.facets.T)] = codes
 
