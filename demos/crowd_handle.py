@@ -28,7 +28,7 @@ def main(small: bool, output: Path) -> dict:
         running=fg.Congestion(weight=6),
         terminal=fg.Potential(fg.Gaussian((1.05, 0, 0.9), std=1, peak=-10)),
     )
-    settings = {"degree": 2, "steps": 16, "tolerance": 0.2} if small else {"steps": 100}
+    settings = {"degree": 2, "steps": 24, "tolerance": 0.1} if small else {"steps": 100}
     solution = fg.solve(problem, **settings)
     careless = fg.solve(problem.replace(running=None), **settings)
     times = [HORIZON / 2] if small else np.linspace(0, HORIZON, 6)
