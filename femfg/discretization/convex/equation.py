@@ -1,0 +1,72 @@
+"""The forward equation as a linear constraint on q and m, and its transpose."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from femfg.arrays import Array
+from femfg.discretization.fem.space import FemSpace
+from femfg.discretization.game import Game
+from femfg.discretization.stepping.timegrid import TimeGrid
+
+
+class Equation:
+    """It takes the midpoint rule on every step of the game. Collective.
+
+    A damped last step would make q the target itself, whose projection may be negative.
+    Arrays have levels or steps first, and then nodes.
+    """
+
+    def __init__(self, game: Game) -> None:
+        assert isinstance(game.space, FemSpace)
+        self._game, self.space, problem, ends = game, game.space, game.problem, game.time.ends
+        span = (problem.start, problem.horizon, game.time.steps)
+        self.time = time = TimeGrid(*span, ends["grading"], 0, ends["layer"], [problem.discount])
+        self.weights, self.last = time.weights[0], float(time.last[0])
+        """The discounted width of each step, and the discount at the end."""
+        self.diffusion = game.diffusion
+
+        def pairs(earlier: Array, later: Array) -> sparse.csr_array:
+            shape = (time.steps, time.steps + 1)
+            return sparse.diags_array([earlier, later], offsets=[0, 1], shape=shape, format="csr")
+
+        self.change = pairs(-time.earlier[0] / time.widths, time.later[0] / time.widths)
+        self.mean = pairs(time.earlier[0] / 2, time.later[0] / 2)
+        """From φ at the levels to ∂φ/∂t − rφ, and to φ, in the steps."""
+        self._transposes = [(part.T * self.weights).tocsr() for part in (self.change, self.mean)]
+        entering = self._entering()
+        self._given = self._transposes[1] @ entering
+        self._given[0] += self.space.mass @ game.initial[0]
+        gained = game.grid.sum(entering.sum(axis=1)) * time.widths
+        self.masses = game.masses.sum() + np.append(0, np.cumsum(gained))
+        """The mass at each level."""
+
+    def _entering(self) -> Array:
+        """Return the load of the source and the inflows in each step."""
+        game, loads = self._game, np.zeros((self.time.steps, self.space.size))
+        for steps in game.batches:
+            if (source := game.problem.source) is not None:
+                loads[steps] += self.space.load(game.pricing.samples.of(source, self.time.middles[steps]))
+            if game.doors.inflows:
+                loads[steps] += game.doors.inflow(self.time.middles[steps])[0]
+        return loads
+
+    def _diffused(self, coefficients: Array) -> Array:
+        """Return the load of −DΔf."""
+        return np.asarray(self.diffusion * (self.space.stiffness @ coefficients.T).T)
+
+    def rate(self, value: Array) -> Array:
+        """Return the coefficients of ∂φ/∂t − rφ + DΔφ in each step."""
+        rate = self.change @ value
+        if self.diffusion:
+            rate -= self._game.mass_solve(self._diffused(self.mean @ value))
+        return np.asarray(rate)
+
+    def defect(self, masses: Array, fluxes: Array, final: Array) -> Array:
+        """Return the Lagrangian's derivative by φ, from the loads (q, v), (m, ∇v) and (q(T), v)."""
+        if self.diffusion:
+            fluxes = fluxes - self._diffused(self._game.mass_solve(masses))
+        defect = -self._given - self._transposes[0] @ masses - self._transposes[1] @ fluxes
+        defect[-1] += self.last * final
+        return np.asarray(defect)

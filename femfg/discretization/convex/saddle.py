@@ -1,0 +1,126 @@
+"""One step towards the saddle point, by the alternating direction method of multipliers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.convex.audit import Audit, Progress
+from femfg.discretization.convex.equation import Equation
+from femfg.discretization.convex.laplacian import Laplacian
+from femfg.discretization.convex.pointwise import Pointwise, energy_curvature
+from femfg.discretization.game import Game
+from femfg.discretization.interface import Response
+from femfg.discretization.pricing import Pricing
+
+_RELAXATION = 1.8
+"""Each step is taken this many times over. Anything under 2 converges."""
+_SMOOTHING = 1e-12
+"""q is never negative here, so logarithms need only be kept finite."""
+_FIRST_SPEED = 0.25
+"""Until the speed is known, agents are taken to cross this share of the domain."""
+
+
+class Saddle:
+    """Holds φ, q and m. Every method is collective.
+
+    A step solves the Laplacian of space and time for the change of φ that mends the forward
+    equation. Then it moves q and m, at each point, towards their best at a φ twice as far on.
+    """
+
+    def __init__(self, game: Game, start: Response | None) -> None:
+        self._game, self._space, problem = game, game.space, game.problem
+        self._equation = Equation(game)
+        self._time = time = self._equation.time
+        pricing = Pricing(problem, game.space, game.velocity, game.peak, _SMOOTHING)
+        curvature = energy_curvature(pricing)
+        self._running = [
+            (steps, Pointwise(pricing, problem.running, time.middles[steps], curvature))
+            for steps in game.batches
+        ]
+        self._terminal = Pointwise(pricing, problem.terminal, time.times[-1:], curvature)
+        self._laplacian = Laplacian(self._equation, 0.0 if game.exact else 1 / time.duration)
+        self._begin(start)
+
+    def _begin(self, start: Response | None) -> None:
+        """Take an earlier answer, or else a density that fades from one end into the other."""
+        game, space, time = self._game, self._space, self._time
+        last = game.initial if game.exact_target is None else game.exact_target
+        share = (time.times[:, None] - time.times[0]) / time.duration
+        levels = game.initial + share * (last - game.initial) if start is None else start.density[0]
+        self._density = np.maximum(space.values(time.density(levels)), 0)
+        self._final = np.maximum(space.values(levels[-1:]), 0)
+        self._guess, self._final_guess = self._density.copy(), self._final.copy()
+        self._value = self._level_value() if start is None else start.value[0].copy()
+        self._flux = np.empty((game.grid.dim, *self._density.shape))
+        mean = self._equation.mean @ self._value
+        for steps, local in self._running:
+            velocity = local.movers().velocity(space.gradients(mean[steps]))
+            self._flux[:, steps] = self._density[steps] * velocity
+        loads = space.load(self._density), space.load(vector=self._flux)
+        self._missed = self._equation.defect(*loads, self._final_load(self._final))
+        speed = _FIRST_SPEED * game.grid.mesh.measure ** (1 / game.grid.dim) / time.duration
+        self.tune(game.peak / 2 * game.agility / speed**2, speed)
+
+    def _level_value(self) -> Array:
+        """Return a φ that is constant in space, and of about the size of the prices."""
+        game, equation = self._game, self._equation
+
+        def level(local: Pointwise, q: Array) -> Array:
+            paid = game.grid.integrate((local.priced(q)[1] - local.fixed_price) * q) / game.mass
+            return np.asarray(paid - game.grid.largest(-local.fixed_price))
+
+        running = np.concatenate([level(local, self._density[s]) for s, local in self._running])
+        value = [-level(self._terminal, self._final)[0]]
+        earlier, later = (equation.change.diagonal(offset) for offset in (0, 1))
+        for n in reversed(range(self._time.steps)):
+            value.append((running[n] - later[n] * value[-1]) / earlier[n])
+        return np.repeat(np.array(value)[::-1, None], self._space.size, axis=1)
+
+    def _final_load(self, final: Array) -> Array:
+        target = self._game.exact_target
+        return self._space.load(final[0] if target is None else self._space.values(target[0]))
+
+    def tune(self, step: float, speed: float) -> None:
+        """Set the steps: ``step`` for the density, and ``speed``² times that for the flux."""
+        self._step, self._speed = step, speed
+        self._laplacian.tune(speed)
+
+    def advance(self) -> None:
+        """Take one step."""
+        self._move(self._laplacian.solve(self._missed) / self._step, None)
+
+    def measure(self) -> Progress:
+        """Take one step, and judge the iterate at its end, before that is relaxed."""
+        change = self._laplacian.solve(self._missed) / self._step
+        audit = Audit(self._game, self._equation, self._value + change)
+        self._move(change, audit)
+        return audit.progress(self._final_load(self._final_guess), self._laplacian, self._speed)
+
+    def _move(self, change: Array, audit: Audit | None) -> None:
+        space, equation, give = self._space, self._equation, self._step * self._speed**2
+        ahead = self._value + 2 * change
+        rate, pull = equation.rate(ahead), give * (equation.mean @ ahead)
+        masses, fluxes = np.empty((2, *rate.shape))
+        for steps, local in self._running:
+            q, m, movers = self._density[steps], self._flux[:, steps], local.movers()
+            wished, gain = space.gradients(pull[steps]), space.values(rate[steps])
+            wished += m
+            best = local.nearest(q, gain, self._step, self._guess[steps], (movers, wished, give))
+            motion, self._guess[steps] = movers.answer(wished, best, give), best
+            if audit is not None:
+                audit.running(steps, local, best, movers, motion)
+            best *= _RELAXATION
+            q *= 1 - _RELAXATION
+            q += best
+            m *= 1 - _RELAXATION
+            m += np.multiply(best, motion.velocity, out=wished)
+            masses[steps], fluxes[steps] = space.load(q), space.load(vector=m)
+        if not self._game.exact:
+            step, gain = self._step / self._time.duration, -space.values(ahead[-1:])
+            self._final_guess = self._terminal.nearest(self._final, gain, step, self._final_guess)
+            self._final += _RELAXATION * (self._final_guess - self._final)
+            if audit is not None:
+                audit.terminal(self._terminal, self._final_guess)
+        self._value += _RELAXATION * change
+        self._missed = equation.defect(masses, fluxes, self._final_load(self._final))

@@ -1,0 +1,56 @@
+"""The method for convex games: steps of a splitting, whose lengths follow the iterate."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from femfg.discretization.interface import Response, Stage
+from femfg.discretization.operations import Operations
+from femfg.iteration.iterate import GaveUp, Iterate
+
+_STEPS = 10
+"""The steps of the splitting in a sweep. Only the last is measured, which costs as much again."""
+_RARER = 1.25
+"""The lengths change at sweeps this many times apart, since convergence needs them to settle."""
+_FIRST_BALANCE, _MOST_BALANCE, _MOST_CHANGE = 0.5, 30.0, 2.0
+"""The factor on the length that suits the iterate: at first, at most, and its most change at once.
+A longer step serves the backward equation, and a shorter one the forward."""
+_TRANSIENT = 2
+"""The sweeps whose errors say nothing yet about the balance."""
+_PATIENCE, _PROGRESS = 100, 0.9
+"""A run has stalled if its best residual has not fallen to this share in so many sweeps, nor in
+the later half of all."""
+
+
+def convex(game: Operations, start: Response | None) -> Iterator[Iterate]:
+    """Yield after each sweep, until the duality gap and the forward equation's error are small."""
+    game.stage, saddle = Stage(), game.saddle(start)
+    del start
+    balance, due, best = _FIRST_BALANCE, 1.0, (math.inf, 0)
+    for sweep in itertools.count(1):
+        for _ in range(_STEPS - 1):
+            saddle.advance()
+        now = saddle.measure()
+        if not math.isfinite(now.gap + now.distance):
+            raise GaveUp("diverged", "the cost or its price is not finite")
+        residual = max(now.primal + now.dual, now.distance)
+        converged = residual < game.settings.tolerance
+        yield Iterate(now.response, now.cost, residual, Stage(), converged=converged, gap=now.gap)
+        if converged:
+            return
+        if residual < _PROGRESS * best[0]:
+            best = (residual, sweep)
+        elif sweep - best[1] > max(_PATIENCE, best[1]):
+            raise GaveUp("stalled", f"the residual stays at {residual:.2g}")
+        if sweep >= due:
+            if sweep > _TRANSIENT:
+                change = math.sqrt(now.dual / max(now.primal, now.distance, 1e-300))
+                balance = _within(balance * _within(change, _MOST_CHANGE), _MOST_BALANCE)
+            saddle.tune(balance * now.steps[0], now.steps[1])
+            due = _RARER * sweep
+
+
+def _within(factor: float, most: float) -> float:
+    return min(max(factor, 1 / most), most)
