@@ -103,6 +103,8 @@ class Pointwise:
         wanted = rate + stiffness * before
         if len(self._terms) > len(self._curved):
             wanted -= self.fixed_price + self._sum(self._remote, before)[1]
+        # A point that has settled stays, so that it does not matter which others share its rank.
+        moving: Array | bool = True
         for _ in range(_MOST_STEPS):
             excess = stiffness * q - wanted
             rise: Array | float = stiffness
@@ -122,7 +124,7 @@ class Pointwise:
             if self._logarithmic:
                 by_logarithm = -scale * np.expm1(np.minimum(-fall / scale, _STRIDE))
                 fall = np.maximum(by_logarithm, -abs(excess) / stiffness)
-            q, old = np.clip(q - fall, 0, self.cap), q
-            if np.max(abs(q - old) * bend, initial=0) < _SETTLED:
+            q, old = np.clip(q - fall * moving, 0, self.cap), q
+            if not (moving := abs(q - old) * bend > _SETTLED).any():
                 break
         return q
