@@ -83,10 +83,15 @@ def test_random_transport_on_a_line_is_that_of_the_quantiles(seed):
     for key in ("initial", "target"):
         (a, b), (v, w) = random.uniform(0.2, 0.8, 2), random.uniform(0.08, 0.2, 2)
         shape = f"maximum(1 - ((x - {a})/{v})**2, 0) + 0.5*(abs(x - {b}) < {w})"
-        ends[key] = {"value": shape.replace("maximum", "max").replace("(x", f"(x/{length}"), "mass": mass}
+        ends[key] = {
+            "value": shape.replace("maximum", "max").replace("(x", f"(x/{length}"),
+            "mass": mass,
+        }
         total = np.cumsum(np.maximum(1 - ((x - a) / v) ** 2, 0) + 0.5 * (abs(x - b) < w))
         quantiles.append(length * x[np.searchsorted(total / total[-1], levels)])
-    problem = moved(fg.Box([(0, length)], 30), horizon=horizon, control={"mobility": mobility}, **ends)
+    problem = moved(
+        fg.Box([(0, length)], 30), horizon=horizon, control={"mobility": mobility}, **ends
+    )
     solution = fg.solve(problem, steps=24)
     cost = mass * np.mean((quantiles[1] - quantiles[0]) ** 2) / (2 * horizon * mobility)
     assert solution.cost.total == pytest.approx(cost, rel=5e-3)
@@ -110,10 +115,22 @@ CLOSED_FORMS = {
     "kl": ({"terminal": fg.KL(weight=2)}, 1.5 * 1.7**2 / 2 / (1.3 + 0.49 / 2)),
     # The crowd stays at the cap, and so its half-width is (1 + t)/2.
     "sinking cap": (
-        {"initial": "2*(abs(x) < 0.5)", "cap": "2/(1 + t)", "terminal": None, "domain": fg.Box([(-2, 2)], 32)},
+        {
+            "initial": "2*(abs(x) < 0.5)",
+            "cap": "2/(1 + t)",
+            "terminal": None,
+            "domain": fg.Box([(-2, 2)], 32),
+        },
         1.3 / 12,
     ),
-    "round the circle": ({"domain": fg.Torus([(-4, 5)], 18), "target": fg.Gaussian([4.9], std=0.2, mass=1.5), "initial": fg.Gaussian([-3.2], std=0.2, mass=1.5)}, 1.5 * 0.81 / 2.6),
+    "round the circle": (
+        {
+            "domain": fg.Torus([(-4, 5)], 18),
+            "target": fg.Gaussian([4.9], std=0.2, mass=1.5),
+            "initial": fg.Gaussian([-3.2], std=0.2, mass=1.5),
+        },
+        1.5 * 0.81 / 2.6,
+    ),
 }
 
 

@@ -39,14 +39,10 @@ class Diffusion:
         values = samples.each(self._fields, times).max(axis=1)
         self._profiles = values + np.zeros((self._count, len(grid.weights)))
         self._tops = [grid.largest(profile) for profile in self._profiles]
-        self.typical = float(
-            np.exp(
-                grid.integrate(np.log(self._profiles)).mean()
-                / grid.integrate(np.ones(len(grid.weights)))
-            )
-        )
-        if self._uniform:
-            self.typical = self._tops[0]
+        self.typical = self._tops[0]
+        if not self._uniform:
+            volume = grid.integrate(np.ones(len(grid.weights)))
+            self.typical = float(np.exp(grid.integrate(np.log(self._profiles)).mean() / volume))
 
     def at(self, times: Array) -> Array | float:
         """Return D, which broadcasts to (populations, times, points)."""

@@ -19,7 +19,7 @@ from femfg.problem.costs import Term
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
-TAIL_NOISE = 2.0
+TAIL_NOISE, TURNOVER = 2.0, 0.2
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
@@ -47,20 +47,28 @@ class Health:
     findings: list[Finding]
 
 
-def examine(game: Game, density: Array, drive: Drive, scale: float, final: bool = True) -> Health:
+def examine(
+    game: Game, density: Array, drive: Drive, scale: float, final: bool = True, convex: bool = False
+) -> Health:
     """Measure a density that ``drive`` moves. ``scale`` is that of its cost. Collective.
 
     The smoothing is judged only for a ``final`` answer, and the tails' noise only for others.
+    The ``convex`` method has neither, and needs no diffusion to be stable.
     """
-    grid = game.grid
-    measures = _in_space(game, density, drive) | {"time_error": _in_time(game, density)}
+    grid, measures = game.grid, _in_space(game, density, drive)
+    if convex or not game.diffusion:
+        del measures["peclet"]
+    if convex:
+        measures["turnover"] = _turnover(game, density)
+    else:
+        measures["time_error"] = _in_time(game, density)
     if game.settings.backend == "spectral":
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
-    if game.logarithmic and final:
+    if game.logarithmic and final and not convex:
         least = 1e-3 * game.temperature * game.mass
         measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, least)
-    if (game.logarithmic or game.exact) and not (final or game.signed):
+    if (game.logarithmic or game.exact) and not (final or game.signed or convex):
         later = density[:, game.time.steps // 4 :]
         measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
     negative = measures["negative_mass"] > NEGATIVE_MASS and not game.problem.steady
@@ -78,8 +86,9 @@ def _in_space(game: Game, density: Array, drive: Drive) -> dict[str, float]:
         batch = game.batch(game.time.density(density, steps), steps)
         q, slopes = batch.populations, space.gradients(batch.coefficients)
         control = drive(steps).control(agents, batch)
-        cell = agents.speed(batch, control) * _reach(space.spacing) / game.spreading.at(batch.times)
-        cell *= game.stage.diffusion / game.ease
+        cell = agents.speed(batch, control) * _reach(space.spacing)
+        if game.diffusion:
+            cell = cell * game.stage.diffusion / game.diffusivity(batch.times)
         m = np.array([m + 0 * q[0] for m in batch.mobilities]) * abs(agents.carrier(batch))
         # A field that may change sign is wrong only where its negative part is steered.
         steered = not game.signed or (agents.carries and game.grid.largest(abs(control)) > 0)
@@ -143,6 +152,12 @@ def _in_time(game: Game, density: Array) -> float:
     return float(game.grid.sum(total)) / game.mass
 
 
+def _turnover(game: Game, density: Array) -> float:
+    """Return the share of the mass that a step takes from its place, on average over the time."""
+    change = abs(np.diff(density[0], axis=0)) @ game.space.lumped
+    return float(game.grid.sum(change @ game.time.widths)) / (2 * game.mass * game.time.duration)
+
+
 def smoothing_bias(game: Game, density: Array) -> float:
     """Return about how far the entropy's smoothing moves the cost: twice what half of it does."""
     pricing, time = game.pricing, game.time
@@ -197,7 +212,9 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     more_steps = f"Raise discretization.steps to about {max(steps, 2 * settings.steps)}"
     more_cells = finer(excess("negative_mass", NEGATIVE_MASS, settings.degree + 1))
     more_cells += (
-        ", and the steps too" if measures["time_error"] > TIME_ERROR or lasting < _LASTING else ""
+        ", and the steps too"
+        if measures.get("time_error", 0) > TIME_ERROR or lasting < _LASTING
+        else ""
     )
     cure = more_steps if lasting < _RINGING else more_cells
     if game.problem.crowds[0].flow.stirs or game.problem.signs.mixed:
@@ -233,6 +250,13 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         20,
         "The time steps' local errors add up to {:.2g} of the mass",
         f"Raise discretization.steps to about {steps}",
+    )
+    check(
+        "turnover",
+        TURNOVER,
+        math.inf,
+        "Each time step takes {:.2g} of the mass from its place",
+        f"Raise discretization.steps to about {settings.steps * excess('turnover', TURNOVER, 0.7):.0f}",
     )
     check(
         "spectral_tail",

@@ -17,10 +17,12 @@ from femfg.discretization.residual import negative_share
 from femfg.discretization.scales import Scales, measure
 from femfg.discretization.stiffness import Gains as Gains
 from femfg.errors import InputError
+from femfg.problem import convexity
 from femfg.problem.costs import KL
 from femfg.problem.signs import BOTH_SIGNS
 
 if TYPE_CHECKING:
+    from femfg.discretization.convex.saddle import Saddle
     from femfg.discretization.coupled.linear import Linearisation
 
 _SELFISH, _STEADY, _TIGHTEST = 0.1, 1e-3, 1e-9
@@ -45,6 +47,9 @@ class Operations:
         self.exits = any(w.kind == "exit" for c in problem.crowds for w in c.boundaries.values())
         self.mixable = game.absorbing and not self.exits
         """Whether a mixture of two densities and their velocities has a control of finite cost."""
+        self.needs_convex = bool(convexity.demands(problem))
+        self.not_convex = next(convexity.obstacles(problem), None)
+        """A feature that the convex method cannot serve, if there is one."""
         self.total, self.largest = game.grid.sum, game.grid.largest
         """A sum and a maximum over the ranks."""
         self.blank, self.still, self.assess = game.blank, game.still, game.assess
@@ -110,6 +115,12 @@ class Operations:
         from femfg.discretization.coupled.linear import Linearisation
 
         return Linearisation(self._game, at, direct=self.newton == "direct")
+
+    def saddle(self, start: Response | None) -> Saddle:
+        # It loads DOLFINx, which the spectral backend does without.
+        from femfg.discretization.convex.saddle import Saddle
+
+        return Saddle(self._game, start)
 
     def findings(self, response: Response, cost: Cost) -> list[Finding]:
         """Return what the health checks say of an iterate."""

@@ -18,6 +18,8 @@ from femfg.problem.settings import Settings
 
 logger = logging.getLogger(__name__)
 _ROUNDS = 8
+_ROUGH_ORDER = 2
+"""The order in space where the density may jump, whatever the degree."""
 
 type Solve = Callable[[Problem, Settings, Solution | None], Solution]
 """Solves from an optional start and returns, converged or not."""
@@ -44,6 +46,9 @@ def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
         **{key: solution.summary.get(key, 0) for key in ("grading", "damped_steps", "layer")}
     )
 
+    gap = solution.summary.get("duality_gap")
+    settings = settings if gap is None else settings.replace(method="convex")
+
     def excess(what: str, other: tuple[Problem, Settings], order: float) -> float:
         logger.info("estimating the error in %s", what)
         finer = solve(*other, solution)
@@ -53,12 +58,14 @@ def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
 
     order = 2 * settings.degree if settings.backend == "fem" else math.inf
     halved = settings.replace(steps=2 * settings.steps)
+    order = order if gap is None else _ROUGH_ORDER
     parts = {
         "space": excess("space", _finer_in_space(problem, settings, 2), order),
         "time": 0.0 if problem.steady else excess("time", (problem, halved), 2),
         "smoothing": solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale,
     }
     total, scale = sum(parts.values()), cost.scale or 1.0
+    parts |= {} if gap is None else {"iteration": gap}
     return {name: abs(part) for name, part in parts.items()} | {
         "total": abs(total),
         "relative": sum(map(abs, parts.values())) / scale,
@@ -126,6 +133,8 @@ def _refined(solution: Solution, accuracy: float) -> tuple[Problem, Settings]:
             # The run kept a larger smoothing than it was asked for, as its tails were noisy.
             return _finer_in_space(problem, settings, 2)
         settings = settings.replace(smoothing=settings.smoothing / (2 * over))
+    if (over := error.get("iteration", 0.0) / (0.3 * allowed)) > 1:
+        settings = settings.replace(method="convex", tolerance=solution.residual / over)
     if (over := error["space"] / (0.4 * allowed)) > 1:
         if settings.backend == "fem" and settings.degree < 3 and over > 4**settings.degree:
             return problem, settings.replace(degree=settings.degree + 1)

@@ -14,10 +14,13 @@ from femfg.iteration.mixing import history_depth
 from femfg.machine import shortfall
 from femfg.mesh.reference import quadrature
 from femfg.particles.settings import ParticleSettings, require_room, require_suitable
+from femfg.problem import convexity
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 _PROCESS = 250e6
+_CONVEX_FACTORS = 20
+"""About how many matrices the convex method holds factored."""
 
 
 def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
@@ -40,7 +43,10 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
     trajectory = 8 * nodes * (settings.steps + 1)
     frozen = trajectory * (count * (1 + problem.reacts) + flow.coupled)
     vectors = 8 * points * settings.steps * dim
-    if settings.method != "mu-search":
+    convex = settings.method == "convex" or bool(convexity.demands(problem))
+    if convex:
+        iteration = vectors * (dim + 3) / dim + 16 * trajectory
+    elif settings.method != "mu-search":
         iteration = frozen * (history_depth(frozen / 8) + 6)
     else:
         iteration = frozen * 3 + 3 * count * vectors
@@ -50,9 +56,10 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
         return _PROCESS + spread + 2**dim * (3 * count + 3) * trajectory / ranks
     factors = 8 * 12 * nodes * (settings.degree + 1 if dim == 1 else 4 * math.log2(nodes + 2))
     plain = all(isinstance(c.diffusion, float) and not c.boundaries for c in problem.crowds)
+    factors *= _CONVEX_FACTORS if convex else 1
     if problem.steady:  # Newton's one matrix is for every field at once, and is not symmetric.
         factors *= (count + flow.coupled) ** 2
-    elif not plain:
+    elif not (plain or convex):
         factors *= count
     elif settings.linear_solver == "auto" and suits(problem.domain, settings.degree, ranks):
         factors = 0

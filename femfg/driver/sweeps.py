@@ -24,6 +24,10 @@ from femfg.result.capture import capture, hamiltonian, restore
 from femfg.result.summary import of_players, summarise
 
 logger = logging.getLogger(__name__)
+_UNREACHABLE = (
+    "If the cost keeps rising, the cap or the exact target is out of reach: look for a limit, or a "
+    "place with no room or no mobility, that holds the mass back. If not, raise solver.tolerance."
+)
 
 
 class Stop(Exception):
@@ -49,7 +53,7 @@ class _Run:
             entry["method"] = iterate.method
         if iterate.mu is not None:
             entry["mu"] = iterate.mu
-        if self.game.logarithmic:
+        if self.game.logarithmic and iterate.method != "convex":
             entry["smoothing"] = max(iterate.stage.smoothing, self.game.settings.smoothing)
         if (iterate.stage.diffusion, iterate.stage.weight) != (1, 1):
             entry["stage"] = dataclasses.asdict(iterate.stage)
@@ -64,7 +68,8 @@ class _Run:
         assert last is not None
         game.stage, response = last.stage, last.response
         drive = game.drive(response)
-        health = examine(game, response.density, drive, last.cost.scale, last.converged)
+        convex = last.method == "convex"
+        health = examine(game, response.density, drive, last.cost.scale, last.converged, convex)
         severe = [finding.message for finding in health.findings if finding.severe]
         ringing = [
             finding.message for finding in health.findings if finding.name == "spectral_tail"
@@ -75,7 +80,8 @@ class _Run:
             status, reason = "under-resolved", f"It did not converge. {ringing[0]}"
         elif status in ("stalled", "diverged"):
             warnings = [finding.message for finding in health.findings] or self.stuck
-            reason += f" {_advice(warnings, game.settings.method)}"
+            advice = [_UNREACHABLE, *warnings] if convex else warnings
+            reason += f" {_advice(advice, game.settings.method)}"
         if game.problem.steady and status in (
             "stalled",
             "diverged",
@@ -97,6 +103,8 @@ class _Run:
             stage=dataclasses.asdict(last.stage),
             method=last.method or None,
         )
+        if last.gap is not None:
+            summary["duality_gap"] = last.gap
         if not running:
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
             summary |= of_players(game, response)

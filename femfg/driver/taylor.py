@@ -60,6 +60,8 @@ def check_gradient(
     require_problem(problem)
     if problem.steady:
         raise InputError("horizon: the Taylor test marches in time; give it a finite horizon")
+    if problem.crowds[0].diffusion == 0:
+        raise InputError("diffusion: the Taylor test needs some; give it a small diffusion")
     chosen = checks.from_table(Settings, {"steps": 20, "smoothing": 1e-3} | settings)
     chosen, comm = chosen.replace(scheme="midpoint"), comm or MPI.COMM_WORLD
     require_memory(problem, chosen, comm)

@@ -21,6 +21,8 @@ class Iterate:
     rejected: bool = False
     converged: bool = False
     method: str = ""
+    gap: float | None = None
+    """The duality gap, if the method has one."""
 
 
 type Sweeps[T] = Generator[Iterate, None, T]

@@ -6,12 +6,12 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import zip_longest
 
 from femfg.discretization.interface import Response, Stage
 from femfg.discretization.operations import Operations
 from femfg.errors import InputError
 from femfg.iteration.anderson import Anderson
+from femfg.iteration.convex import convex
 from femfg.iteration.descent import Descent
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.mu_search import mu_search
@@ -25,6 +25,7 @@ METHODS: dict[str, Callable[[Operations, Response | None], Iterator[Iterate]]] =
     "anderson": partial(staged, Anderson),
     "descent": partial(staged, Descent),
     "newton": partial(staged, Newton),
+    "convex": convex,
     "mu-search": mu_search,
 }
 _FAST = 6.0
@@ -34,14 +35,22 @@ _STIFF = 100.0
 _LONG = 3000.0
 """The running gain from which it takes longer than Newton's steps by GMRES."""
 _ATTEMPTS = 2
-"""Where two methods fail, so does a third as a rule."""
+"""Where two methods fail, so does a third as a rule, unless it is the convex one."""
 _VERDICT, _INTERVAL = 100, 25
 """From this sweep on, a run ends if two iterates this far apart are hopeless. One may be so only
 because its stage has just begun."""
+_USABLE = 0.01
+"""The residual under which a stalled iterate is a better start for the convex method than none."""
 
 
 def obstacle(game: Operations, method: str) -> str | None:
     """Return why a method cannot serve a game, if it cannot."""
+    if method in ("newton", "convex") and game.settings.backend != "fem":
+        return 'needs the backend "fem"'
+    if method == "convex":
+        return game.not_convex and f"cannot serve {game.not_convex}"
+    if game.needs_convex:
+        return 'needs diffusion and takes no cap; "convex" serves this game'
     if game.steady and method != "newton":
         return 'marches in time; a steady state needs "newton"'
     if game.selfish and method in ("descent", "mu-search"):
@@ -57,8 +66,6 @@ def obstacle(game: Operations, method: str) -> str | None:
         return 'needs a finite cost; "exact" takes any other'
     if method == "descent" and game.settings.scheme == "imex":
         return 'needs the exact gradient of the scheme "midpoint"'
-    if method == "newton" and game.settings.backend != "fem":
-        return 'needs the backend "fem"'
     if method == "newton" and game.newton is None:
         return "needs a PETSc with MUMPS, and few enough cells and steps for its factors to fit"
     return None
@@ -66,12 +73,16 @@ def obstacle(game: Operations, method: str) -> str | None:
 
 def choose(game: Operations) -> list[str]:
     """Return the methods to try, the most promising first. Collective."""
-    if (method := game.settings.method) != "auto":
-        if (reason := obstacle(game, method)) and (game.exact or not game.decoupled):
+    method = game.settings.method
+    method = "convex" if method == "auto" and game.needs_convex else method
+    if method != "auto":
+        idle = game.decoupled and not (game.exact or game.needs_convex or method == "convex")
+        if (reason := obstacle(game, method)) and not idle:
             raise InputError(f'method: "{method}" {reason}')
         return [method]
+    surest = [] if obstacle(game, "convex") else ["convex"]
     if game.decoupled:
-        return ["anderson"]
+        return ["anderson", *surest]
     if game.steady and (reason := obstacle(game, "newton")):
         raise InputError(f"horizon: a steady state is found by Newton's method, which {reason}")
     scales, order = game.scales, ["anderson", "newton", "descent"]
@@ -83,7 +94,8 @@ def choose(game: Operations) -> list[str]:
         order.sort(key="newton".__eq__)
     if not (able := [method for method in order if not obstacle(game, method)]):
         raise InputError(f'method: none serves this game; "descent" {obstacle(game, "descent")}')
-    return able[:_ATTEMPTS]
+    direct = game.newton == "direct"
+    return able[: _ATTEMPTS if direct or not surest else 1] + surest
 
 
 def _hopeless(game: Operations, last: Iterate, near: bool) -> bool:
@@ -91,29 +103,37 @@ def _hopeless(game: Operations, last: Iterate, near: bool) -> bool:
     return any(f.severe or not near for f in game.findings(last.response, last.cost))
 
 
+def _begin(game: Operations, method: str, start: Response | None) -> Iterator[Iterate]:
+    if game.decoupled and method != "convex":
+        return single_sweep(game)
+    return METHODS[method](game, start)
+
+
 def iterate(game: Operations, methods: list[str], start: Response | None) -> Iterator[Iterate]:
     """Yield after each sweep. A method that gives up hands its last iterate to the next."""
-    if game.decoupled:
-        yield from single_sweep(game)
-        return
-    sweeps, bad, near, last, steps = 0, 0, False, None, METHODS[methods[0]](game, start)
+    sweeps, bad, near, last, (method, *others) = 0, 0, False, None, methods
+    steps = _begin(game, method, start)
     warnings: Sequence[str] = ()
     del start  # The method frees it as soon as it can.
-    for method, following in zip_longest(methods, methods[1:]):
+    while True:
         try:
             for last in steps:
                 yield replace(last, method=method)
                 sweeps += 1
                 near |= last.stage.diffusion == 1 and last.residual < ROUGHLY
-                if sweeps >= _VERDICT - _INTERVAL and sweeps % _INTERVAL == 0:
-                    bad = bad + 1 if _hopeless(game, last, near) else 0
-                if bad > 1:
+                if method == "convex" or sweeps < _VERDICT - _INTERVAL or sweeps % _INTERVAL:
+                    continue
+                if (bad := bad + 1 if _hopeless(game, last, near) else 0) > 1:
+                    others = [other for other in others if other == "convex"]
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return
         except GaveUp as failure:
             game.stage = last.stage if last else Stage()
-            warnings = failure.warnings = failure.warnings or warnings
-            if following is None or bad > 1:
+            if method != "convex":
+                warnings = failure.warnings = failure.warnings or warnings
+            if not others:
                 raise
-            logger.info("changing from %s to %s, as %s", method, following, failure)
-            steps = METHODS[following](game, last.response if last else None)
+            logger.info("changing from %s to %s, as %s", method, others[0], failure)
+            method, *others = others
+            usable = last and (method != "convex" or last.residual < _USABLE)
+            steps = _begin(game, method, last.response if last and usable else None)

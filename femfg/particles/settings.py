@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from femfg.errors import InputError
 from femfg.machine import shortfall
-from femfg.problem import checks
+from femfg.problem import checks, convexity
 from femfg.problem.checks import Checked, checked
 from femfg.problem.costs import Exact
 from femfg.problem.problem import Problem
@@ -46,6 +46,8 @@ def require_suitable(problem: Problem, particles: ParticleSettings) -> None:
         raise InputError("particles: they follow only a closed game with one population")
     if particles.count < (least := len(problem.parts)):
         raise InputError(f"particles.count: populations cannot share a particle; give {least}")
+    if particles.players and convexity.demands(problem):
+        raise InputError("particles.players: they need diffusion, and cannot keep under a cap")
     if particles.players and any(isinstance(term, Exact) for term in problem.terminal):
         raise InputError(
             f"particles.players: {particles.count:,} players cannot meet an exact target. "

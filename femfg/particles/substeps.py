@@ -72,6 +72,6 @@ class Substeps:
         square = (slope**2).sum(axis=(0, 1)) + np.cbrt(d * bend) ** 2
         square += np.sqrt((velocity**2).sum(axis=0) * bend)
         # Reflection is exact only at a flat wall that the velocity does not run into.
-        at_walls = (into**2 / d + d * self._curvature**2) ** 2
+        at_walls = (into**2 / d + d * self._curvature**2) ** 2 if d else 0 * into
         square += np.bincount(self._wall, at_walls, len(square))[:, None]
         return square, (slope[0, -1] - slope[-1, 0]) ** 2 / 4

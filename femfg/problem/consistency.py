@@ -103,10 +103,11 @@ def _check_coefficients(
         with faults.at("diffusion"):
             values = _sample(problem.diffusion, problem, grid, times)
             if place := grid.where((values <= 0).any(axis=0)):
-                raise InputError(f"must be positive, but is not at {place}")
-    if "decay" in sound and problem.decay is not None:
-        with faults.at("decay"):
-            require_non_negative(grid, _sample(problem.decay, problem, grid, times))
+                raise InputError(f"must be positive, but is not at {place}; or else the number 0")
+    for key in ("decay", "cap"):
+        if key in sound and (field := getattr(problem, key)) is not None:
+            with faults.at(key):
+                require_non_negative(grid, _sample(field, problem, grid, times))
     if "boundaries" in sound:
         for name in problem.boundaries:
             with faults.at(f"boundaries.{'_'.join(name.split())}"):

@@ -66,6 +66,8 @@ class Term(Checked, kw_only=True):
     kind: ClassVar[str | None] = None
     linear: ClassVar[bool] = False
     logarithmic: ClassVar[bool] = False
+    convex: ClassVar[bool] = False
+    """Whether it is convex for q ≥ 0, and its price at a point depends on no other q but by T."""
     weight: float = checked(checks.non_negative, default=1.0)
 
     def __init_subclass__(cls, **options: bool) -> None:
@@ -109,6 +111,7 @@ class Energy(Distance, kw_only=True):
     """½∫ |T(q − Q)|², the paper's running L2 cost."""
 
     kind = "energy"
+    convex = True
 
     def integrand(self, state: State) -> Integrand:
         gap = state.velocity_gap(self)
@@ -119,6 +122,7 @@ class L2(Distance, kw_only=True):
     """½∫ (q − Q)²."""
 
     kind = "l2"
+    convex = True
 
     def integrand(self, state: State) -> Integrand:
         gap = state.density - state.goal(self)
@@ -132,6 +136,7 @@ class Tracking(Term):
     """½∫ (q − ``target``)², for a target that moves in time."""
 
     kind = "tracking"
+    convex = True
     target: AField = checked(as_field)
 
     def integrand(self, state: State) -> Integrand:
@@ -146,6 +151,7 @@ class KL(Distance, kw_only=True):
     """∫ q log(q / (Q + ``floor``))."""
 
     kind = "kl"
+    convex = True
     logarithmic = True
     floor: float = checked(checks.non_negative, default=0.0)
 
@@ -157,6 +163,7 @@ class Entropy(Term, kw_only=True):
     """∫ q log q, summed over the populations."""
 
     kind = "entropy"
+    convex = True
     logarithmic = True
 
     def integrand(self, state: State) -> Integrand:
@@ -168,6 +175,7 @@ class Congestion(Term, kw_only=True):
     """∫ |q|^``exponent`` / ``exponent``, which is ½∫ q² by default."""
 
     kind = "congestion"
+    convex = True
     exponent: float = checked(checks.above(1), default=2.0)
 
     def integrand(self, state: State) -> Integrand:
@@ -221,6 +229,7 @@ class Exact(Term, kw_only=True):
     """The terminal constraint q(T) = target, which makes the problem a Schrödinger bridge."""
 
     kind = "exact"
+    convex = True
     weight: float = checked(checks.positive, default=1.0)
 
 

@@ -47,7 +47,9 @@ def _horizon(value: Any) -> float:
 
 def _diffusion(value: Any) -> float | Field:
     plain = checks.is_number(value) or value is MISSING or isinstance(value, bool)
-    return checks.positive(value) if plain or checks.is_quoted_number(value) else as_field(value)
+    return (
+        checks.non_negative(value) if plain or checks.is_quoted_number(value) else as_field(value)
+    )
 
 
 def _rate(value: Any) -> Field | None:
@@ -73,6 +75,7 @@ class Problem(Checked, eq=False):
     D is ``diffusion``, T is ``horizon``, r is ``discount``, u is ``flow``, L is ``control``, F is
     ``running`` and G is ``terminal``. An infinite horizon asks for the steady state. With ``ito``
     the diffusion is Δ(Dq). ``players`` who are "selfish" take the densities and the flow as given.
+    D may be 0, and ``cap`` is the constraint q ≤ cap, where the game is convex.
     ``boundaries`` maps names to conditions. ``populations`` maps names to tables of any of these
     arguments, which replace the others for that population.
     With ``on="flow"`` the prices come from the given vorticity, as in the paper's MFG-1.
@@ -97,6 +100,7 @@ class Problem(Checked, eq=False):
     source: MaybeField = checked(_rate, default=None)
     decay: MaybeField = checked(_rate, default=None)
     discount: float = checked(checks.non_negative, default=0.0)
+    cap: MaybeField = checked(as_field, default=None)
     ito: bool = checked(checks.flag, default=False)
     players: str = checked(checks.choice(["cooperative", "selfish"]), default="cooperative")
     boundaries: Named[BoundaryLike, Boundary] = checks.named(as_boundary, "names and conditions")
@@ -211,7 +215,7 @@ class Problem(Checked, eq=False):
     def fields(self) -> Iterator[tuple[str, Field]]:
         """Yield a crowd's fields with their keys, apart from its initial density."""
         found: dict[str, object] = {
-            k: vars(self)[k] for k in ("target", "diffusion", "source", "decay")
+            k: vars(self)[k] for k in ("target", "diffusion", "source", "decay", "cap")
         }
         found |= {f"flow.velocity[{n}]": field for n, field in enumerate(self.flow.drift or ())}
         found["flow.vorticity"] = self.flow.source

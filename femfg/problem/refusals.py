@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from femfg.problem import convexity
 from femfg.problem.boundaries import Exit, Inflow
 from femfg.problem.checks import Faults
 from femfg.problem.costs import Exact
@@ -12,6 +13,11 @@ from femfg.problem.fields.signed import SignedField
 
 if TYPE_CHECKING:
     from femfg.problem.problem import Problem
+
+_INSTEAD = {
+    "diffusion": ("0", "Give a small diffusion"),
+    "cap": ("a cap", 'Take a running cost "congestion" with a high exponent instead'),
+}
 
 
 def check(problem: Problem, faults: Faults) -> None:
@@ -50,6 +56,12 @@ def _of_all(problem: Problem) -> Iterator[tuple[str, str]]:
         yield "flow", "populations induce one flow together, so none can have another of its own"
     if len({_exact(crowd) for crowd in crowds}) > 1:
         yield "terminal", "either all populations have an exact target, or none"
+    for key in convexity.demands(problem):
+        if features := ", or ".join(convexity.obstacles(problem)):
+            subject, advice = _INSTEAD[key]
+            flow = problem.crowds[0].flow.kind == "self"
+            advice += ', or set flow = "none" if there is none' if flow else ""
+            yield key, f"{subject} does not go with {features}. {advice}"
 
 
 def _exact(crowd: Problem) -> bool:

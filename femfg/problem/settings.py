@@ -8,7 +8,7 @@ from typing import Any
 from femfg.problem import checks
 from femfg.problem.checks import Checked, Faults, checked
 
-METHODS = ("auto", "anderson", "descent", "newton", "mu-search")
+METHODS = ("auto", "anderson", "descent", "newton", "convex", "mu-search")
 
 
 def _mu(value: Any) -> float:

@@ -46,7 +46,7 @@ KEYS = {
         "circulation",
         "start",
         "reference",
-        *("source", "decay", "discount", "ito", "players"),
+        *("source", "decay", "discount", "cap", "ito", "players"),
     ],
     "cost": ["control", "running", "terminal", "on"],
     "discretization": table_keys("discretization"),

@@ -136,5 +136,7 @@ class _Fields(Response):
         own, limit = game.mass_solve(self._masses), Limiter(self._equation.space)
         share = (time.widths[:-1] / (time.widths[:-1] + time.widths[1:]))[:, None]
         levels = [game.initial[0], *(own[:-2] + share * (own[1:-1] - own[:-2])), own[-1]]
-        caps = (None if cap is None else game.pricing.samples.of(cap, t[None])[0] for t in time.times)
-        return np.array([list(map(limit, levels, caps, self._equation.masses))])
+        caps = (
+            None if cap is None else game.pricing.samples.of(cap, t[None])[0] for t in time.times
+        )
+        return np.array([list(map(limit, levels, caps, self._equation.masses.sum(axis=1)))])

@@ -35,19 +35,41 @@ class Equation:
         self.mean = pairs(time.earlier[0] / 2, time.later[0] / 2)
         """From φ at the levels to ∂φ/∂t − rφ, and to φ, in the steps."""
         self._transposes = [(part.T * self.weights).tocsr() for part in (self.change, self.mean)]
-        entering = self._entering()
+        self._pieces = np.zeros(self.space.size, dtype=int)
+        self._pieces[self.space.functions.dofmap.list] = game.grid.mesh.pieces[
+            game.grid.cells, None
+        ]
+        entering, first = self._entering(), self.space.mass @ game.initial[0]
         self._given = self._transposes[1] @ entering
-        self._given[0] += self.space.mass @ game.initial[0]
-        gained = game.grid.sum(entering.sum(axis=1)) * time.widths
-        self.masses = game.masses.sum() + np.append(0, np.cumsum(gained))
-        """The mass at each level."""
+        self._given[0] += first
+        gained = np.vstack([first, entering * time.widths[:, None]])
+        self.masses = np.cumsum(self.by_piece(gained), axis=0)
+        """The mass at each level, in each piece of the mesh."""
+        self.target = None if game.exact_target is None else self._reachable(game.exact_target[0])
+        """The load of an exact target."""
+
+    def by_piece(self, loads: Array) -> Array:
+        """Add each row of loads up over each piece of the mesh."""
+        count = self._game.grid.mesh.pieces.max() + 1
+        return self._game.grid.sum(
+            np.array([np.bincount(self._pieces, row, count) for row in loads])
+        )
+
+    def _reachable(self, target: Array) -> Array:
+        """Give each piece its very mass, since no φ could make up for the least difference."""
+        load = self.space.mass @ target
+        (masses,) = self.by_piece(load[None])
+        scale = np.divide(self.masses[-1], masses, out=np.ones(len(masses)), where=masses > 0)
+        return np.asarray(load * scale[self._pieces])
 
     def _entering(self) -> Array:
         """Return the load of the source and the inflows in each step."""
         game, loads = self._game, np.zeros((self.time.steps, self.space.size))
         for steps in game.batches:
             if (source := game.problem.source) is not None:
-                loads[steps] += self.space.load(game.pricing.samples.of(source, self.time.middles[steps]))
+                loads[steps] += self.space.load(
+                    game.pricing.samples.of(source, self.time.middles[steps])
+                )
             if game.doors.inflows:
                 loads[steps] += game.doors.inflow(self.time.middles[steps])[0]
         return loads

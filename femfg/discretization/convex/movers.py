@@ -55,7 +55,9 @@ class Movers(NamedTuple):
         velocity = self.velocity(slope)
         square = dot(velocity, velocity)
         gain = 0.5 * square if usual and self.flow is None else self.hamiltonian(slope)
-        return Motion(slope, velocity, gain, square * share, share if usual else share * self.mobility)
+        return Motion(
+            slope, velocity, gain, square * share, share if usual else share * self.mobility
+        )
 
     def _radially(self, wished: Array, density: Array, give: float) -> Motion:
         """Solve give × |z| + q min(mobility |z|^power, limit) = |wished|."""
@@ -63,7 +65,9 @@ class Movers(NamedTuple):
         length, able = np.sqrt(dot(wished, wished)) + _TINY, self.mobility * density
         size = length / (give + able)
         if power != 1:
-            size = np.exp(np.minimum(np.log(length / give), np.log(length / (able + _TINY)) / power))
+            size = np.exp(
+                np.minimum(np.log(length / give), np.log(length / (able + _TINY)) / power)
+            )
             for _ in range(_RADIAL_STEPS):
                 first, second = give * size, able * size**power
                 both = first + second

@@ -9,6 +9,7 @@ from femfg.discretization.convex.audit import Audit, Progress
 from femfg.discretization.convex.equation import Equation
 from femfg.discretization.convex.laplacian import Laplacian
 from femfg.discretization.convex.pointwise import Pointwise, energy_curvature
+from femfg.discretization.convex.room import require_room
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
 from femfg.discretization.pricing import Pricing
@@ -31,6 +32,7 @@ class Saddle:
     def __init__(self, game: Game, start: Response | None) -> None:
         self._game, self._space, problem = game, game.space, game.problem
         self._equation = Equation(game)
+        require_room(game, self._equation)
         self._time = time = self._equation.time
         pricing = Pricing(problem, game.space, game.velocity, game.peak, _SMOOTHING)
         curvature = energy_curvature(pricing)
@@ -78,8 +80,8 @@ class Saddle:
         return np.repeat(np.array(value)[::-1, None], self._space.size, axis=1)
 
     def _final_load(self, final: Array) -> Array:
-        target = self._game.exact_target
-        return self._space.load(final[0] if target is None else self._space.values(target[0]))
+        target = self._equation.target
+        return self._space.load(final[0]) if target is None else target
 
     def tune(self, step: float, speed: float) -> None:
         """Set the steps: ``step`` for the density, and ``speed``² times that for the flux."""

@@ -37,15 +37,19 @@ def choose_time_grid(game: Game) -> TimeGrid:
     diffusion, discounts = game.spreading.typical, [crowd.discount for crowd in problem.crowds]
     if problem.steady:
         return SteadyGrid(problem.start, _slowest(grid.mesh) / diffusion, discounts)
+    span = (problem.start, problem.horizon, settings.steps)
+    if not diffusion:  # Nothing decays, so the ends are like any other time.
+        ends = (settings.grading or 0.0, settings.damped_steps or 0, settings.layer or 0.0)
+        return TimeGrid(*span, *ends, discounts)
     terms = [(crowd, term) for crowd in problem.crowds for term in crowd.terminal]
-    ends = [*game.initial]
+    data = [*game.initial]
     for crowd, term in terms:
         fields = [value for value in vars(term).values() if isinstance(value, Field)]
         if not fields and isinstance(term, Distance) and crowd.target is not None:
             fields = [crowd.target]
         given = (field for field in fields if not isinstance(field, Reactive))
-        ends += [game.project(field.sample(grid, problem.horizon)) for field in given]
-    fastest = max(_decay_rate(data, space, game.mass_solve) for data in ends)
+        data += [game.project(field.sample(grid, problem.horizon)) for field in given]
+    fastest = max(_decay_rate(end, space, game.mass_solve) for end in data)
     decays = fastest * diffusion * problem.duration
     # Data that miss a boundary's condition are as rough as a jump.
     sudden = bool(game.doors.exits or game.doors.inflows)
@@ -70,7 +74,6 @@ def choose_time_grid(game: Game) -> TimeGrid:
     damped = damped if settings.damped_steps is None else settings.damped_steps
     if settings.scheme == "imex":
         damped = 0  # That scheme damps by itself.
-    span = (problem.start, problem.horizon, settings.steps)
     return TimeGrid(*span, grading, damped, layer, discounts)
 
 
