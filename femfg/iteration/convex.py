@@ -22,21 +22,31 @@ _TRANSIENT = 2
 _PATIENCE, _PROGRESS = 100, 0.9
 """A run has stalled if its best residual has not fallen to this share in so many sweeps, nor in
 the later half of all."""
+_SMALL, _POLISHING, _POLISH = 60_000, 25, 0.2
+"""Under this many nodes × steps a sweep takes next to no time. So until this sweep the run aims at
+this share of the tolerance, which leaves less of an error than the grids do."""
 
 
 def convex(game: Operations, start: Response | None) -> Iterator[Iterate]:
-    """Yield after each sweep, until the duality gap and the forward equation's error are small."""
-    game.stage, saddle = Stage(), game.saddle(start)
+    """Yield after each sweep, until the duality gap is small and the iterate has settled."""
+    game.stage = Stage()
+    saddle = game.saddle(start)
     del start
     balance, due, best = _FIRST_BALANCE, 1.0, (math.inf, 0)
+    tolerance = game.settings.tolerance
+    polishing = min(_POLISHING, game.settings.max_sweeps) if game.size < _SMALL else 0
+    costs: list[float] = []
     for sweep in itertools.count(1):
         for _ in range(_STEPS - 1):
             saddle.advance()
         now = saddle.measure()
         if not math.isfinite(now.gap + now.distance):
             raise GaveUp("diverged", "the cost or its price is not finite")
-        residual = max(now.primal + now.dual, now.distance)
-        converged = residual < game.settings.tolerance
+        # The gap's first part has a sign, and may pass through zero while the cost still drifts.
+        costs.append(now.cost.total)
+        later = costs[(sweep - 1) // 2 :]
+        residual = max(now.primal + now.dual, now.distance, (max(later) - min(later)) / now.typical)
+        converged = sweep > 1 and residual < tolerance * (_POLISH if sweep < polishing else 1)
         yield Iterate(now.response, now.cost, residual, Stage(), converged=converged, gap=now.gap)
         if converged:
             return

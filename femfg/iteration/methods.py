@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-from femfg.discretization.interface import Response, Stage
+from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.operations import Operations
 from femfg.errors import InputError
 from femfg.iteration.anderson import Anderson
@@ -127,9 +127,11 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
                     others = [other for other in others if other == "convex"]
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return
-        except GaveUp as failure:
+        except (GaveUp, SweepFailed) as failure:
+            if isinstance(failure, SweepFailed):
+                others = [other for other in others if other == "convex"]
             game.stage = last.stage if last else Stage()
-            if method != "convex":
+            if method != "convex" and isinstance(failure, GaveUp):
                 warnings = failure.warnings = failure.warnings or warnings
             if not others:
                 raise

@@ -27,12 +27,13 @@ this share of crossing the domain."""
 
 
 class Progress(NamedTuple):
-    """The measures of an iterate. All but ``cost`` and ``gap`` are free of units."""
+    """The measures of an iterate."""
 
     cost: Cost
     """The Lagrangian: J, with the worth of what the forward equation misses under the control."""
     gap: float
-    """The duality gap. ``primal`` and ``dual`` are its two parts, over a typical cost."""
+    """The duality gap. ``primal`` and ``dual`` are its two parts, over the ``typical`` cost."""
+    typical: float
     primal: float
     """The worth, at the prices φ, of what the forward equation misses."""
     dual: float
@@ -110,6 +111,7 @@ class Audit:
         return Progress(
             cost,
             abs(worth) + regret,
+            typical,
             abs(worth) / typical,
             regret / typical,
             math.sqrt(abs(sums["distance"]) / (crowding + sums["flux"] / speed**2)),

@@ -80,6 +80,6 @@ class Limiter:
         have, free = self._space.grid.sum(
             np.array([(part[self._dofs] * self._shares).sum() for part in (field, room)])
         )
-        if have >= mass:
+        if have > mass:
             return np.asarray(field * (mass / have))
         return field + room * min((mass - have) / (free or 1.0), 1.0)

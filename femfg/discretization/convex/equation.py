@@ -8,21 +8,15 @@ from scipy import sparse
 from femfg.arrays import Array
 from femfg.discretization.fem.space import FemSpace
 from femfg.discretization.game import Game
-from femfg.discretization.stepping.timegrid import TimeGrid
 
 
 class Equation:
-    """It takes the midpoint rule on every step of the game. Collective.
-
-    A damped last step would make q the target itself, whose projection may be negative.
-    Arrays have levels or steps first, and then nodes.
-    """
+    """The midpoint rule, on arrays that have levels or steps first, and then nodes. Collective."""
 
     def __init__(self, game: Game) -> None:
         assert isinstance(game.space, FemSpace)
-        self._game, self.space, problem, ends = game, game.space, game.problem, game.time.ends
-        span = (problem.start, problem.horizon, game.time.steps)
-        self.time = time = TimeGrid(*span, ends["grading"], 0, ends["layer"], [problem.discount])
+        self._game, self.space = game, game.space
+        self.time = time = game.time
         self.weights, self.last = time.weights[0], float(time.last[0])
         """The discounted width of each step, and the discount at the end."""
         self.diffusion = game.diffusion

@@ -10,9 +10,11 @@ from femfg.discretization.convex.equation import Equation
 from femfg.discretization.convex.laplacian import Laplacian
 from femfg.discretization.convex.pointwise import Pointwise, energy_curvature
 from femfg.discretization.convex.room import require_room
+from femfg.discretization.convex.times import convex_time_grid, resampled
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
 from femfg.discretization.pricing import Pricing
+from femfg.problem.controls import dot
 
 _RELAXATION = 1.8
 """Each step is taken this many times over. Anything under 2 converges."""
@@ -27,10 +29,12 @@ class Saddle:
 
     A step solves the Laplacian of space and time for the change of φ that mends the forward
     equation. Then it moves q and m, at each point, towards their best at a φ twice as far on.
+    It gives the game the time steps that it needs, which other methods may have laid otherwise.
     """
 
     def __init__(self, game: Game, start: Response | None) -> None:
         self._game, self._space, problem = game, game.space, game.problem
+        earlier, game.time = game.time.times, convex_time_grid(game)
         self._equation = Equation(game)
         require_room(game, self._equation)
         self._time = time = self._equation.time
@@ -41,19 +45,29 @@ class Saddle:
             for steps in game.batches
         ]
         self._terminal = Pointwise(pricing, problem.terminal, time.times[-1:], curvature)
-        self._laplacian = Laplacian(self._equation, 0.0 if game.exact else 1 / time.duration)
-        self._begin(start)
+        self._end = 0.0 if game.exact else self._end_rate()
+        self._laplacian = Laplacian(self._equation, self._end)
+        if start is None:
+            last = game.initial if game.exact_target is None else game.exact_target
+            ends = np.concatenate([game.initial, last])
+            self._begin(resampled(ends, time.times[[0, -1]], time.times), None)
+        else:
+            self._begin(*(resampled(f[0], earlier, time.times) for f in (start.density, start.value)))
 
-    def _begin(self, start: Response | None) -> None:
-        """Take an earlier answer, or else a density that fades from one end into the other."""
+    def _end_rate(self) -> float:
+        """Return the step of q(T) over that of q: how fast the game forgets the density's shape."""
+        game, q = self._game, self._game.initial[0]
+        slope = self._space.gradients(q)
+        steep, size = game.grid.integrate(np.array([dot(slope, slope), self._space.values(q) ** 2]))
+        return float(1 / self._time.duration + 2 * game.diffusion * steep / (size or 1.0))
+
+    def _begin(self, levels: Array, value: Array | None) -> None:
+        """Start from a density at the levels, and from φ if one is known."""
         game, space, time = self._game, self._space, self._time
-        last = game.initial if game.exact_target is None else game.exact_target
-        share = (time.times[:, None] - time.times[0]) / time.duration
-        levels = game.initial + share * (last - game.initial) if start is None else start.density[0]
         self._density = np.maximum(space.values(time.density(levels)), 0)
         self._final = np.maximum(space.values(levels[-1:]), 0)
         self._guess, self._final_guess = self._density.copy(), self._final.copy()
-        self._value = self._level_value() if start is None else start.value[0].copy()
+        self._value = self._level_value() if value is None else value
         self._flux = np.empty((game.grid.dim, *self._density.shape))
         mean = self._equation.mean @ self._value
         for steps, local in self._running:
@@ -119,7 +133,7 @@ class Saddle:
             m += np.multiply(best, motion.velocity, out=wished)
             masses[steps], fluxes[steps] = space.load(q), space.load(vector=m)
         if not self._game.exact:
-            step, gain = self._step / self._time.duration, -space.values(ahead[-1:])
+            step, gain = self._step * self._end, -space.values(ahead[-1:])
             self._final_guess = self._terminal.nearest(self._final, gain, step, self._final_guess)
             self._final += _RELAXATION * (self._final_guess - self._final)
             if audit is not None:
