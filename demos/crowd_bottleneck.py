@@ -2,9 +2,9 @@
 
     ∂q/∂t + ∇·(q∇φ) = 0,   ∂φ/∂t + ½|∇φ|² = p,   φ(T) = −|x − goal|² − p(T),   q ≤ 1
 
-The pressure p is zero wherever q < 1. The crowd queues at the door, and ends as a disc.
+The pressure p is zero wherever q < 1. The crowd queues at the door, and fans out behind it.
 
-Run time: 1 minute.   ./run python demos/crowd_bottleneck.py
+Run time: 20 s.   ./run python demos/crowd_bottleneck.py
 """
 
 from pathlib import Path

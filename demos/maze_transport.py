@@ -1,8 +1,8 @@
 """One image is carried onto another through a maze, at the least cost. There is no diffusion.
 
-    ∂q/∂t + ∇·(q∇φ) = 0,   ∂φ/∂t + ½|∇φ|² = 0 where q > 0,   q(0) and q(T) given
+    ∂q/∂t + ∇·(q∇φ) = 0,   ∂φ/∂t + ½|∇φ|² = 8q where q > 0,   q(0) and q(T) given
 
-Every agent runs along a shortest path at a steady speed, so the mass crowds round the corners.
+Without the little congestion all paths would be the shortest, and squeeze into one line.
 
 Run time: 1 minute.   ./run python demos/maze_transport.py
 """
@@ -29,22 +29,23 @@ def letter(text: str, x: float, y: float) -> fg.GridData:
 
 def main(small: bool, output: Path) -> dict:
     problem = fg.Problem(
-        fg.Mesh(MESHES / "maze.wkt", size=0.6 if small else 0.25),
+        fg.Mesh(MESHES / "maze.wkt", size=0.6 if small else 0.3),
         diffusion=0,
         horizon=1,
         flow="none",
         initial=letter("A", 1.7, 4),
         target=letter("B", 8.3, 2),
+        running=fg.Congestion(weight=8),
         terminal=fg.Exact(),
     )
-    settings = {"degree": 2, "steps": 16, "tolerance": 0.03} if small else {"steps": 60}
+    settings = {"degree": 2, "steps": 16, "tolerance": 0.03} if small else {"steps": 50, "tolerance": 3e-3}
     solution = fg.solve(problem, **settings)
     times = [0, 1] if small else [0, 0.15, 0.35, 0.6, 0.85, 1]
     solution.plot("density", times, output / "maze_transport.png", limits=(0, 1), target=False)
     return {
         "cost": solution.cost.total,
         "duality gap": solution.summary["duality_gap"],
-        "root mean square of the paths' lengths": (2 * solution.cost.total) ** 0.5,
+        "root mean square speed": (2 * solution.cost.control) ** 0.5,
         "least density": solution.summary["min_density"],
     }
 

@@ -24,6 +24,10 @@ _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
 """The share of a negative part that lasts, under which the steps alone, or too, are at fault."""
+_GATHERS = (
+    ". If the warning stays, the mass truly gathers on a line or in a point, as it may with no "
+    "diffusion; then only the cost converges, and an error estimate tells how far it has"
+)
 _CHANGES_SIGN = (
     "The flow makes vorticity of the other sign, which the usual control cannot move. Take the "
     'control { kind = "flux", mobility = "hypot(q, δ)" } with a small δ, and one unsplit field'
@@ -230,12 +234,13 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     check(
         "negative_mobility", NEGATIVE_MASS, 15, text, "Give one that is never negative, as with max"
     )
+    gathers = "turnover" in measures and not game.diffusion
     check(
         "spacing_over_width",
         width,
-        4,
+        math.inf if gathers else 4,
         "The node spacing is {:.2g} of the density's width",
-        finer(excess("spacing_over_width", width, 1)),
+        finer(excess("spacing_over_width", width, 1)) + _GATHERS * gathers,
     )
     check(
         "peclet",
@@ -251,12 +256,13 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         "The time steps' local errors add up to {:.2g} of the mass",
         f"Raise discretization.steps to about {steps}",
     )
+    enough = math.ceil(settings.steps * excess("turnover", TURNOVER, 0.7))
     check(
         "turnover",
         TURNOVER,
         math.inf,
         "Each time step takes {:.2g} of the mass from its place",
-        f"Raise discretization.steps to about {settings.steps * excess('turnover', TURNOVER, 0.7):.0f}",
+        f"Raise discretization.steps to about {enough}",
     )
     check(
         "spectral_tail",
