@@ -4,7 +4,7 @@
 
 Without the little congestion all paths would be the shortest, and squeeze into one line.
 
-Run time: 1 minute.   ./run python demos/maze_transport.py
+Run time: 20 s.   ./run python demos/maze_transport.py
 """
 
 from pathlib import Path
@@ -38,7 +38,9 @@ def main(small: bool, output: Path) -> dict:
         running=fg.Congestion(weight=8),
         terminal=fg.Exact(),
     )
-    settings = {"degree": 2, "steps": 16, "tolerance": 0.03} if small else {"steps": 50, "tolerance": 3e-3}
+    settings = (
+        {"degree": 2, "steps": 16, "tolerance": 0.03} if small else {"steps": 50, "tolerance": 3e-3}
+    )
     solution = fg.solve(problem, **settings)
     times = [0, 1] if small else [0, 0.15, 0.35, 0.6, 0.85, 1]
     solution.plot("density", times, output / "maze_transport.png", limits=(0, 1), target=False)

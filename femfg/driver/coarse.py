@@ -61,7 +61,7 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
         "solving first with %d unknowns, %d steps and diffusion %.3g",
         *(coarse.space.dofs, coarse.time.steps, coarse.diffusion),
     )
-    solution = run_sweeps(coarse, start, ease=easier, observer=observer)
+    solution = run_sweeps(coarse, start, ease=easier, observer=observer, rough=True)
     # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
     noisy = method == "anderson" and set(solution.warnings) - set(notes(game))
     logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)

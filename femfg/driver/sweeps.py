@@ -25,8 +25,8 @@ from femfg.result.summary import of_players, summarise
 
 logger = logging.getLogger(__name__)
 _UNREACHABLE = (
-    "If the cost keeps rising, the cap or the exact target is out of reach: look for a limit, or a "
-    "place with no room or no mobility, that holds the mass back. If not, raise solver.tolerance."
+    "The cap or the exact target may be out of reach: look for a limit, or a place with no room or "
+    "no mobility, that holds the mass back. If there is none, raise the cells or solver.tolerance."
 )
 
 
@@ -142,14 +142,16 @@ def run_sweeps(
     resuming: bool = False,
     ease: float = 1.0,
     observer: Observer | None = None,
+    rough: bool = False,
 ) -> Solution:
     """Iterate until the game is solved or cannot be. The status says which. Collective.
 
     When ``resuming``, the history and the stage of ``start`` carry on, and ``max_sweeps``
     counts from there. Otherwise ``start`` is known to have ``ease`` times the diffusion.
+    A ``rough`` run is only to give a start, which is not worth falling back to the convex method.
     """
     operations = Operations(game)
-    methods = choose(operations)
+    methods = [method for method in choose(operations) if not (rough and method == "convex")]
     if resuming and start is not None and (last := start.summary.get("method")) in methods:
         methods = methods[methods.index(last) :]
     run = _Run(game, start.summary if resuming and start is not None else {})

@@ -105,6 +105,12 @@ def _hopeless(game: Operations, last: Iterate, near: bool) -> bool:
     return any(f.severe or not near for f in game.findings(last.response, last.cost))
 
 
+def _impatient(game: Operations) -> bool:
+    """Tell whether the convex method is a quicker way to an exact target than a long approach."""
+    chosen = game.exact and game.settings.method == "auto"
+    return chosen and not obstacle(game, "convex") and game.newton != "direct"
+
+
 def _begin(game: Operations, method: str, start: Response | None) -> Iterator[Iterate]:
     if game.decoupled and method != "convex":
         return single_sweep(game)
@@ -123,7 +129,11 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
                 yield replace(last, method=method)
                 sweeps += 1
                 near |= last.stage.diffusion == 1 and last.residual < ROUGHLY
-                if method == "convex" or sweeps < _VERDICT - _INTERVAL or sweeps % _INTERVAL:
+                if method == "convex" or sweeps % _INTERVAL:
+                    continue
+                if not near and _impatient(game):
+                    raise GaveUp("stalled", f"it is far from the target after {sweeps} sweeps")
+                if sweeps < _VERDICT - _INTERVAL:
                     continue
                 if (bad := bad + 1 if _hopeless(game, last, near) else 0) > 1:
                     others = [other for other in others if other == "convex"]

@@ -52,7 +52,9 @@ class Saddle:
             ends = np.concatenate([game.initial, last])
             self._begin(resampled(ends, time.times[[0, -1]], time.times), None)
         else:
-            self._begin(*(resampled(f[0], earlier, time.times) for f in (start.density, start.value)))
+            self._begin(
+                *(resampled(f[0], earlier, time.times) for f in (start.density, start.value))
+            )
 
     def _end_rate(self) -> float:
         """Return the step of q(T) over that of q: how fast the game forgets the density's shape."""
