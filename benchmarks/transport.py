@@ -84,7 +84,7 @@ def seconds(route: Callable[..., float], *setting: Any) -> float:
 def fastest(
     route: Callable[..., float], sizes: Iterable[int], fine: int | None, others: Iterable[tuple]
 ) -> tuple[float, float, tuple]:
-    """Return the least time, its error and its setting. At the size ``fine``, space adds no error."""
+    """Return the least time, its error and its setting. The size ``fine`` adds no error."""
     cost, found = cache(route), []
     for other in others:
         limit = EXACT if fine is None else cost(fine, *other)
@@ -98,9 +98,9 @@ def fastest(
 def main(folder: str) -> None:
     sys.path.append(folder)
     logging.disable(logging.WARNING)
-    ladder = list(itertools.product((3, 4), (3, 4, 6, 8), (3e-2, 1e-2)))
+    ladder = list(itertools.product((4,), (13, 14, 16, 20), (0.5, 0.1)))
     routes = {
-        "femfg (cells, degree, steps, tolerance)": (by_femfg, range(3, 16), 24, ladder),
+        "femfg (cells, degree, steps, tolerance)": (by_femfg, range(3, 16), 16, ladder),
         "POT, network simplex (points)": (by_simplex, range(36, 65, 2), None, [()]),
         "POT, Sinkhorn divergence (points, entropy)": (
             by_sinkhorn,

@@ -16,11 +16,12 @@ from femfg.discretization.interface import Stage, SweepFailed
 from femfg.discretization.laws import Drive
 from femfg.problem.controls import dot
 from femfg.problem.costs import Term
+from femfg.problem.fields.plain import Field
 
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
-TAIL_NOISE, TURNOVER = 2.0, 0.2
+TAIL_NOISE, TURNOVER, OVER_CAP = 2.0, 0.2, 0.03
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
@@ -67,6 +68,8 @@ def examine(
         measures["turnover"] = _turnover(game, density)
     else:
         measures["time_error"] = _in_time(game, density)
+    if not convex and game.problem.cap is not None:
+        measures["over_cap"] = _over_cap(game, density, game.problem.cap)
     if game.settings.backend == "spectral":
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
@@ -161,6 +164,15 @@ def _turnover(game: Game, density: Array) -> float:
     """Return the share of the mass that a step takes from its place, on average over the time."""
     change = abs(np.diff(density[0], axis=0)) @ game.space.lumped
     return float(game.grid.sum(change @ game.time.widths)) / (2 * game.mass * game.time.duration)
+
+
+def _over_cap(game: Game, density: Array, cap: Field) -> float:
+    """Return the greatest share of the mass that is above the cap."""
+    excess = [
+        np.maximum(game.space.values(q) - cap.sample(game.grid, t), 0) @ game.grid.weights
+        for q, t in zip(density[0], game.time.times, strict=True)
+    ]
+    return float(game.grid.sum(np.array(excess)).max()) / game.mass
 
 
 def smoothing_bias(game: Game, density: Array) -> float:
@@ -269,6 +281,8 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         "The time steps' local errors add up to {:.2g} of the mass",
         f"Raise discretization.steps to about {steps}",
     )
+    text = "A simulation does not heed the cap, and {:.2g} of the mass is above it"
+    check("over_cap", OVER_CAP, math.inf, text, "Its cost is not one that the game allows")
     enough = math.ceil(settings.steps * excess("turnover", TURNOVER, 0.7))
     check(
         "turnover",

@@ -111,10 +111,12 @@ def _impatient(game: Operations) -> bool:
     return chosen and not obstacle(game, "convex") and game.newton != "direct"
 
 
+def _single(game: Operations, method: str) -> bool:
+    return game.decoupled and method != "convex"
+
+
 def _begin(game: Operations, method: str, start: Response | None) -> Iterator[Iterate]:
-    if game.decoupled and method != "convex":
-        return single_sweep(game)
-    return METHODS[method](game, start)
+    return single_sweep(game) if _single(game, method) else METHODS[method](game, start)
 
 
 def iterate(game: Operations, methods: list[str], start: Response | None) -> Iterator[Iterate]:
@@ -126,7 +128,7 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
     while True:
         try:
             for last in steps:
-                yield replace(last, method=method)
+                yield last if _single(game, method) else replace(last, method=method)
                 sweeps += 1
                 near |= last.stage.diffusion == 1 and last.residual < ROUGHLY
                 if method == "convex" or sweeps % _INTERVAL:

@@ -65,7 +65,7 @@ class Equation:
                     game.pricing.samples.of(source, self.time.middles[steps])
                 )
             if game.doors.inflows:
-                loads[steps] += game.doors.inflow(self.time.middles[steps])[0]
+                loads[steps] += np.asarray(game.doors.inflow(self.time.middles[steps]))[0]
         return loads
 
     def _diffused(self, coefficients: Array) -> Array:

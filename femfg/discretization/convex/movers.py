@@ -11,7 +11,7 @@ from femfg.problem.controls import Control, Mobility, dot
 
 _TINY = 1e-100
 _RADIAL_STEPS = 5
-"""Newton's method in the logarithm of |z| starts within a few e-folds, on a nearly straight line."""
+"""Newton's method for log |z| starts within a few e-folds, on a nearly straight line."""
 
 
 class Motion(NamedTuple):
@@ -72,7 +72,8 @@ class Movers(NamedTuple):
                 first, second = give * size, able * size**power
                 both = first + second
                 size = size * (length / both) ** (both / (first + power * second)) + _TINY
-        speed, free = self.mobility * size**power, 1.0
+        speed = self.mobility * size**power
+        free: Array | bool = True
         if limit is not None:
             free, speed = speed < limit, np.minimum(speed, limit)
             size = np.where(free, size, (length - density * limit) / give)
