@@ -14,8 +14,8 @@ _STEPS = 10
 """The steps of the splitting in a sweep. Only the last is measured, which costs as much again."""
 _RARER = 1.25
 """The lengths change at sweeps this many times apart, since convergence needs them to settle."""
-_FIRST_BALANCE, _MOST_BALANCE, _MOST_CHANGE = 0.5, 30.0, 2.0
-"""The factor on the length that suits the iterate: at first, at most, and its most change at once.
+_FIRST_BALANCE, _BALANCES, _CHANGES = 0.5, (1e-3, 30.0), (0.5, 2.0)
+"""The factor on the length that suits the iterate: at first, its range, and that of one change.
 A longer step serves the backward equation, and a shorter one the forward."""
 _TRANSIENT = 2
 """The sweeps whose errors say nothing yet about the balance."""
@@ -57,10 +57,10 @@ def convex(game: Operations, start: Response | None) -> Iterator[Iterate]:
         if sweep >= due:
             if sweep > _TRANSIENT:
                 change = math.sqrt(now.dual / max(now.primal, now.distance, 1e-300))
-                balance = _within(balance * _within(change, _MOST_CHANGE), _MOST_BALANCE)
+                balance = _within(balance * _within(change, *_CHANGES), *_BALANCES)
             saddle.tune(balance * now.steps[0], now.steps[1])
             due = _RARER * sweep
 
 
-def _within(factor: float, most: float) -> float:
-    return min(max(factor, 1 / most), most)
+def _within(factor: float, least: float, most: float) -> float:
+    return min(max(factor, least), most)

@@ -17,11 +17,8 @@ _MOST_STEPS, _SETTLED = 30, 0.03
 iteration goes on from there, so the fixed point is exact."""
 _STRIDE = 30.0
 """The most e-folds by which one of Newton's steps may raise a density."""
-_CAUTION = 3.0
-"""An energy is not local, so it is linearised, and the step held back by this many times its
-greatest curvature. The step may then be relaxed by up to 2 − 1/6."""
 _POWERS = 12
-"""The iterations that find that curvature."""
+"""The iterations that find an energy's greatest curvature."""
 
 
 def energy_curvature(pricing: Pricing) -> float:
@@ -40,7 +37,8 @@ def energy_curvature(pricing: Pricing) -> float:
 class Pointwise:
     """The integrand q L(m/q − u) + F(q), with 0 ≤ q ≤ cap, at some times. Collective.
 
-    Arrays have shape (times, points). ``curvature`` is from `energy_curvature`.
+    Arrays have shape (times, points). An energy is not local, so it is replaced by its tangent
+    and its greatest ``curvature``.
     """
 
     def __init__(
@@ -51,7 +49,7 @@ class Pointwise:
         self._remote: list[Term] = [term for term in self._terms if isinstance(term, Energy)]
         self._curved = [t for t in self._terms if not t.linear and not isinstance(t, Energy)]
         self._logarithmic = any(term.logarithmic for term in self._terms)
-        self._restraint = _CAUTION * curvature * sum(term.weight for term in self._remote)
+        self._restraint = curvature * sum(term.weight for term in self._remote)
         nothing = np.zeros((1, len(pricing.space.grid.weights)))
         self.fixed_price = nothing + self._sum([t for t in self._terms if t.linear], nothing)[1]
         self.cap = None if problem.cap is None else pricing.samples.of(problem.cap, times)

@@ -16,8 +16,8 @@ from femfg.discretization.interface import Response
 from femfg.discretization.pricing import Pricing
 from femfg.problem.controls import dot
 
-_RELAXATION = 1.8
-"""Each step is taken this many times over. Anything under 2 converges."""
+_RELAXATION, _WITH_ENERGY = 1.8, 1.45
+"""Each step is taken this many times over. Anything under 2 converges, or 1.5 with an energy."""
 _SMOOTHING = 1e-12
 """q is never negative here, so logarithms need only be kept finite."""
 _FIRST_SPEED = 0.25
@@ -40,6 +40,7 @@ class Saddle:
         self._time = time = self._equation.time
         pricing = Pricing(problem, game.space, game.velocity, game.peak, _SMOOTHING)
         curvature = energy_curvature(pricing)
+        self._relaxation = _WITH_ENERGY if curvature else _RELAXATION
         self._running = [
             (steps, Pointwise(pricing, problem.running, time.middles[steps], curvature))
             for steps in game.batches
@@ -128,17 +129,17 @@ class Saddle:
             motion, self._guess[steps] = movers.answer(wished, best, give), best
             if audit is not None:
                 audit.running(steps, local, best, movers, motion)
-            best *= _RELAXATION
-            q *= 1 - _RELAXATION
+            best *= self._relaxation
+            q *= 1 - self._relaxation
             q += best
-            m *= 1 - _RELAXATION
+            m *= 1 - self._relaxation
             m += np.multiply(best, motion.velocity, out=wished)
             masses[steps], fluxes[steps] = space.load(q), space.load(vector=m)
         if not self._game.exact:
             step, gain = self._step * self._end, -space.values(ahead[-1:])
             self._final_guess = self._terminal.nearest(self._final, gain, step, self._final_guess)
-            self._final += _RELAXATION * (self._final_guess - self._final)
+            self._final += self._relaxation * (self._final_guess - self._final)
             if audit is not None:
                 audit.terminal(self._terminal, self._final_guess)
-        self._value += _RELAXATION * change
+        self._value += self._relaxation * change
         self._missed = equation.defect(masses, fluxes, self._final_load(self._final))
