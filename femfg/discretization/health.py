@@ -68,6 +68,9 @@ def examine(
         measures["turnover"] = _turnover(game, density)
     else:
         measures["time_error"] = _in_time(game, density)
+    if convex and game.exact and game.diffusion:
+        least = 1e-3 * game.temperature * game.mass
+        measures["edge_bias"] = _edge_bias(game, density[0, -1]) / max(scale, least)
     if not convex and game.problem.cap is not None:
         measures["over_cap"] = _over_cap(game, density, game.problem.cap)
     if game.settings.backend == "spectral":
@@ -164,6 +167,17 @@ def _turnover(game: Game, density: Array) -> float:
     """Return the share of the mass that a step takes from its place, on average over the time."""
     change = abs(np.diff(density[0], axis=0)) @ game.space.lumped
     return float(game.grid.sum(change @ game.time.widths)) / (2 * game.mass * game.time.duration)
+
+
+def _edge_bias(game: Game, final: Array) -> float:
+    """Return what the elements save by blurring an exact target: 2D times the entropy lost."""
+    assert game.problem.target is not None
+    both = np.array(
+        [game.problem.target.sample(game.grid, game.problem.end), game.space.values(final)]
+    )
+    both = np.maximum(both, 1e-300) / game.grid.integrate(both)[:, None]
+    sharp, blurred = game.grid.integrate(both * np.log(both))
+    return float(2 * game.temperature * game.mass * (sharp - blurred))
 
 
 def _over_cap(game: Game, density: Array, cap: Field) -> float:
