@@ -21,7 +21,7 @@ from femfg.problem.fields.plain import Field
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
-TAIL_NOISE, TURNOVER, OVER_CAP = 2.0, 0.2, 0.03
+TAIL_NOISE, TURNOVER, OVER_CAP, EDGE_BIAS = 2.0, 0.2, 0.03, 3e-3
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
@@ -170,14 +170,14 @@ def _turnover(game: Game, density: Array) -> float:
 
 
 def _edge_bias(game: Game, final: Array) -> float:
-    """Return what the elements save by blurring an exact target: 2D times the entropy lost."""
+    """Return about what the elements save by blurring an exact target: D times the entropy."""
     assert game.problem.target is not None
     both = np.array(
         [game.problem.target.sample(game.grid, game.problem.end), game.space.values(final)]
     )
     both = np.maximum(both, 1e-300) / game.grid.integrate(both)[:, None]
     sharp, blurred = game.grid.integrate(both * np.log(both))
-    return float(2 * game.temperature * game.mass * (sharp - blurred))
+    return float(game.temperature * game.mass * (sharp - blurred))
 
 
 def _over_cap(game: Game, density: Array, cap: Field) -> float:
@@ -297,6 +297,8 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     )
     text = "A simulation does not heed the cap, and {:.2g} of the mass is above it"
     check("over_cap", OVER_CAP, math.inf, text, "Its cost is not one that the game allows")
+    text = "The elements blur the exact target's edges, which lowers the cost by about {:.2g} of it"
+    check("edge_bias", EDGE_BIAS, math.inf, text, finer(excess("edge_bias", EDGE_BIAS, 1)))
     enough = math.ceil(settings.steps * excess("turnover", TURNOVER, 0.7))
     check(
         "turnover",

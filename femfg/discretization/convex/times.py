@@ -8,15 +8,21 @@ from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.stepping.timegrid import TimeGrid
 
-_GRADING = 0.5
-"""With diffusion. In much shorter steps the elements take a jump below zero, and the control must
-undo that, which is slow to converge."""
+_SHORT, _LEAST_GRADING = 0.3, 0.5
+"""The end steps over that time of passage, and the grading where the mesh asks for less."""
 
 
 def convex_time_grid(game: Game) -> TimeGrid:
-    """Return midpoint steps. The q of a damped one would be the very target, which may ring."""
-    problem, settings = game.problem, game.settings
-    grading = _GRADING * bool(game.diffusion) if settings.grading is None else settings.grading
+    """Return midpoint steps. The q of a damped one would be the very target, which may ring.
+
+    At the ends they are about as short as diffusion takes from node to node. Longer ones would
+    miss a jump's layer. In shorter ones the elements take it below zero, which is slow to undo.
+    """
+    problem, settings, mesh = game.problem, game.settings, game.grid.mesh
+    grading = settings.grading or 0.0
+    if settings.grading is None and game.diffusion:
+        passage = (mesh.measure / game.space.dofs) ** (2 / mesh.dim) / game.diffusion
+        grading = max(1 - _SHORT * passage * settings.steps / problem.duration, _LEAST_GRADING)
     span = (problem.start, problem.horizon, settings.steps)
     return TimeGrid(*span, grading, 0, settings.layer or 0.0, [problem.discount])
 
