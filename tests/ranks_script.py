@@ -51,6 +51,9 @@ def models():
         ),
         "signed": numbers(small(initial=dipole, running=own), **BRIEFLY),
         "line": numbers(small(fg.Torus([(0, 3)], 9))),
+        "convex": numbers(
+            small(flow="none", cap="1.4 + x/9", diffusion=0.02), steps=4, tolerance=0.1
+        ),
         "fixed mu": numbers(small(), method="mu-search", mu=0.4, **BRIEFLY),
         "spectral": numbers(small(), backend="spectral", modes=12, **BRIEFLY),
     }

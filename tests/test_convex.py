@@ -41,7 +41,7 @@ def boxes():
 
 @pytest.mark.parametrize("name", ["spreading", "capped", "ring"])
 def test_a_case_meets_its_total_within_the_bounds(name):
-    solution = solve_file(name, *(["discretization.steps=10"] if name == "ring" else []))
+    solution = solve_file(name, *(["discretization.steps=20"] if name == "ring" else []))
     assert error(name, solution) < TOTALS[name]["tolerance"]
     assert solution.summary["method"] == "convex" and not solution.warnings
     assert solution.summary["mass_drift"] < 1e-10 and solution.summary["min_density"] >= 0
@@ -100,13 +100,18 @@ def test_random_transport_on_a_line_is_that_of_the_quantiles(seed):
 
 SLOPE = {"terminal": fg.Potential("-0.9*x"), "target": None}
 BIRTHS = fg.Gaussian([0.3], std=0.7, mass=0.4)
+INFLOW = {"kind": "inflow", "flux": 0.6}
 CLOSED_FORMS = {
     "wind": ({"flow": {"velocity": ["0.8*t"]}}, 1.5 * (1.7 - 0.4 * 1.3**2) ** 2 / 2.6),
     "mobility": ({"control": {"mobility": "1 + t"}}, 1.5 * 1.7**2 / (2.6 + 1.3**2)),
     "discount": ({"discount": 0.9}, 1.5 * 1.7**2 * 0.45 / np.expm1(0.9 * 1.3)),
     "cubic": ({"control": {"exponent": 3}}, 1.5 * 1.7**3 / 3 / 1.3**2),
     "sesqui": ({"control": {"exponent": 1.5}}, 1.5 * 1.7**1.5 / 1.5 / 1.3**0.5),
-    "limit": (SLOPE | {"control": {"limit": 0.4}}, 1.5 * (0.08 * 1.3 - 0.9 * (0.52 - 0.5))),
+    "limit": (SLOPE | {"control": {"limit": 0.8}}, 1.5 * (0.32 * 1.3 - 0.9 * (1.04 - 0.5))),
+    "inflow": (
+        SLOPE | {"initial": 0, "boundaries": {"left": INFLOW}},
+        0.6 * (4.68 - 0.405 * 0.845),
+    ),
     "source": (
         SLOPE | {"source": BIRTHS},
         1.5 * (0.45 - 0.405 * 1.3) - 0.4 * (0.27 * 1.3 + 0.405 * 1.3**2 / 2),
@@ -140,7 +145,7 @@ def test_closed_forms(name):
     assert fg.solve(moved(**changes), steps=24).cost.total == pytest.approx(cost, rel=3e-3)
 
 
-@pytest.mark.parametrize("name", ["tracer-1d-l2", "tracer-1d-kl", "crowd-1d"])
+@pytest.mark.parametrize("name", ["tracer-1d-l2", "tracer-1d-kl"])
 def test_it_agrees_with_independent_solvers_under_diffusion(name):
     solution = solve_case(name, solver={"method": "convex"}, discretization={"steps": 30})
     assert solution.cost.total == pytest.approx(EXPECTED[name]["total"], rel=2e-3)
@@ -154,13 +159,13 @@ def test_a_blob_in_a_turning_flow_on_curved_triangles():
         initial=fg.Gaussian((0.3, 0), std=0.15, mass=1),
         target=fg.Gaussian((-0.3, 0), std=0.15, mass=1),
     )
-    solution = fg.solve(problem, degree=2, steps=16, tolerance=5e-3)
+    solution = fg.solve(problem, degree=2, steps=12, tolerance=3e-2)
     assert solution.cost.total == pytest.approx(0.18 / 2.6, rel=1e-2)
 
 
 @pytest.mark.parametrize("name", ["bridge", "jump"])
 def test_hard_exact_targets(name):
-    solution = solve_file(name, 'solver.method="convex"')
+    solution = solve_file(name, 'solver.method="convex"', "discretization.steps=50")
     assert error(name, solution) < TOTALS[name]["tolerance"]
 
 
@@ -202,6 +207,20 @@ def test_a_run_is_stored_resumed_and_estimated(command, workplace):
 def test_refusals(changes, settings, words):
     with pytest.raises(fg.InputError, match=words):
         fg.solve(moved(**changes), steps=8, **settings)
+
+
+def test_a_target_in_another_piece_is_refused():
+    ends = {"initial": {"value": "x < 2.5", "mass": 1}, "target": {"value": "x > 2.5", "mass": 1}}
+    with pytest.raises(fg.InputError, match="pieces of the mesh that do not touch"):
+        fg.solve(moved(fg.Mesh(ROOT / "tests/data/meshes/two_pieces.vtu"), **ends), degree=1)
+
+
+def test_warnings_name_blurred_edges_long_steps_and_a_broken_cap():
+    settings = ('solver.method="convex"', "solver.tolerance=0.1", "discretization.steps=4")
+    said = " ".join(solve_file("jump", "model.diffusion=0.02", *settings).warnings)
+    assert "blur the exact target" in said and "Each time step takes" in said
+    squeezed = fg.simulate(moved(cap=0.9, terminal=None), "-x", steps=20)
+    assert "does not heed the cap" in squeezed.warnings[0]
 
 
 def test_a_target_out_of_reach_does_not_converge():

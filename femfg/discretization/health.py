@@ -10,18 +10,19 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.accounts import Accounts, accounts
+from femfg.discretization.convex.measures import edge_bias, over_cap, turnover
 from femfg.discretization.costing import end_batch
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Stage, SweepFailed
 from femfg.discretization.laws import Drive
 from femfg.problem.controls import dot
 from femfg.problem.costs import Term
-from femfg.problem.fields.plain import Field
 
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
-TAIL_NOISE, TURNOVER, OVER_CAP, EDGE_BIAS = 2.0, 0.2, 0.03, 3e-3
+TAIL_NOISE, SHUT_EXIT = 2.0, 5e-3
+TURNOVER, OVER_CAP, EDGE_BIAS = 0.2, 0.03, 5e-3
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
@@ -65,14 +66,14 @@ def examine(
     if convex or not game.diffusion:
         del measures["peclet"]
     if convex:
-        measures["turnover"] = _turnover(game, density)
+        measures["turnover"] = turnover(game, density[0])
     else:
         measures["time_error"] = _in_time(game, density)
-    if convex and game.exact and game.diffusion:
+    if convex and game.exact and game.diffusion and (target := game.problem.target):
         least = 1e-3 * game.temperature * game.mass
-        measures["edge_bias"] = _edge_bias(game, density[0, -1]) / max(scale, least)
+        measures["edge_bias"] = edge_bias(game, density[0, -1], target) / max(scale, least)
     if not convex and game.problem.cap is not None:
-        measures["over_cap"] = _over_cap(game, density, game.problem.cap)
+        measures["over_cap"] = over_cap(game, density[0], game.problem.cap)
     if game.settings.backend == "spectral":
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
@@ -82,9 +83,12 @@ def examine(
     if (game.logarithmic or game.exact) and not (final or game.signed or convex):
         later = density[:, game.time.steps // 4 :]
         measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
+    books = accounts(game, density, drive)
+    if game.doors.exits:
+        measures["shut_exit"] = books.shut_cost / max(scale, 1e-3 * game.temperature * game.mass)
     negative = measures["negative_mass"] > NEGATIVE_MASS and not game.problem.steady
     return Health(
-        accounts(game, density, drive),
+        books,
         -grid.largest(-density[:, int(game.problem.steady) :]),
         measures,
         _findings(game, measures, _lasting(game, density) if negative else 1.0),
@@ -161,32 +165,6 @@ def _in_time(game: Game, density: Array) -> float:
         third = np.tensordot(shares, game.time.density(density, slice(first, first + 4)), (0, 1))
         total += (near[2] - near[1]) ** 3 / 2 * (abs(third) @ game.space.lumped).sum()
     return float(game.grid.sum(total)) / game.mass
-
-
-def _turnover(game: Game, density: Array) -> float:
-    """Return the share of the mass that a step takes from its place, on average over the time."""
-    change = abs(np.diff(density[0], axis=0)) @ game.space.lumped
-    return float(game.grid.sum(change @ game.time.widths)) / (2 * game.mass * game.time.duration)
-
-
-def _edge_bias(game: Game, final: Array) -> float:
-    """Return about what the elements save by blurring an exact target: D times the entropy."""
-    assert game.problem.target is not None
-    both = np.array(
-        [game.problem.target.sample(game.grid, game.problem.end), game.space.values(final)]
-    )
-    both = np.maximum(both, 1e-300) / game.grid.integrate(both)[:, None]
-    sharp, blurred = game.grid.integrate(both * np.log(both))
-    return float(game.temperature * game.mass * (sharp - blurred))
-
-
-def _over_cap(game: Game, density: Array, cap: Field) -> float:
-    """Return the greatest share of the mass that is above the cap."""
-    excess = [
-        np.maximum(game.space.values(q) - cap.sample(game.grid, t), 0) @ game.grid.weights
-        for q, t in zip(density[0], game.time.times, strict=True)
-    ]
-    return float(game.grid.sum(np.array(excess)).max()) / game.mass
 
 
 def smoothing_bias(game: Game, density: Array) -> float:
@@ -297,8 +275,9 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     )
     text = "A simulation does not heed the cap, and {:.2g} of the mass is above it"
     check("over_cap", OVER_CAP, math.inf, text, "Its cost is not one that the game allows")
-    text = "The elements blur the exact target's edges, which lowers the cost by about {:.2g} of it"
-    check("edge_bias", EDGE_BIAS, math.inf, text, finer(excess("edge_bias", EDGE_BIAS, 1)))
+    text = "The grids blur the exact target's edges, which lowers the cost by about {:.2g} of it"
+    advice = f"{finer(excess('edge_bias', EDGE_BIAS, 1))}, and the steps too"
+    check("edge_bias", EDGE_BIAS, math.inf, text, advice)
     enough = math.ceil(settings.steps * excess("turnover", TURNOVER, 0.7))
     check(
         "turnover",
@@ -314,6 +293,8 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         "The highest Fourier modes hold {:.2g} of the density's largest amplitude",
         finer(2),
     )
+    text = "Agents shun an exit in a layer thinner than a cell, which costs {:.2g} of the scale"
+    check("shut_exit", SHUT_EXIT, 20, text, finer(excess("shut_exit", SHUT_EXIT, 1)))
     text = "The density dips {:.2g} times its smoothing below zero, which spoils its logarithm"
     check("tail_noise", TAIL_NOISE, math.inf, text, finer(2))
     lower = settings.smoothing / max(10.0, 3 * excess("smoothing_bias", SMOOTHING, 1))

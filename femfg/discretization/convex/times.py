@@ -8,8 +8,8 @@ from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.stepping.timegrid import TimeGrid
 
-_SHORT, _LEAST_GRADING = 0.3, 0.5
-"""The end steps over that time of passage, and the grading where the mesh asks for less."""
+_SHORT, _GRADINGS = 0.3, (0.5, 0.95)
+"""The end steps over that time of passage, and the range of the grading."""
 
 
 def convex_time_grid(game: Game) -> TimeGrid:
@@ -22,7 +22,9 @@ def convex_time_grid(game: Game) -> TimeGrid:
     grading = settings.grading or 0.0
     if settings.grading is None and game.diffusion:
         passage = (mesh.measure / game.space.dofs) ** (2 / mesh.dim) / game.diffusion
-        grading = max(1 - _SHORT * passage * settings.steps / problem.duration, _LEAST_GRADING)
+        grading = float(
+            np.clip(1 - _SHORT * passage * settings.steps / problem.duration, *_GRADINGS)
+        )
     span = (problem.start, problem.horizon, settings.steps)
     return TimeGrid(*span, grading, 0, settings.layer or 0.0, [problem.discount])
 
