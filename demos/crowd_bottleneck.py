@@ -25,7 +25,7 @@ def main(small: bool, output: Path) -> dict:
         initial="0.7 * (0.5 < x < 2.5) * (0.5 < y < 3.5)",
         terminal=fg.Potential("(x - 6.5)**2 + (y - 2)**2"),
     )
-    settings = {"degree": 2, "steps": 12, "tolerance": 0.02} if small else {"steps": 40}
+    settings = {"degree": 2, "steps": 12, "tolerance": 0.1} if small else {"steps": 40}
     solution = fg.solve(problem, **settings)
     times = [0, 4] if small else np.linspace(0, 4, 6)
     solution.plot("density", times, output / "crowd_bottleneck.png", limits=(0, 1), power=1)

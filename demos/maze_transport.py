@@ -39,7 +39,7 @@ def main(small: bool, output: Path) -> dict:
         terminal=fg.Exact(),
     )
     settings = (
-        {"degree": 2, "steps": 16, "tolerance": 0.03} if small else {"steps": 50, "tolerance": 3e-3}
+        {"degree": 2, "steps": 16, "tolerance": 0.2} if small else {"steps": 50, "tolerance": 3e-3}
     )
     solution = fg.solve(problem, **settings)
     times = [0, 1] if small else [0, 0.15, 0.35, 0.6, 0.85, 1]

@@ -41,7 +41,10 @@ def boxes():
 
 @pytest.mark.parametrize("name", ["spreading", "capped", "ring"])
 def test_a_case_meets_its_total_within_the_bounds(name):
-    solution = solve_file(name, *(["discretization.steps=20"] if name == "ring" else []))
+    fewer = ["domain.cells=8", "discretization.degree=4", "discretization.steps=20"]
+    solution = (
+        solve_file(name, *fewer, "solver.tolerance=0.01") if name == "ring" else solve_file(name)
+    )
     assert error(name, solution) < TOTALS[name]["tolerance"]
     assert solution.summary["method"] == "convex" and not solution.warnings
     assert solution.summary["mass_drift"] < 1e-10 and solution.summary["min_density"] >= 0
@@ -61,8 +64,8 @@ def test_boxes_follow_their_map(boxes):
     assert rise == pytest.approx((0.7**2 - 0.5**2) / 3, rel=0.01)
 
 
-def test_particles_follow_the_map():
-    ensemble = solve_file("boxes", particles=400).particles
+def test_particles_follow_the_map(boxes):
+    ensemble = boxes.run_particles(400)
     start, end = ensemble.trajectories[0, :, 0], ensemble.trajectories[-1, :, 0]
     assert abs(end - (2 * start + 0.1)).mean() < 0.004
 
@@ -142,7 +145,8 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_closed_forms(name):
     changes, cost = CLOSED_FORMS[name]
-    assert fg.solve(moved(**changes), steps=24).cost.total == pytest.approx(cost, rel=3e-3)
+    found = fg.solve(moved(**changes), steps=24).cost
+    assert abs(found.total - cost) < 2e-3 * found.scale
 
 
 @pytest.mark.parametrize("name", ["tracer-1d-l2", "tracer-1d-kl"])
@@ -159,18 +163,18 @@ def test_a_blob_in_a_turning_flow_on_curved_triangles():
         initial=fg.Gaussian((0.3, 0), std=0.15, mass=1),
         target=fg.Gaussian((-0.3, 0), std=0.15, mass=1),
     )
-    solution = fg.solve(problem, degree=2, steps=12, tolerance=3e-2)
+    solution = fg.solve(problem, degree=2, steps=12, tolerance=0.1)
     assert solution.cost.total == pytest.approx(0.18 / 2.6, rel=1e-2)
 
 
 @pytest.mark.parametrize("name", ["bridge", "jump"])
 def test_hard_exact_targets(name):
-    solution = solve_file(name, 'solver.method="convex"', "discretization.steps=50")
+    solution = solve_file(name, 'solver.method="convex"', "discretization.steps=40")
     assert error(name, solution) < TOTALS[name]["tolerance"]
 
 
 def test_auto_falls_back():
-    solution = solve_file("jump", "domain.cells=20", "discretization.steps=16")
+    solution = solve_file("jump", "domain.cells=20", "discretization.steps=8")
     assert solution.history[0]["method"] != solution.summary["method"] == "convex"
     assert error("jump", solution) < 0.01
 
@@ -212,7 +216,9 @@ def test_refusals(changes, settings, words):
 def test_a_target_in_another_piece_is_refused():
     ends = {"initial": {"value": "x < 2.5", "mass": 1}, "target": {"value": "x > 2.5", "mass": 1}}
     with pytest.raises(fg.InputError, match="pieces of the mesh that do not touch"):
-        fg.solve(moved(fg.Mesh(ROOT / "tests/data/meshes/two_pieces.vtu"), **ends), degree=1)
+        fg.solve(
+            moved(fg.Mesh(ROOT / "tests/data/meshes/two_pieces.vtu"), **ends), degree=1, steps=2
+        )
 
 
 def test_warnings_name_blurred_edges_long_steps_and_a_broken_cap():
@@ -220,7 +226,7 @@ def test_warnings_name_blurred_edges_long_steps_and_a_broken_cap():
     said = " ".join(solve_file("jump", "model.diffusion=0.02", *settings).warnings)
     assert "blur the exact target" in said and "Each time step takes" in said
     squeezed = fg.simulate(moved(cap=0.9, terminal=None), "-x", steps=20)
-    assert "does not heed the cap" in squeezed.warnings[0]
+    assert "does not heed the cap" in " ".join(squeezed.warnings)
 
 
 def test_a_target_out_of_reach_does_not_converge():

@@ -22,9 +22,8 @@ def convex_time_grid(game: Game) -> TimeGrid:
     grading = settings.grading or 0.0
     if settings.grading is None and game.diffusion:
         passage = (mesh.measure / game.space.dofs) ** (2 / mesh.dim) / game.diffusion
-        grading = float(
-            np.clip(1 - _SHORT * passage * settings.steps / problem.duration, *_GRADINGS)
-        )
+        step = problem.duration / settings.steps
+        grading = float(np.clip(1 - _SHORT * passage / step, *_GRADINGS))
     span = (problem.start, problem.horizon, settings.steps)
     return TimeGrid(*span, grading, 0, settings.layer or 0.0, [problem.discount])
 
