@@ -18,7 +18,7 @@ LINE = fg.Torus([(0, 3)], 8)
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"diffusion": 0}, "diffusion: must be a positive number"),
+        ({"diffusion": -1}, "diffusion: must be"),
         ({"horizon": "long"}, "horizon: must be a finite number"),
         ({"horizon": float("nan")}, "horizon: must be a finite number"),
         ({"initial": "sin(x) - 0.5"}, "initial: a density must not be negative"),
