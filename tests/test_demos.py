@@ -128,8 +128,8 @@ def test_crowd_obstacles(demo):
 
 def test_maze_transport(demo):
     results = demo("maze_transport")
-    # The shortest path between the letters' centres, round both walls, is 9.2 long.
-    assert results["root mean square speed"] == pytest.approx(9.2, rel=0.06)
+    # The shortest path between the letters' centres, round both walls, is 9.3 long.
+    assert results["root mean square speed"] == pytest.approx(9.3, rel=0.06)
     assert results["least density"] >= 0
 
 
