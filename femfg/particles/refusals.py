@@ -11,6 +11,7 @@ import numpy as np
 from femfg.errors import InputError
 from femfg.mesh.reference import CORNERS, element, quadrature
 from femfg.particles.settings import ParticleSettings
+from femfg.problem import convexity
 from femfg.problem.boundaries import Inflow
 from femfg.problem.checks import Faults
 from femfg.problem.costs import Exact
@@ -88,6 +89,8 @@ def _beyond_players(problem: Problem) -> Iterator[str]:
         yield "a speed limit in the density's own flow"
     if any(isinstance(term, Exact) for term in problem.terminal):
         yield "an exact target"
+    if convexity.demands(problem):
+        yield "a cap or a diffusion of 0"
 
 
 def _jump(crowd: Problem, field: Field, degree: int, comm: MPI.Comm) -> float:
