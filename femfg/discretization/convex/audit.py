@@ -101,7 +101,7 @@ class Audit:
         cost, rest = Cost(max(sums["control"] + worth, 0.0), *others), sum(map(abs, others))
 
         stay, mesh = game.mass * float(equation.weights.sum()), game.grid.mesh
-        crossing = stay * mesh.measure ** (2 / mesh.dim) / (duration**2 * game.agility)
+        crossing = stay * mesh.measure ** (2 / mesh.cell_dim) / (duration**2 * game.agility)
         action = sums["control"] + _REST * rest + _STILL * crossing
         # Against J alone, a large constant in a price would let any control pass.
         typical = math.sqrt(action * (action + rest))

@@ -26,7 +26,7 @@ def energy_curvature(pricing: Pricing) -> float:
     if not any(isinstance(term, Energy) for _, term in pricing.problem.terms()):
         return 0.0
     velocity, grid = pricing.velocity, pricing.space.grid
-    x = (grid.points - grid.mesh.bounds[:, :1]) / np.ptp(grid.mesh.bounds, axis=1)[:, None]
+    x = (grid.points - grid.mesh.bounds[:, :1]) / grid.mesh.spans[:, None]
     mode, size = np.exp(x.sum(axis=0))[None], 1.0
     for _ in range(_POWERS):
         mode = velocity.transpose(velocity.induced(velocity.state(mode / size)))

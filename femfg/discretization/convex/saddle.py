@@ -78,7 +78,7 @@ class Saddle:
             self._flux[:, steps] = self._density[steps] * velocity
         loads = space.load(self._density), space.load(vector=self._flux)
         self._missed = self._equation.defect(*loads, self._final_load(self._final))
-        speed = _FIRST_SPEED * game.grid.mesh.measure ** (1 / game.grid.dim) / time.duration
+        speed = _FIRST_SPEED * game.grid.mesh.length / time.duration
         self.tune(game.peak / 2 * game.agility / speed**2, speed)
 
     def _level_value(self) -> Array:

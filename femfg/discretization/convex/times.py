@@ -21,7 +21,7 @@ def convex_time_grid(game: Game) -> TimeGrid:
     problem, settings, mesh = game.problem, game.settings, game.grid.mesh
     grading = settings.grading or 0.0
     if settings.grading is None and game.diffusion:
-        passage = (mesh.measure / game.space.dofs) ** (2 / mesh.dim) / game.diffusion
+        passage = (mesh.measure / game.space.dofs) ** (2 / mesh.cell_dim) / game.diffusion
         step = problem.duration / settings.steps
         grading = float(np.clip(1 - _SHORT * passage / step, *_GRADINGS))
     span = (problem.start, problem.horizon, settings.steps)
