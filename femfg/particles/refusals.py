@@ -67,7 +67,7 @@ def _of_crowd(crowd: Problem, degree: int, comm: MPI.Comm) -> Iterator[str]:
     if not crowd.control.carries:
         yield 'a flux control moves no agents; take the control { kind = "velocity" }'
     if crowd.flow.stirs:
-        yield "a rotating flow with beta, rotation or topography makes q of either sign by itself"
+        yield "a rotating flow with rotation, beta or topography makes q of either sign by itself"
     inflow = any(isinstance(way, Inflow) for way in crowd.boundaries.values())
     if inflow and isinstance(crowd.flow, Rotating):
         yield "an inflow into a rotating flow may have both signs, which they cannot carry"
