@@ -87,6 +87,9 @@ def examine(
         measures["discount_step"] = float(
             max(c.discount for c in game.problem.crowds) * game.time.widths.max()
         )
+    if final and not convex and game.diffusion and game.problem.on == "density":
+        least = 1e-3 * game.temperature * game.mass
+        measures["terminal_edge"] = _terminal_edge(game, density[:, -1]) / max(scale, least)
     books = accounts(game, density, drive)
     if game.doors.exits:
         measures["shut_exit"] = books.shut_cost / max(scale, 1e-3 * game.temperature * game.mass)
@@ -135,6 +138,22 @@ def _in_space(game: Game, density: Array, drive: Drive) -> dict[str, float]:
     return measures | (
         {"negative_mobility": backward / (mobility or 1)} if game.problem.reacts else {}
     )
+
+
+def _terminal_edge(game: Game, final: Array) -> float:
+    """Return about what a final density that could follow its price more closely would save.
+
+    Where the elements miss the price by δ, as beside a jump of the target, log q would move by
+    δ / (2D + q G″) in the last instant, and save q δ times half of that.
+    """
+    batch = end_batch(game, final)
+    price, q = game.pricing.local_price("terminal", batch), abs(batch.populations) + game.floor
+    missed, stiffness = abs(price - game.space.values(game.project(price))), 0 * q
+    for crowd, rows in zip(game.problem.crowds, game.pricing.rows, strict=True):
+        for term in crowd.terminal:
+            stiffness[rows] += term.weight * term.convexity(q[rows], game.pricing.epsilon)
+    saved = q * missed * np.minimum(missed / (4 * game.temperature + 2 * stiffness), 1)
+    return float(game.grid.integrate(saved[:, 0]).sum() * game.time.last.max())
 
 
 def _lasting(game: Game, density: Array) -> float:
@@ -305,6 +324,14 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         math.inf,
         text,
         f"Raise discretization.steps to about {needed}",
+    )
+    text = "The final density cannot follow its target's edges, which costs {:.2g} of the scale"
+    check(
+        "terminal_edge",
+        EDGE_BIAS,
+        math.inf,
+        text,
+        f"{finer(excess('terminal_edge', EDGE_BIAS, 1))}, and the steps too",
     )
     text = "Agents shun an exit in a layer thinner than a cell, which costs {:.2g} of the scale"
     check("shut_exit", SHUT_EXIT, 20, text, finer(excess("shut_exit", SHUT_EXIT, 1)))
