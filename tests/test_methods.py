@@ -271,15 +271,12 @@ def test_time_grids_rise_and_are_symmetric(steps, grading, layer):
 
 
 def test_a_target_whose_edges_the_final_density_cannot_follow_draws_a_warning():
-    def solve(cells):
-        boxes = {"initial": "4 * (0.25 < x < 0.5)", "target": "4 * (0.5 < x < 0.75)"}
-        line = fg.Box([(0, 1)], cells)
-        cost = fg.KL(weight=0.05, floor=0.05)
-        return fg.solve(
-            fg.Problem(line, diffusion=0.03, horizon=1.8, flow="none", terminal=cost, **boxes)
-        )
-
-    coarse, fine = solve(32), solve(256)
-    assert "target's edges" in coarse.warnings[0] and not fine.warnings
-    error = coarse.cost.total / fine.cost.total - 1
-    assert coarse.summary["health"]["terminal_edge"] == pytest.approx(error, rel=0.5)
+    boxes = {"initial": "4 * (0.25 < x < 0.5)", "target": "4 * (0.5 < x < 0.75)"}
+    boxes |= {"diffusion": 0.03, "horizon": 1.8, "terminal": fg.KL(weight=0.05, floor=0.05)}
+    coarse, fine = (
+        fg.solve(fg.Problem(fg.Box([(0, 1)], cells), flow="none", **boxes), steps=steps)
+        for cells, steps in ((32, 30), (64, 120))
+    )
+    assert "target's edges" in coarse.warnings[0]
+    error = 2 * (1 - fine.cost.total / coarse.cost.total)  # It is of first order.
+    assert coarse.summary["health"]["terminal_edge"] == pytest.approx(error, rel=0.4)

@@ -23,6 +23,8 @@ _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
 TURNOVER, OVER_CAP, EDGE_BIAS = 0.2, 0.03, 5e-3
 TAIL_NOISE, SHUT_EXIT, DISCOUNT_STEP = 2.0, 5e-3, 0.3
+_SMOOTH_PRICE = 1e-4
+"""A terminal price of which the elements lose less is not worth the solve that blurs it."""
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
@@ -143,17 +145,25 @@ def _in_space(game: Game, density: Array, drive: Drive) -> dict[str, float]:
 def _terminal_edge(game: Game, final: Array) -> float:
     """Return about what a final density that could follow its price more closely would save.
 
-    Where the elements miss the price by δ, as beside a jump of the target, log q would move by
-    δ / (2D + q G″) in the last instant, and save q δ times half of that.
+    Where the elements and the last step blur the price by δ, as beside a jump of the target, log q
+    would move by δ / (2D + q G″) in the last instant, and save q δ times half of that.
     """
     batch = end_batch(game, final)
     price, q = game.pricing.local_price("terminal", batch), abs(batch.populations) + game.floor
-    missed, stiffness = abs(price - game.space.values(game.project(price))), 0 * q
+    stiffness = np.zeros(q.shape)
     for crowd, rows in zip(game.problem.crowds, game.pricing.rows, strict=True):
         for term in crowd.terminal:
             stiffness[rows] += term.weight * term.convexity(q[rows], game.pricing.epsilon)
-    saved = q * missed * np.minimum(missed / (4 * game.temperature + 2 * stiffness), 1)
-    return float(game.grid.integrate(saved[:, 0]).sum() * game.time.last.max())
+
+    def saved(followed: Array) -> float:
+        missed = abs(price - game.space.values(followed))
+        gains = q * missed * np.minimum(missed / (4 * game.temperature + 2 * stiffness), 1)
+        return float(game.grid.integrate(gains[:, 0]).sum() * game.time.last.max())
+
+    if (in_space := saved(game.project(price))) < _SMOOTH_PRICE * game.temperature * game.mass:
+        return in_space
+    blur = game.diffusion * game.time.widths[-1] * game.time.implicit[-1]
+    return saved(game.space.solver(blur)(game.space.load(price)))
 
 
 def _lasting(game: Game, density: Array) -> float:
@@ -331,7 +341,7 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         EDGE_BIAS,
         math.inf,
         text,
-        f"{finer(excess('terminal_edge', EDGE_BIAS, 1))}, and the steps too",
+        f"{finer(excess('terminal_edge', EDGE_BIAS, 1))}, and the steps by its square",
     )
     text = "Agents shun an exit in a layer thinner than a cell, which costs {:.2g} of the scale"
     check("shut_exit", SHUT_EXIT, 20, text, finer(excess("shut_exit", SHUT_EXIT, 1)))
