@@ -58,14 +58,14 @@ class Doors:
                 name: rim for name, rim in named.items() if crowd.boundaries[name].absorbs
             }:
                 self.exits.append((own, Exits(crowd, absorbing, space.grid.weights, mobility)))
-        self._open = Gate(space, [Opening(own, exits) for own, exits in self.exits])
-        self.gradients, self.load = self._open.change, self._open.load
+        self.open = Gate(space, [Opening(own, exits) for own, exits in self.exits])
+        self.gradients, self.load = self.open.change, self.open.load
         """The gradient of a density, and the load that is its transpose."""
 
     def gate(self, potential: Array | None, times: Array, ease: float) -> Gate:
         """Return the exits as a potential shuts them, or as the flow alone does."""
         if not self.exits:
-            return self._open
+            return self.open
         openings = []
         for rows, exits in self.exits:
             toll, (start, width) = exits.toll(times), exits.ramp(times, ease)

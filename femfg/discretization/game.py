@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+import weakref
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 
 from mpi4py import MPI
 
@@ -96,6 +97,7 @@ class Game:
         steps = self.time.steps
         self.batches = [slice(n, min(n + batch, steps)) for n in range(0, steps, batch)]
         self.sealed = steady.sealed(self)
+        self._priced: tuple[weakref.ref[Array], Stage, Array] | None = None
         self._stepper: tuple[float, MidpointStepper | ImexStepper] | None = None
 
     @property
@@ -211,9 +213,28 @@ class Game:
 
     def best_value(self, frozen: Frozen, accuracy: float, guess: Array | None) -> Array:
         """Return φ of the agents who do their best against frozen data."""
-        return self.adjoint(
-            frozen, lambda steps: Valuation(self, self.frozen_batch(frozen, steps)), accuracy, guess
-        )
+        velocity = self._stepwise(lambda steps: [self.frozen_batch(frozen, steps).velocity])
+
+        def law(steps: slice) -> Valuation:
+            batch = self.frozen_batch(frozen, steps)
+            (batch.velocity,) = velocity(steps)
+            return Valuation(self, batch)
+
+        return self.adjoint(frozen, law, accuracy, guess)
+
+    def _stepwise(
+        self, compute: Callable[[slice], Sequence[Array | None]]
+    ) -> Callable[[slice], list[Array | None]]:
+        """Serve single steps from arrays (..., times, points) that are computed batch by batch."""
+        whole = lru_cache(1)(lambda index: compute(self.batches[index]))
+
+        def serve(steps: slice) -> list[Array | None]:
+            index, n = divmod(steps.start, self.batches[0].stop)
+            return [
+                a if a is None or a.shape[-2] == 1 else a[..., n, None, :] for a in whole(index)
+            ]
+
+        return serve
 
     def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
         """Return the best response: solve backward for φ, then forward for q."""
@@ -225,10 +246,16 @@ class Game:
 
     def transport(self, drive: Drive, accuracy: float, guess: Array | None = None) -> Array:
         """Return the density that a drive moves."""
+        parts, gate = self._stepwise(lambda steps: drive(steps)[1:]), self.doors.open
+
+        def law(steps: slice) -> Transport:
+            plan = drive(steps) if self.doors.exits else Plan(gate, *parts(steps))
+            return Transport(self, plan, steps)
+
         with np.errstate(all="ignore"):
             return self.stepper.forward(
                 self.initial,
-                lambda steps: Transport(self, drive(steps), steps),
+                law,
                 accuracy,
                 guess,
                 (self.mass, self.resolved_density),
@@ -280,7 +307,15 @@ class Game:
 
         ``flow`` is the state of Tq, if it is known.
         """
-        return Cost(*costing.costs(self, density, drive, out, flow).sum(axis=(0, 2)).tolist())
+        costs = costing.costs(self, density, drive, out, flow)
+        self._priced = (weakref.ref(density), self.stage, costs)
+        return Cost(*costs.sum(axis=(0, 2)).tolist())
+
+    def ledger(self, response: Response) -> Array:
+        """Return a response's `costing.costs`. As a rule it is the last that was priced."""
+        if self._priced and self._priced[0]() is response.density and self._priced[1] == self.stage:
+            return self._priced[2]
+        return costing.costs(self, response.density, self.drive(response))
 
     @cached_property
     def flow_prices(self) -> Frozen:

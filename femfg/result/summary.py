@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from femfg.arrays import Array
-from femfg.discretization import costing, steady
+from femfg.discretization import steady
 from femfg.discretization.accounts import Accounts
 from femfg.discretization.deviation import exploitability
 from femfg.discretization.game import Game
@@ -99,7 +99,7 @@ def of_players(game: Game, response: Response) -> dict[str, Any]:
     """Return what a finished solve adds for each crowd, and for all together. Collective."""
     entries: dict[str, Any] = {}
     names = [crowd.name for crowd in game.problem.crowds]
-    costs = costing.costs(game, response.density, game.drive(response))
+    costs = game.ledger(response)
     for name, row in zip(names, costs.sum(axis=2).tolist(), strict=True):
         if name:
             entries[f"cost_{name}"] = cost_table(Cost(*row))

@@ -207,8 +207,11 @@ class _Starts:
             self._base = self._blend(self._guess, slice(step, step + 1))
         t, start = self._middles[step], self._base
         for when, departure in self._known:
-            others = (other for other, _ in self._known if other != when)
-            start = start + math.prod((t - o) / (when - o) for o in others) * departure
+            share = 1.0
+            for other, _ in self._known:
+                if other != when:
+                    share *= (t - other) / (when - other)
+            start = start + share * departure
         return np.asarray(start)
 
     def record(self, step: int, middle: Array) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -87,8 +88,12 @@ class DirectSolver:
         return np.ascontiguousarray(linalg.solve_triangular(root, block, lower=True))
 
     def __call__(self, load: Array, guess: Array | None = None) -> Array:
-        if load.ndim > 1:
-            return np.array([self(row) for row in load]).reshape(load.shape)
+        if math.prod(load.shape[:-1]) == 1:
+            return self._solve(load.ravel()).reshape(load.shape)
+        rows = load.reshape(math.prod(load.shape[:-1]), len(self._order))
+        return np.array([self._solve(row) for row in rows]).reshape(load.shape)
+
+    def _solve(self, load: Array) -> Array:
         (first, second), (one, two) = self._work, self._vectors
         load.take(self._order, out=first, mode="clip")
         if self._coupling is None:
