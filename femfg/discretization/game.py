@@ -19,6 +19,7 @@ from femfg.discretization.doors import Doors, Gate
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
 from femfg.discretization.laws import Drive, Plan, Transport, Valuation
 from femfg.discretization.pricing import Pricing
+from femfg.discretization.sight.courses import courses
 from femfg.discretization.space import Space
 from femfg.discretization.spectral.space import FourierSpace
 from femfg.discretization.stepping.imex import ImexStepper
@@ -69,6 +70,7 @@ class Game:
         mobilities = units.mobilities(self)
         self.doors = Doors(problem, space, self.pricing.rows, mobilities)
         self.spreading = Diffusion(problem, space, self.doors, self.pricing.samples)
+        self.courses = courses(problem)
         self.time = choose_time_grid(self)
         self.mass, self.peak = units.amounts(self, start.peak)
         self.pricing.peak = self.peak

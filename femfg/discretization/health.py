@@ -191,6 +191,17 @@ def blame(game: Game, failure: SweepFailed) -> list[str]:
     return [f"{text} {_finer(game, 2)}."] if peclet > PECLET else []
 
 
+def needed_steps(steps: int, time_error: float) -> int:
+    """Return how many steps bring that measure under its limit."""
+    return math.ceil(steps * min(max(1.3 * math.sqrt(time_error / TIME_ERROR), 1.5), 16))
+
+
+def raise_steps(game: Game, steps: int) -> str:
+    """Return advice. Giving the steps alone would stop them following the data."""
+    follows = game.settings.follow_data and game.time.adjusted
+    return f"Raise discretization.steps to about {steps}" + ", with follow_data = true" * follows
+
+
 def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Finding]:
     settings, findings = game.settings, []
     spectral = settings.backend == "spectral"
@@ -206,8 +217,8 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         return float(1.3 * (abs(measures.get(name, 0.0)) / limit) ** (1 / order))
 
     width = 0.8 if spectral else _WIDTH_LIMIT[settings.degree]
-    steps = math.ceil(settings.steps * min(max(excess("time_error", TIME_ERROR, 2), 1.5), 16))
-    more_steps = f"Raise discretization.steps to about {max(steps, 2 * settings.steps)}"
+    steps = needed_steps(game.time.steps, measures["time_error"])
+    more_steps = raise_steps(game, max(steps, 2 * game.time.steps))
     more_cells = finer(excess("negative_mass", NEGATIVE_MASS, settings.degree + 1))
     more_cells += (
         ", and the steps too" if measures["time_error"] > TIME_ERROR or lasting < _LASTING else ""
@@ -245,7 +256,7 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         TIME_ERROR,
         20,
         "The time steps' local errors add up to {:.2g} of the mass",
-        f"Raise discretization.steps to about {steps}",
+        raise_steps(game, steps),
     )
     check(
         "spectral_tail",

@@ -15,6 +15,7 @@ from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
 from femfg.driver.coarse import coarse_start, shown
 from femfg.driver.memory import require_memory, require_particle_memory
+from femfg.driver.sight import check_sight
 from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
@@ -84,6 +85,7 @@ def carry_out(
         require_memory(problem, settings, comm)
         began = time.perf_counter()
         game = Game(problem, settings, comm)
+        require_memory(problem, settings.replace(steps=game.time.steps), comm)
         coarse, ease = None, 1.0
         if start is None:
             # The run proper stores its first sweep before it answers an interruption.
@@ -94,7 +96,10 @@ def carry_out(
         solution = run_sweeps(game, start or coarse, resuming=resumed, ease=ease, observer=observer)
         if coarse is not None:
             solution.summary["coarse_sweeps"] = coarse.sweeps
-        solution.summary["seconds"] += preparing
+        began = time.perf_counter()
+        if solution.status != "interrupted":
+            check_sight(solution, game)
+        solution.summary["seconds"] += preparing + comm.bcast(time.perf_counter() - began)
         return solution
 
     def advance(problem: Problem, settings: Settings, start: Solution | None) -> Solution:

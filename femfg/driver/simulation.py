@@ -15,7 +15,9 @@ from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.health import examine
 from femfg.discretization.interface import SweepFailed
+from femfg.discretization.sight.misses import Sight
 from femfg.driver.memory import require_memory
+from femfg.driver.sight import report_sight
 from femfg.driver.solution import Solution
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
@@ -50,6 +52,7 @@ def simulate(
     chosen = checks.from_table(Settings, settings)
     require_memory(problem, chosen, comm)
     game = Game(problem, chosen, comm)
+    require_memory(problem, chosen.replace(steps=game.time.steps), comm)
     alpha = _control(game, control)
     drive = game.given(alpha)
     with threadpool_limits(1):
@@ -68,6 +71,8 @@ def simulate(
     more = {"reason": reason, "residual": 0.0, "sweeps": 0, "history": []}
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)
+    scale = sum(abs(part) for part in cost if math.isfinite(part))
+    report_sight(solution, game, Sight(game, lambda: (density, None), scale), scale)
     if strict and reason:
         raise NotConverged(f"{status}: {reason}", solution)
     return solution

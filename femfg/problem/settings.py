@@ -9,6 +9,7 @@ from femfg.problem import checks
 from femfg.problem.checks import Checked, Faults, checked
 
 METHODS = ("auto", "anderson", "descent", "newton", "mu-search")
+_STEPS = 100
 
 
 def _mu(value: Any) -> float:
@@ -21,7 +22,9 @@ class Discretization(Checked, kw_only=True):
     """The keys of a case file's ``discretization`` table."""
 
     degree: int = checked(checks.count(1, 4), default=3)
-    steps: int = checked(checks.count(), default=100)
+    steps: int = checked(checks.count(), default=None)
+    follow_data: bool = checked(checks.flag, default=None)
+    times: tuple[float, ...] | None = checked(checks.each(checks.number), default=None)
     grading: float | None = checked(checks.fraction, default=None)
     damped_steps: int | None = checked(checks.count(0), default=None)
     layer: float | None = checked(checks.non_negative, default=None)
@@ -29,6 +32,13 @@ class Discretization(Checked, kw_only=True):
     modes: tuple[int, ...] | None = checked(checks.each(checks.count(4)), default=None)
     scheme: str = checked(checks.choice(["midpoint", "imex"]), default="midpoint")
     smoothing: float = checked(checks.above(0, 1), default=1e-6)
+
+    def __post_init__(self) -> None:
+        if self.follow_data is None:
+            object.__setattr__(self, "follow_data", self.steps is None)
+        if self.steps is None:
+            object.__setattr__(self, "steps", _STEPS)
+        super().__post_init__()
 
 
 class Settings(Discretization, kw_only=True):

@@ -149,6 +149,15 @@ class FourierSpace:
             matrices.append(np.fft.fft(waves, axis=1).real / modes)
         return matrices
 
+    def load_from_basis(self, by_cell: Array) -> Array:
+        """Return the loads that are given in ``basis``, as (loads, cells, nodes of a cell)."""
+        dofs, shape = self.basis.cell_dofs.ravel(), [len(axis) for axis in self._interpolation]
+        loads = np.array([np.bincount(dofs, load.ravel()) for load in by_cell]).reshape(-1, *shape)
+        loads = loads @ self._interpolation[-1]
+        if len(self.modes) == 2:
+            loads = self._interpolation[0].T @ loads
+        return np.asarray(loads).reshape(len(by_cell), self.size)
+
     def export(self, coefficients: Array) -> Array:
         values = coefficients.reshape(*coefficients.shape[:-1], *self.modes)
         values = values @ self._interpolation[-1].T

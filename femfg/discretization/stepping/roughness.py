@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
+from femfg.discretization.stepping.following import following, through
 from femfg.discretization.stepping.timegrid import SteadyGrid, TimeGrid
 from femfg.mesh import MeshData
 from femfg.problem.consistency import finite_log_goal
@@ -71,7 +73,15 @@ def choose_time_grid(game: Game) -> TimeGrid:
     if settings.scheme == "imex":
         damped = 0  # That scheme damps by itself.
     span = (problem.start, problem.horizon, settings.steps)
-    return TimeGrid(*span, grading, damped, layer, discounts)
+    return TimeGrid(*span, grading, damped, layer, discounts, partial(_adjusted, game))
+
+
+def _adjusted(game: Game, levels: Array) -> Array:
+    if game.settings.times:
+        levels = through(levels, game.settings.times)
+    if game.settings.follow_data:
+        levels = following(levels, [course for each in game.courses.values() for course in each])
+    return levels
 
 
 def _slowest(mesh: MeshData) -> float:

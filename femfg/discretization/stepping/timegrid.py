@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ class TimeGrid:
 
     With a ``layer``, a time, the steps are then stretched along a logistic curve: within that
     time of either end they are about equal, and beyond it they grow with the distance.
+    ``adjust`` may then move the levels, and add more.
 
     The midpoint rule does not damp a mode that decays within one step, so ``damped`` steps at
     each end may be implicit Euler instead. A step with θ = ``implicit`` works with
@@ -33,6 +34,7 @@ class TimeGrid:
         damped: int,
         layer: float = 0.0,
         discounts: Sequence[float] = (0.0,),
+        adjust: Callable[[Array], Array] | None = None,
     ) -> None:
         s = np.linspace(0, 1, steps + 1)
         s = s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
@@ -42,9 +44,12 @@ class TimeGrid:
         elapsed = (end - start) * s
         self.ends = {"grading": grading, "damped_steps": damped, "layer": layer}
         """The settings that give the same grid, with any number of steps."""
-        self.steps, self.duration = steps, end - start
-        self.times, self.widths = start + elapsed, np.diff(elapsed)
-        self.times[-1] = end
+        regular = np.r_[start + elapsed[:-1], end]
+        self.times = regular if adjust is None else adjust(regular)
+        self.adjusted = not np.array_equal(self.times, regular)
+        if self.adjusted:
+            elapsed, steps = self.times - start, len(self.times) - 1
+        self.steps, self.duration, self.widths = steps, end - start, np.diff(elapsed)
         self.middles = (self.times[:-1] + self.times[1:]) / 2
         from_end = np.minimum(np.arange(steps), np.arange(steps)[::-1])
         self.implicit = np.where(from_end < damped, 1.0, 0.5)

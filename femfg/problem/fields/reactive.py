@@ -28,7 +28,7 @@ class Reactive(Field, eq=False):
     formula: Formula | Callable[..., Any]
 
     @cached_property
-    def _steps(self) -> tuple[Step, ...]:
+    def steps(self) -> tuple[Step, ...]:
         if isinstance(self.formula, Formula):
             return self.formula.steps
         function, names = self.formula, _required(self.formula)
@@ -44,15 +44,15 @@ class Reactive(Field, eq=False):
     @cached_property
     def densities(self) -> frozenset[str]:
         """The names of those that it uses, in lower case."""
-        return frozenset(s for s in self._steps if isinstance(s, str)) - set(VARIABLES)
+        return frozenset(s for s in self.steps if isinstance(s, str)) - set(VARIABLES)
 
     @property
     def local(self) -> bool:
-        return not any(isinstance(s, Operation) and s.name in NONLOCAL for s in self._steps)
+        return not any(isinstance(s, Operation) and s.name in NONLOCAL for s in self.steps)
 
     @property
     def steady(self) -> bool:
-        return "t" not in self._steps
+        return "t" not in self.steps
 
     @cached_property
     def singular(self) -> bool:
@@ -64,7 +64,7 @@ class Reactive(Field, eq=False):
 
         def finite(q: float) -> Array:
             inputs = dict.fromkeys(VARIABLES, places) | dict.fromkeys(self.densities, np.array(q))
-            return np.isfinite(Trace(self._steps, inputs, (), spread).value)
+            return np.isfinite(Trace(self.steps, inputs, (), spread).value)
 
         return bool((finite(1e-9) & ~(finite(0.0) & finite(-1e-9))).any())
 
@@ -78,7 +78,7 @@ class Reactive(Field, eq=False):
         if unknown := sorted(self.densities - set(names)):
             hint = suggestion(unknown[0], [*VARIABLES, *names])
             raise InputError(f"the function asks for {unknown[0]!r}. {hint}")
-        if dim == 1 and "y" in self._steps:
+        if dim == 1 and "y" in self.steps:
             raise InputError("uses y, but the domain is 1D")
 
     def trace(
@@ -91,7 +91,7 @@ class Reactive(Field, eq=False):
     ) -> Trace:
         """Evaluate it for densities of shape (times, points). Collective."""
         inputs = {"t": times[:, None], **dict(zip("xy", grid.places, strict=False)), **densities}
-        return Trace(self._steps, inputs, self.densities, spread, held)
+        return Trace(self.steps, inputs, self.densities, spread, held)
 
 
 def _required(function: Callable[..., Any]) -> list[str]:

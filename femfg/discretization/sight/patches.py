@@ -1,0 +1,216 @@
+"""A quadrature rule that is cut finer wherever a field has a jump or a narrow feature."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.sight.ingredients import (
+    Scatter,
+    Written,
+    finite,
+    named,
+    opaque,
+    unexplained,
+)
+from femfg.mesh.reference import element, facet_corners, quadrature, shape_functions
+from femfg.problem.fields.data import GridData
+from femfg.problem.fields.plain import Field
+from femfg.problem.fields.shapes import Shape
+from femfg.problem.grid import Grid
+
+_RULE = 5
+"""The degree of the rule on each patch."""
+_TOLERANCE = 1e-5
+"""A patch is cut while it may miss this share of the field's whole integral."""
+_DEEPEST, _BUDGET = 24, 1500
+"""The most halvings, and the most patches beyond the cells' number that each may cut."""
+_BLIND = 8000
+"""A field that is known only by its values is looked at on up to this many patches."""
+_TALLEST = 1e6
+"""An unbounded feature counts as this many times the field's mean size."""
+_INSIDE = 1 - 1e-7
+"""Bounds are taken over this much of a patch, so that a jump on its edge is outside."""
+
+
+class Patches(NamedTuple):
+    """Scaled copies, origin + size × X, of the reference cell in some ``pieces`` of a site."""
+
+    pieces: Array
+    origins: Array
+    sizes: Array
+
+    def pick(self, chosen: Array) -> Patches:
+        return Patches(*(part[chosen] for part in self))
+
+    def place(self, reference: Array) -> Array:
+        return np.asarray(self.origins[:, None] + self.sizes[:, None, None] * reference)
+
+    def halved(self, kind: str) -> Patches:
+        corners, signs = _children(kind)
+        sizes = np.outer(self.sizes, signs / 2).ravel()
+        origins = self.place(corners).reshape(len(sizes), corners.shape[1])
+        return Patches(self.pieces.repeat(len(signs)), origins, sizes)
+
+
+@cache
+def _children(kind: str) -> tuple[Array, Array]:
+    """Return their origins and signs. The middle one of a triangle is upside down."""
+    corners = element("quadrilateral" if kind == "triangle" else kind, 1).points / 2
+    return corners, np.where((kind == "triangle") & (corners.sum(axis=1) == 1), -1.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """This rank's cells of a ``grid``, or some of their facets, with the game's rule on them.
+
+    A piece is the image of the reference cell ``kind`` under X → ``origins`` + ``axes`` X.
+    """
+
+    grid: Grid
+    kind: str
+    cells: Array
+    origins: Array
+    axes: Array
+    reference: Array
+
+    @classmethod
+    def of_cells(cls, grid: Grid, cells: Array, reference: Array) -> Site:
+        count, dim = len(cells), reference.shape[1]
+        axes = np.broadcast_to(np.eye(dim), (count, dim, dim))
+        return cls(grid, grid.mesh.cell_type, cells, np.zeros((count, dim)), axes, reference)
+
+    @classmethod
+    def of_facets(cls, grid: Grid, facets: Array, reference: Array) -> Site:
+        (cells, sides), kind = facets[np.isin(facets[:, 0], grid.cells)].T, grid.mesh.cell_type
+        ends = element(kind, 1).points[facet_corners(kind)[sides]]
+        return cls(grid, "interval", cells, ends[:, 0], np.diff(ends, axis=1).mT, reference)
+
+    @property
+    def whole(self) -> Patches:
+        count = len(self.cells)
+        return Patches(np.arange(count), np.zeros((count, self.axes.shape[2])), np.ones(count))
+
+    def scatter(self, patches: Patches, reference: Array, weights: Array | float = 1.0) -> Scatter:
+        """Return the points of a rule on each patch in turn."""
+        mesh, axes, count = self.grid.mesh, self.axes[patches.pieces], len(reference)
+        inside = self.origins[patches.pieces, None] + patches.place(reference) @ axes.mT
+        shape, inside = inside.shape, inside.reshape(-1, inside.shape[2])
+        table, slopes = shape_functions(mesh.cell_type, mesh.order, inside)
+        cells, width = self.cells[patches.pieces], mesh.cells.shape[1]
+        nodes = mesh.points[mesh.cells[cells]]
+        local = nodes - nodes[:, :1]
+        points = table.reshape(*shape[:2], width) @ local + nodes[:, :1]
+        slopes = slopes.reshape(*shape[:2], width, shape[2])
+        sides = np.einsum("cpnj,cni,cjk->kicp", slopes, local, axes, optimize=True)
+        gram = (sides[:, None] * sides).sum(axis=2)
+        square = gram[0, 0] if len(gram) == 1 else gram[0, 0] * gram[1, 1] - gram[0, 1] ** 2
+        sizes = np.sqrt(abs(square)) * abs(patches.sizes[:, None]) ** len(gram) * weights
+        points = np.ascontiguousarray(points.reshape(-1, nodes.shape[2]).T)
+        where = (cells.repeat(count), np.zeros((1, shape[2])))
+        return Scatter(mesh, self.grid.comm, points, sizes.ravel(), *where, table)
+
+
+def fine_rule(kind: str) -> tuple[Array, Array]:
+    return quadrature(kind, _RULE)
+
+
+def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
+    """Cover a site with patches that resolve some ingredients. Collective.
+
+    Also return how many halvings their features called for.
+    """
+    grid, patches, done = site.grid, site.whole, []
+    count, family = grid.sum(len(site.cells)), len(_children(site.kind)[1])
+    for _ in range(max(_blind_depth(site, part, count) for part in parts)):
+        patches = patches.halved(site.kind)
+    totals: dict[int, tuple[float, float]] = {}
+    for depth in range(_DEEPEST + 1):  # noqa: B007
+        children = patches.halved(site.kind)
+        doubt = _doubt(site, patches, children, parts, t, totals)
+        limit = _TOLERANCE if depth < _DEEPEST else np.inf
+        while (cut := grid.sum(np.sum(doubt > limit))) > _BUDGET + count:
+            limit *= 1.5
+        again = (doubt > limit).repeat(family)
+        done.append(children.pick(~again))
+        patches = children.pick(again)
+        if not cut:
+            break
+    return Patches(*map(np.concatenate, zip(*done, strict=True))), depth
+
+
+def _blind_depth(site: Site, part: Field, count: float) -> int:
+    """Return the halvings that reach a file's spacing, or that a function can afford."""
+    most = int(np.log2(max(_BLIND / max(count, 1), 1)) / site.axes.shape[2])
+    if not isinstance(part, GridData):
+        return most * opaque(part)
+    mesh, raster = site.grid.mesh, part.raster
+    widths = np.ptp(mesh.to_places(mesh.points)[mesh.cells], axis=1).max(axis=0)
+    ratios = [1.0]
+    for (name, width), extent in zip(
+        named(widths).items(), np.ptp(mesh.extent, axis=1), strict=True
+    ):
+        if name in raster.axes:
+            ratios.append(width / abs(np.diff(raster.axes[name])).min())
+        elif name in raster.names:
+            ratios.append(width / extent * raster.shape[raster.names.index(name)])
+    # The children of a patch have several points along each axis.
+    return min(max(int(np.log2(max(ratios))) - 1, 0), most + 1)
+
+
+def _doubt(
+    site: Site,
+    patches: Patches,
+    children: Patches,
+    parts: list[Field],
+    t: float,
+    totals: dict[int, tuple[float, float]],
+) -> Array:
+    """Return the share of any ingredient's integral that each patch may miss.
+
+    ``totals`` holds the integral of each one's size and the site's measure, from the first call.
+    """
+    rule, count = fine_rule(site.kind), len(patches.sizes)
+    coarse, fine = site.scatter(patches, *rule), site.scatter(children, *rule)
+    shape = (count, len(rule[1]) * len(_children(site.kind)[1]))
+    weights, doubt = fine.weights.reshape(shape), np.zeros(count)
+    for number, part in enumerate(parts):
+        samples = finite(part.values(fine, t)).reshape(shape)
+        rough = (finite(part.values(coarse, t)) * coarse.weights).reshape(count, len(rule[1]))
+        miss = abs((samples * weights).sum(axis=1) - rough.sum(axis=1))
+        if number not in totals:
+            size, measure = site.grid.sum(np.array([(abs(samples) * weights).sum(), weights.sum()]))
+            totals[number] = float(size), float(measure)
+        size, measure = totals[number]
+        hidden = _hidden(site, patches, part, samples, t, _TALLEST * (size / measure or 1.0))
+        miss += hidden * weights.sum(axis=1)
+        # What has not been seen at all must not make every doubt huge for ever.
+        size = max(size, _TOLERANCE * site.grid.largest(miss))
+        totals[number] = max(size, float(site.grid.sum((abs(samples) * weights).sum()))), measure
+        doubt = np.maximum(doubt, miss / (totals[number][0] or 1.0))
+    return doubt
+
+
+def _hidden(
+    site: Site, patches: Patches, part: Field, samples: Array, t: float, most: float
+) -> Array | float:
+    """Return the height of what may hide in each patch."""
+    if isinstance(part, Shape):
+        # Its logarithm is concave, so the peak is less far above the samples than they differ.
+        logs = np.log(np.maximum(samples, np.finfo(float).tiny))
+        if site.grid.largest(samples) < _TOLERANCE:
+            fine = site.scatter(patches.halved(site.kind), fine_rule(site.kind)[0])
+            logs = part.log(fine, t).reshape(samples.shape)
+        top = np.exp(np.minimum(logs.max(axis=1) + 2 * np.ptp(logs, axis=1), 0))
+        return np.asarray(top * (np.ptp(logs, axis=1) > -np.log(_TOLERANCE)))
+    if not isinstance(part, Written) or not part.parsed:
+        return 0.0
+    nodes = element(site.kind, site.grid.mesh.order).points
+    places = site.scatter(patches, nodes.mean(axis=0) * (1 - _INSIDE) + _INSIDE * nodes).places
+    places = places.reshape(len(places), len(samples), len(nodes))
+    boxes = named(zip(places.min(axis=2), places.max(axis=2), strict=True))
+    return unexplained(part.bounds(t=(np.array(t),) * 2, **boxes), samples, 1, most)

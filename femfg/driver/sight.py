@@ -1,0 +1,68 @@
+"""Telling the user what the grids miss of the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from femfg.discretization.game import Game
+from femfg.discretization.health import raise_steps
+from femfg.discretization.sight.ingredients import named
+from femfg.discretization.sight.misses import Miss, Sight, State
+from femfg.problem.tables import in_case_terms
+from femfg.result.capture import restore
+from femfg.result.result import Result
+
+UNSEEN = 3e-3
+"""The share of the cost's scale that what is missed may be worth."""
+_NAMED = 0.25
+"""A warning names each field that has this share of the worst one's effect."""
+
+
+def check_sight(result: Result, game: Game) -> bool:
+    """Report on a solve, and tell whether its data are rough. Collective."""
+
+    def state() -> State:
+        response = restore(game, result.record)
+        return response.density, response.value
+
+    sight = Sight(game, state, result.cost.scale)
+    report_sight(result, game, sight, result.cost.scale)
+    return sight.rough
+
+
+def report_sight(result: Result, game: Game, sight: Sight, scale: float) -> None:
+    """Add the measure ``unseen_data`` to a summary, and a warning for each field at fault."""
+    summary, sizes = result.summary, [miss.size / (scale or 1.0) for miss in sight.misses]
+    summary["health"]["unseen_data"] = sum(sizes, 0.0)
+    if sight.sampled:
+        summary["only_sampled"] = sight.sampled
+    for miss, size in zip(sight.misses, sizes, strict=True):
+        if sum(sizes) > UNSEEN and size >= _NAMED * max(sizes):
+            summary["warnings"].append(_warning(game, miss, size))
+
+
+def _warning(game: Game, miss: Miss, size: float) -> str:
+    worst, mesh, times = int(np.argmax(abs(miss.effects))), game.space.basis.mesh, game.time.times
+    key = in_case_terms(f"{miss.key}:").removesuffix(":")
+    if miss.axis == "space":
+        nodes = mesh.to_places(mesh.points[mesh.cells[worst]]).T
+        place = ", ".join(f"{n} = {x.min():.4g} to {x.max():.4g}" for n, x in named(nodes).items())
+        knob = "domain.cells" if hasattr(game.problem.domain, "cells") else "domain.refine"
+        knob = knob if game.settings.backend == "fem" else "discretization.modes"
+        grid, advice = (
+            "cells",
+            (
+                f"Ask for an accuracy, which refines there, or raise {knob} until the cells "
+                "are narrower than the feature or have edges on its jumps"
+            ),
+        )
+    else:
+        place, grid = f"t = {times[worst]:.4g} to {times[worst + 1]:.4g}", "time steps"
+        advice = "Leave discretization.steps out, or set discretization.follow_data = true"
+        if game.settings.follow_data:
+            advice = raise_steps(game, 2 * game.time.steps)
+    blind = " It is Python code, which can only be sampled, so it may hide more." * miss.opaque
+    return (
+        f"The {grid} miss a feature of {key}, most of all at {place}. That is worth about "
+        f"{size:.2g} of the cost's scale.{blind} {advice}."
+    )
