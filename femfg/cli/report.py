@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 import shlex
@@ -16,14 +15,8 @@ from mpi4py import MPI
 from femfg.case.reading import Case
 from femfg.driver.signals import deferred
 from femfg.driver.solution import Solution
-from femfg.driver.sweeps import sweep_line
-from femfg.driver.watcher import Progress
 from femfg.errors import InputError
 from femfg.problem.tables import in_case_terms
-
-_STEPS = [f"femfg.driver.{name}" for name in ("accuracy", "coarse", "extras", "resuming")]
-_STEPS.append("femfg.iteration.methods")
-"""The loggers that say what a run is doing."""
 
 
 @contextmanager
@@ -36,42 +29,23 @@ def in_users_terms() -> Iterator[None]:
         raise InputError(*map(in_case_terms, lines)) from None
 
 
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno == logging.INFO:
-            message = record.getMessage()
-            print(message[0].upper() + message[1:])
-
-
 @contextmanager
-def following(quiet: bool) -> Iterator[Progress | None]:
-    """Show what a run is doing, and let it end in order on a signal."""
-    notes = _Notes()
-    levels = {logger: logger.level for logger in map(logging.getLogger, [] if quiet else _STEPS)}
-    for logger in levels:
-        logger.addHandler(notes)
-        logger.setLevel(logging.INFO)
-    try:
-        with in_users_terms(), deferred() as signals:
-            yield None if quiet else _show_sweep
-            # The command is over, which is all that a late signal could ask for.
-            signals.answered = True
-    finally:
-        for logger, level in levels.items():
-            logger.removeHandler(notes)
-            logger.setLevel(level)
-
-
-def _show_sweep(number: int, entry: dict[str, Any]) -> None:
-    print(sweep_line(number, entry))
+def in_order() -> Iterator[None]:
+    """Let a run end with its verdict on a signal, and name its faults in the user's terms."""
+    with in_users_terms(), deferred() as signals:
+        yield
+        # The command is over, which is all that a late signal could ask for.
+        signals.answered = True
 
 
 def opening(case: Case, folder: Path) -> str:
     settings, domain = case.settings, case.problem.domain
     space = f"{_count(domain.cell_count, 'cell')} of degree {settings.degree}"
+    steps = "steady" if case.problem.steady else _count(settings.steps, "step")
+    steps += " or more" * (settings.follow_data and not case.problem.steady)
     return (
         f"{case.name}: {space if settings.backend == 'fem' else settings.backend}, "
-        f"{_count(settings.steps, 'step')}, {_count(MPI.COMM_WORLD.size, 'rank')}, "
+        f"{steps}, {_count(MPI.COMM_WORLD.size, 'rank')}, "
         f"into {_shown(folder)}"
     )
 
@@ -102,14 +76,33 @@ def _rows(solution: Solution) -> dict[str, str]:
         rows["error"] = f"{error['total']:.1e} ({parts}), relative {error['relative']:.1e}"
     elif solution.converged and solution.sweeps:
         rows["error"] = "not estimated (--estimate-error does that)"
+    if "optimum" in summary:
+        rows["optimum"] = summary["optimum"]
     if baseline := summary.get("baseline"):
         rows["no control"] = "misses the exact target"
         if (saved := baseline["saved"]) is not None:
             rows["no control"] = f"{baseline['cost']['total']:.7g}, so control saves {saved:.7g}"
+    rows |= _game_rows(summary)
     if (ensemble := solution.particles) is not None:
         rows["particles"] = (
             f"cost {ensemble.cost:.6g}, standard error {ensemble.standard_error:.2g}"
         )
+    return rows
+
+
+def _game_rows(summary: dict[str, Any]) -> dict[str, str]:
+    rows = {}
+    if "mass_balance" in summary:
+        left = ", ".join(f"{name} {mass:.5g}" for name, mass in summary["outflow"].items())
+        rows["mass"] = f"{summary['final_mass']:.6g} is inside" + f"; outflow {left}" * bool(left)
+    if constants := [f"{v:.8g}" for k, v in summary.items() if k.startswith("ergodic_constant")]:
+        rows["ergodic"] = f"constant {', '.join(constants)}"
+    if "exploitability" in summary:
+        rows["deviating"] = f"gains an agent {summary['exploitability']:.1e}"
+    if players := summary.get("players"):
+        ratio = summary["price_of_anarchy"]
+        totals = ", ".join(f"{name} {players[name]['total']:.7g}" for name in sorted(players))
+        rows["anarchy"] = totals if ratio is None else f"price {ratio:.6g} ({totals})"
     return rows
 
 

@@ -1,4 +1,4 @@
-"""A solve and what may follow it: refinement, an error estimate, a baseline and particles."""
+"""A solve and what may follow it: refinement, an error estimate, other games and particles."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ from mpi4py import MPI
 
 from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
+from femfg.driver.anarchy import add_anarchy, rival
 from femfg.driver.coarse import coarse_start, shown
 from femfg.driver.memory import require_memory, require_particle_memory
+from femfg.driver.saddles import settle
+from femfg.driver.scrutiny import check_rough_error, with_more_steps
 from femfg.driver.sight import check_sight
 from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
 from femfg.driver.watcher import Interrupted, Watcher
-from femfg.errors import NotConverged
+from femfg.errors import InputError, NotConverged
 from femfg.particles.ensemble import add_particles
 from femfg.particles.settings import ParticleSettings
 from femfg.problem import checks
@@ -51,6 +54,7 @@ class Extras(Checked, kw_only=True):
     estimate_error: bool = checked(checks.flag, default=False)
     accuracy: float | None = checked(_reachable, default=None)
     baseline: bool = checked(checks.flag, default=False)
+    price_of_anarchy: bool = checked(checks.flag, default=False)
     particles: Converted[ParticleSettings | Table | int | None, ParticleSettings | None] = checked(
         as_particles, default=None
     )
@@ -60,8 +64,12 @@ class Extras(Checked, kw_only=True):
 
 
 def require_room(problem: Problem, settings: Settings, extras: Extras, comm: MPI.Comm) -> None:
-    """Refuse a run that cannot fit, before anything is built or written. Collective."""
+    """Refuse a run that cannot fit or be had, before anything is built or written. Collective."""
     require_memory(problem, settings, comm)
+    if extras.price_of_anarchy:
+        rival(problem)
+    if extras.baseline and problem.steady:
+        raise InputError("baseline: a steady state has no run without control to compare with")
     if extras.particles is not None:
         require_particle_memory(problem, settings, extras.particles, comm)
 
@@ -81,7 +89,7 @@ def carry_out(
 
     def run(
         problem: Problem, settings: Settings, start: Solution | None, observer: Observer
-    ) -> Solution:
+    ) -> tuple[Game, Solution]:
         require_memory(problem, settings, comm)
         began = time.perf_counter()
         game = Game(problem, settings, comm)
@@ -96,22 +104,32 @@ def carry_out(
         solution = run_sweeps(game, start or coarse, resuming=resumed, ease=ease, observer=observer)
         if coarse is not None:
             solution.summary["coarse_sweeps"] = coarse.sweeps
-        began = time.perf_counter()
-        if solution.status != "interrupted":
-            check_sight(solution, game)
-        solution.summary["seconds"] += preparing + comm.bcast(time.perf_counter() - began)
-        return solution
+        solution.summary["seconds"] += preparing
+        return game, solution
 
     def advance(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
         if answers:
             logger.info("refining to %d cells, %d steps", problem.domain.cell_count, settings.steps)
-        answers[:] = [run(problem, settings, start, watcher.sweep)]
+        game, first = run(problem, settings, start, watcher.sweep)
+        answers[:] = [first]
+        if extras.accuracy is None and (longer := with_more_steps(first)) is not None:
+            logger.info("taking %d steps, to follow the flow", longer.steps)
+            # If they do not fit, the warning stands.
+            with contextlib.suppress(InputError):
+                game, answers[0] = run(problem, longer, first, watcher.sweep)
+        began, spent = time.perf_counter(), answers[0].summary["seconds"]
+        if answers[0].converged:
+            answers[0] = settle(game, answers[0], watcher.sweep, watcher.poll)
+        rough = answers[0].status != "interrupted" and check_sight(answers[0], game)
+        if rough and extras.accuracy is None:
+            check_rough_error(answers[0], game, test)
+        answers[0].summary["seconds"] = spent + comm.bcast(time.perf_counter() - began)
         if answers[0].converged and extras != Extras():
             watcher.milestone(answers[0])
         return answers[0]
 
     def test(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
-        return run(problem, settings, start, shown(watcher.poll))
+        return run(problem, settings, start, shown(watcher.poll))[1]
 
     if extras.accuracy is not None:
         # The cost's iteration error is about the square of the residual.
@@ -122,10 +140,12 @@ def carry_out(
         if extras.accuracy is not None:
             solution = refine_to(extras.accuracy, solution, test, advance)
         elif extras.estimate_error and solution.converged:
-            solution = with_error_estimate(solution, test)
+            with_error_estimate(solution, test)
         if extras.baseline and solution.converged:
             watcher.poll()
             _add_baseline(solution, comm)
+        if extras.price_of_anarchy and solution.converged:
+            add_anarchy(solution, test)
         if extras.particles is not None and solution.converged:
             watcher.poll()
             logger.info("running %s particles", f"{extras.particles.count:,}")

@@ -9,7 +9,7 @@ from femfg.discretization.health import raise_steps
 from femfg.discretization.sight.ingredients import named
 from femfg.discretization.sight.misses import Miss, Sight, State
 from femfg.problem.tables import in_case_terms
-from femfg.result.capture import restore
+from femfg.result.capture import restore_state
 from femfg.result.result import Result
 
 UNSEEN = 3e-3
@@ -22,8 +22,8 @@ def check_sight(result: Result, game: Game) -> bool:
     """Report on a solve, and tell whether its data are rough. Collective."""
 
     def state() -> State:
-        response = restore(game, result.record)
-        return response.density, response.value
+        density, value = restore_state(game, result.record)
+        return density, value
 
     sight = Sight(game, state, result.cost.scale)
     report_sight(result, game, sight, result.cost.scale)

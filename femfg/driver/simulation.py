@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from collections.abc import Callable
 
@@ -12,28 +13,30 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
+from femfg.discretization import costing
 from femfg.discretization.game import Game
 from femfg.discretization.health import examine
-from femfg.discretization.interface import SweepFailed
+from femfg.discretization.interface import Cost, SweepFailed
 from femfg.discretization.sight.misses import Sight
 from femfg.driver.memory import require_memory
 from femfg.driver.sight import report_sight
-from femfg.driver.solution import Solution
+from femfg.driver.solution import Solution, load
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
 from femfg.problem import checks
 from femfg.problem.fields.plain import FieldLike, as_field
+from femfg.problem.formulas.formula import Formula
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
 from femfg.result.capture import capture_controlled
 from femfg.result.probe import Probe
-from femfg.result.summary import summarise
+from femfg.result.summary import spending, summarise
 
 
 @collective
 def simulate(
     problem: Problem,
-    control: Solution | FieldLike | None = None,
+    control: Solution | os.PathLike[str] | FieldLike | None = None,
     *,
     strict: bool = True,
     comm: MPI.Comm | None = None,
@@ -41,8 +44,9 @@ def simulate(
 ) -> Solution:
     """Run the density forward in its flow, and price the result. Collective.
 
-    ``control`` is None, a field for each axis (these may use t), or a `Solution` whose control
-    is replayed. ``settings`` are those of `solve`. An exact target's cost is infinite unless
+    ``control`` is None, a field for each axis (these may use t), or a `Solution` or its
+    folder, whose control is replayed.
+    ``settings`` are those of `solve`. An exact target's cost is infinite unless
     it is met to 1 % of the mass.
     """
     began, comm = time.perf_counter(), comm or MPI.COMM_WORLD
@@ -60,7 +64,8 @@ def simulate(
             density = game.transport(drive, min(chosen.tolerance / 1000, 1e-6))
         except SweepFailed as failure:
             raise NotConverged(f"{failure}. Raise discretization.steps") from None
-        cost = game.price(density, drive)
+        costs = costing.costs(game, density, drive)
+        cost = Cost(*costs.sum(axis=(0, 2)).tolist())
         health = examine(game, density, drive, cost.scale)
         record = capture_controlled(game, density, alpha)
     if game.exact_target is not None:
@@ -68,7 +73,13 @@ def simulate(
         cost = cost._replace(terminal=math.inf if miss > 0.01 * game.mass else 0.0)
     reason = " ".join(finding.message for finding in health.findings if finding.severe)
     status, seconds = "under-resolved" if reason else "converged", time.perf_counter() - began
-    more = {"reason": reason, "residual": 0.0, "sweeps": 0, "history": []}
+    more = {
+        "reason": reason,
+        "residual": 0.0,
+        "sweeps": 0,
+        "history": [],
+        "spending": spending(costs),
+    }
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)
     scale = sum(abs(part) for part in cost if math.isfinite(part))
@@ -78,12 +89,26 @@ def simulate(
     return solution
 
 
+def _is_run(text: str, game: Game) -> bool:
+    """Tell a path from a formula."""
+    try:
+        Formula(text)
+    except InputError:
+        return bool(game.comm.bcast(os.path.exists(os.path.expanduser(text))))
+    return False
+
+
 def _control(game: Game, control: object) -> Callable[[float], Array]:
     """Return α at a time, with shape (dim, populations, points)."""
     grid, count = game.grid, len(game.initial)
     shape = (grid.dim, count, len(grid.weights))
     if control is None:
         return lambda t: np.zeros(shape)
+    if isinstance(control, os.PathLike) or (isinstance(control, str) and _is_run(control, game)):
+        try:
+            control = load(control, game.comm)
+        except InputError as error:
+            raise InputError(f"control: {error}") from None
     if isinstance(control, Solution):
         names = [name for name in control.fields if name.startswith("control")]
         record = control.record
@@ -91,7 +116,14 @@ def _control(game: Game, control: object) -> Callable[[float], Array]:
             raise InputError("control: that solution has another dimension or other populations")
         if (record.basis.mesh.projection is not None) != grid.geographic:
             raise InputError('control: only one of the two domains has coordinates = "lonlat"')
-        control.checked_times(game.time.times)
+        try:
+            control.checked_times(game.time.times)
+        except InputError:
+            (start, end), (first, last) = control.times[[0, -1]], game.time.times[[0, -1]]
+            raise InputError(
+                f"control: that solution runs from t = {start:g} to {end:g}, "
+                f"but this problem needs a control from {first:g} to {last:g}"
+            ) from None
         points = record.basis.mesh.from_mesh(grid.mesh, grid.points.T)
         probe = Probe(record, *record.basis.locator.locate(points, nearest=True))
         return lambda t: np.stack([grid.in_plane(probe(name, t).T) for name in names], axis=1)

@@ -134,6 +134,7 @@ def run_sweeps(
     resuming: bool = False,
     ease: float = 1.0,
     observer: Observer | None = None,
+    methods: list[str] | None = None,
 ) -> Solution:
     """Iterate until the game is solved or cannot be. The status says which. Collective.
 
@@ -141,7 +142,7 @@ def run_sweeps(
     counts from there. Otherwise ``start`` is known to have ``ease`` times the diffusion.
     """
     operations = Operations(game)
-    methods = choose(operations)
+    methods = methods or choose(operations)
     if resuming and start is not None and (last := start.summary.get("method")) in methods:
         methods = methods[methods.index(last) :]
     run = _Run(game, start.summary if resuming and start is not None else {})
@@ -172,7 +173,8 @@ def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -
     settings = run.game.settings
     for _, iterate in zip(range(settings.max_sweeps), iterates, strict=False):
         entry = run.note(iterate)
-        logger.info("sweep %d: %s", len(run.history), entry)
+        sweep = (len(run.history), entry, settings.tolerance)
+        logger.info("sweep %d: %s", *sweep[:2], extra={"sweep": sweep})
         try:
             if observer is not None:
                 observer(len(run.history), entry, run.solution)

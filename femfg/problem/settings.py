@@ -48,6 +48,7 @@ class Settings(Discretization, kw_only=True):
     tolerance: float = checked(checks.above(0, 1), default=1e-3)
     max_sweeps: int = checked(checks.count(), default=1000)
     coarse_start: bool = checked(checks.flag, default=True)
+    saddle_test: str = checked(checks.choice(["auto", "always", "never"]), default="auto")
     mu: float | None = checked(_mu, default=None)
     mu_grid: int | None = checked(checks.count(2, 10_000), default=None)
     first_guess: str = checked(checks.choice(["free", "mfg-1"]), default="free")

@@ -134,8 +134,8 @@ def hamiltonian(game: Game, response: Response) -> Array:
     return game.grid.sum(np.concatenate(parts))
 
 
-def restore(game: Game, record: Record) -> Response:
-    """Interpolate a record onto a game, whatever its mesh and times. Collective.
+def _carrier(game: Game, record: Record) -> Callable[[str, Array], Array]:
+    """Return what interpolates a series onto a game's nodes, at some of its times. Collective.
 
     A game that starts later and ends with the record takes its last part. Otherwise the two
     horizons are laid over each other. One level at a time is gathered.
@@ -160,9 +160,25 @@ def restore(game: Game, record: Record) -> Response:
         there = times if later else np.interp(times, new[[0, -1]], old[[0, -1]])
         return np.stack([(to_nodes @ record.at(name, t).T).T for t in there], axis=1)
 
+    return series
+
+
+def _state(game: Game, series: Callable[[str, Array], Array]) -> list[Array]:
     density, value = series("density", game.time.times), series("value", game.time.times)
     if game.problem.steady:
         density[:, 0], value[:, 1] = game.initial, 0.0
+    return [density, value]
+
+
+def restore_state(game: Game, record: Record) -> Array:
+    """Return q and φ of a record on a game, whatever its mesh and times. Collective."""
+    return np.array(_state(game, _carrier(game, record)))
+
+
+def restore(game: Game, record: Record) -> Response:
+    """Return the same with its prices, to start from. Collective."""
+    space, series = game.space, _carrier(game, record)
+    density, value = _state(game, series)
     frozen = game.freeze(density)
     frozen.running[:] = series("price", game.time.middles)
     for steps in game.batches:

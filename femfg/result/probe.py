@@ -26,7 +26,11 @@ def field_names(record: Record) -> list[str]:
     names += [f"value{part}" for part in each if "value" in have]
     names += [f"control{part}" for part in each]
     names += [f"velocity{part}" for part in (each if own_flows(record) else [""])]
-    return names + [name for name in ("stream", "forcing", "target") if name in have]
+    return names + [name for name in ("stream", "forcing", "target", "error") if name in have]
+
+
+def is_vector(field: str) -> bool:
+    return field.startswith(("control", "velocity"))
 
 
 def own_flows(record: Record) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -56,7 +56,7 @@ class Miss(NamedTuple):
 class Sight:
     """Examines a game at a state, which is only asked for if something is missed. Collective."""
 
-    def __init__(self, game: Game, state: Callable[[], State], scale: float) -> None:
+    def __init__(self, game: Game, state: Callable[[], State], scale: float, axes: Container[str] = ("space", "time")) -> None:
         self._game, self._get_state, self._scale = game, state, scale
         self._mesh = game.space.basis.mesh
         self._patches: dict[tuple[object, ...], tuple[Patches, int]] = {}
@@ -72,9 +72,9 @@ class Sight:
             blind = any(map(opaque, parts))
             self.sampled += [key] * (blind and key not in self.sampled)
             with np.errstate(all="ignore"):
-                if (effects := self._in_space(use, parts)) is not None:
+                if "space" in axes and (effects := self._in_space(use, parts)) is not None:
                     self.misses.append(Miss(key, "space", effects, blind))
-                if (effects := self._in_time(use)) is not None:
+                if "time" in axes and (effects := self._in_time(use)) is not None:
                     self.misses.append(Miss(key, "time", effects, blind))
 
     def total(self, axis: str) -> Array:

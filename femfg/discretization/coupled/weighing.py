@@ -1,0 +1,88 @@
+"""The cost on a finer grid, from a coarse solution's residuals weighted by the adjoint.
+
+A planner's solution x = (q, φ) makes the Lagrangian L = J + ∫∫ φ × (the forward residual)
+stationary, and there L = J. So the finer grid's cost is L(x + e), up to the square of the error in
+the correction e. What a finer grid adds is short waves, which diffusion governs. So e comes from
+marching the residuals with diffusion alone, once backward and once forward.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.coupled.equations import Balance, balance
+from femfg.discretization.game import Game
+from femfg.discretization.stepping.midpoint import shared_shifts
+
+
+class Weighed(NamedTuple):
+    cost: float
+    doubt: float
+    """How far that is from the quadratic model's value, which it equals if e is right."""
+    correction: Array
+
+
+def suits(game: Game) -> bool:
+    """Tell whether the cost is stationary at the solution, in the way that `weigh` needs."""
+    problem, settings = game.problem, game.settings
+    usual = settings.backend == "fem" and problem.on == "density" and bool(game.diffusion)
+    return usual and not (game.selfish or game.exact or problem.steady)
+
+
+def weigh(game: Game, at: Balance) -> Weighed:
+    """Return the cost of a game, from the balance of a state near its solution. Collective."""
+    correction = _correction(game, at)
+    slope = sum(part.sum() for part in products(game, at.residual, correction))
+    model = _lagrangian(game, at) + float(game.grid.sum(slope)) / 2
+    cost = _lagrangian(game, balance(game, at.state + correction))
+    return Weighed(cost, abs(cost - model), correction)
+
+
+def products(game: Game, residual: Array, change: Array) -> tuple[Array, Array]:
+    """Return this rank's parts of L′ × change: on the steps, (steps, nodes), and at the ends."""
+    time = game.time
+    steps = residual[0, :, 1:] * time.value(change[1]) + residual[1, :, :-1] * time.density(change[0])
+    ends = residual[0, :, 0] * change[1, :, 0]
+    ends += time.last[:, None] * residual[1, :, -1] * change[0, :, -1]
+    return (time.weights[..., None] * steps).sum(axis=0), ends.sum(axis=0)
+
+
+def _lagrangian(game: Game, at: Balance) -> float:
+    time, forward, value = game.time, at.residual[0], at.state[1]
+    worth = ((forward[:, 1:] * time.value(value)).sum(axis=2) * time.weights).sum()
+    return at.cost.total + float(game.grid.sum(worth + np.vdot(forward[:, 0], value[:, 0])))
+
+
+def _correction(game: Game, at: Balance) -> Array:
+    time, space, spreading, agents = game.time, game.space, game.spreading, game.agents
+    halves = time.widths * time.implicit
+    shifts = shared_shifts(halves, spreading.stiffest).tolist()
+    solvers = {shift: spreading.solver(shift) for shift in sorted(set(shifts))}
+
+    def step(n: int, known: Array, rate: Array) -> Array:
+        solve, load = solvers[shifts[n]], space.load(space.values(known)) + halves[n] * rate
+        middle = solve(load[:, None])
+        if excess := shifts[n] - halves[n]:
+            middle = solve(load[:, None] + excess * spreading.apply(middle), middle)
+        return np.asarray(known + (middle[:, 0] - known) / time.implicit[n])
+
+    correction, (forward, backward) = np.empty(at.state.shape), at.residual
+    density, value = correction
+    value[:, -1], density[:, 0] = -game.mass_solve(backward[:, -1]), -game.mass_solve(forward[:, 0])
+    for n in reversed(range(time.steps)):
+        later = value[:, n + 1] * time.later[:, n, None]
+        value[:, n] = step(n, later, -backward[:, n]) / time.earlier[:, n, None]
+    drive = game.drive(at.response)
+    for steps in game.batches:
+        batch = game.batch(time.density(at.state[0], steps), steps, at.response.frozen.flow)
+        plan = drive(steps)
+        # The control answers the change of φ, and that moves as much as diffusion does.
+        turn = plan.gate.change(time.value(value, steps))
+        push = agents.carrier(batch) * agents.answer_change(batch, np.asarray(plan.slope), turn)
+        rates = plan.gate.load(vector=push) - forward[:, 1:][:, steps]
+        for n in range(steps.start, steps.stop):
+            density[:, n + 1] = step(n, density[:, n], rates[:, n - steps.start])
+    return correction

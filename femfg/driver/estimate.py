@@ -1,0 +1,157 @@
+"""Estimating the cost's discretisation error, and where it arises."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from femfg.arrays import Array
+from femfg.discretization.coupled import weighing
+from femfg.discretization.coupled.equations import Balance, balance
+from femfg.discretization.game import Game
+from femfg.discretization.interface import Stage, SweepFailed
+from femfg.discretization.sight.misses import Sight
+from femfg.driver import indicators
+from femfg.driver.memory import require_memory
+from femfg.driver.resolutions import finer_in_space, finer_in_time, pinned
+from femfg.driver.solution import Solution
+from femfg.errors import FemfgError
+from femfg.problem.domain import Box
+from femfg.problem.problem import Problem
+from femfg.problem.settings import Settings
+from femfg.result.capture import restore_state
+
+logger = logging.getLogger(__name__)
+_ROUGH_ORDER = 2
+"""The order in space at jumps, corners and the ends of doors. The true one is 1 or more."""
+_DOUBT, _NEGLIGIBLE = 0.5, 1e-9
+"""The weighted residuals are believed up to a doubt of this share of the error, or of the scale."""
+
+type Solve = Callable[[Problem, Settings, Solution | None], Solution]
+"""Solves from an optional start and returns, converged or not."""
+
+
+class NoEstimate(FemfgError):
+    pass
+
+
+class Estimate(NamedTuple):
+    """The summary's ``error``, and the shares of its parts in the cells and on the steps."""
+
+    table: dict[str, Any]
+    cells: Array | None
+    steps: Array | None
+    unseen: dict[str, float]
+    """What the grids in "space" and in "time" miss of the data."""
+    rough: bool
+    """Whether the solution may be singular somewhere."""
+
+
+class _Finer:
+    """The cost on a finer grid, by weighted residuals if they suit, or else by a solve."""
+
+    def __init__(self, solution: Solution, axis: str, problem: Problem, settings: Settings) -> None:
+        logger.info("estimating the error in %s", axis)
+        require_memory(problem, settings, solution.record.comm)
+        self._solution, self._axis, self.resolved = solution, axis, False
+        game = Game(problem, settings, solution.record.comm)
+        game.stage = Stage(**solution.summary["stage"])
+        state = restore_state(game, solution.record)
+        sight = Sight(game, lambda: (state[0], state[1]), solution.cost.scale, [axis])
+        self.unseen, self.rough = float(sight.total(axis).sum()), sight.rough
+        self._grids, self.cost, self.doubt = (problem, settings), solution.cost.total, math.inf
+        self.shares: Array | None = None
+        if settings.backend == "fem" and "duality_gap" not in solution.summary:
+            self._weigh(game, state)
+
+    def _weigh(self, game: Game, state: Array) -> None:
+        if not weighing.suits(game):
+            return
+        try:
+            at = balance(game, state)
+            self.cost, self.doubt, correction = weighing.weigh(game, at)
+        except SweepFailed:
+            return
+        self._locate(game, at, correction)
+
+    def _locate(self, game: Game, at: Balance, correction: Array) -> None:
+        if self._axis == "time":
+            self.shares = indicators.by_step(game, at)
+        else:
+            self.shares = indicators.by_cell(game, at, correction, self._solution.record.basis)
+
+    def solve(self, solve: Solve) -> None:
+        logger.info("solving again, refined in %s", self._axis)
+        finer, record = solve(*self._grids, self._solution), self._solution.record
+        if not finer.converged:
+            raise NoEstimate(f"the run refined in {self._axis} ended as {finer.status}")
+        self.cost, self.resolved = finer.cost.total, True
+        if finer.settings.backend == "fem" and "duality_gap" not in finer.summary:
+            game = Game(*self._grids, record.comm)
+            game.stage = Stage(**finer.summary["stage"])
+            state = restore_state(game, record)
+            self._locate(game, balance(game, state), restore_state(game, finer.record) - state)
+
+
+def estimate(solution: Solution, solve: Solve) -> Estimate:
+    """Compare with half the cell size and with half the time step, and extrapolate. Collective."""
+    problem, settings, cost = solution.problem, pinned(solution), solution.cost
+    assert problem is not None
+    grids = {"space": finer_in_space(problem, settings, 2)}
+    if not problem.steady:
+        grids["time"] = problem, finer_in_time(settings, solution.times, 2)
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        finer = {axis: _Finer(solution, axis, *grid) for axis, grid in grids.items()}
+    change = sum(abs(cost.total - f.cost) for f in finer.values() if f.doubt < math.inf)
+    for each in finer.values():
+        others = max(change - each.doubt, 0.0)
+        if not each.doubt <= _DOUBT * others + _NEGLIGIBLE * cost.scale:
+            each.solve(solve)
+    walls = not isinstance(problem.domain, Box) or any(c.boundaries for c in problem.crowds)
+    rough = finer["space"].rough or walls
+    smooth = 2 * settings.degree if settings.backend == "fem" else math.inf
+    orders = {"space": _ROUGH_ORDER if rough else smooth, "time": 2}
+    parts, shares, own = {"space": 0.0, "time": 0.0}, {}, _own_sight(solution, settings)
+    for axis, each in finer.items():
+        unseen = np.zeros(1) if own is None else own.total(axis)
+        # What the grids miss of the data has no order, so it is not extrapolated.
+        seen = cost.total + unseen.sum() - each.cost - each.unseen
+        parts[axis] = float(seen / (1 - 0.5 ** orders[axis]) - unseen.sum())
+        if each.shares is not None:
+            found = each.shares + abs(unseen)
+            shares[axis] = found / (found.sum() or 1.0)
+    parts["smoothing"] = solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale
+    total = sum(parts.values())
+    table = {name: abs(part) for name, part in parts.items()} | {
+        "total": abs(total),
+        "relative": sum(map(abs, parts.values())) / (cost.scale or 1.0),
+        "extrapolated": cost.total - total,
+        "method": "re-solve" if any(each.resolved for each in finer.values()) else "adjoint",
+    }
+    misses = [] if own is None else own.misses
+    sizes = {axis: sum(miss.size for miss in misses if miss.axis == axis) for axis in orders}
+    return Estimate(table, shares.get("space"), shares.get("time"), sizes, rough)
+
+
+def _own_sight(solution: Solution, settings: Settings) -> Sight | None:
+    if not solution.summary["health"].get("unseen_data") or solution.problem is None:
+        return None
+    game = Game(solution.problem, settings, solution.record.comm)
+    game.stage = Stage(**solution.summary["stage"])
+    density, value = restore_state(game, solution.record)
+    return Sight(game, lambda: (density, value), solution.cost.scale)
+
+
+def record_estimate(solution: Solution, found: Estimate) -> None:
+    """Put an estimate in the summary, and its part in space among the fields."""
+    solution.summary["error"] = found.table
+    if found.steps is not None:
+        solution.summary["error_by_step"] = (found.steps * found.table["time"]).tolist()
+    if found.cells is not None:
+        field = indicators.error_field(solution.record, found.cells * found.table["space"])
+        solution.record.series["error"] = field

@@ -1,0 +1,116 @@
+"""Telling what kind of optimum a solution is, and leaving a saddle point."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from femfg.arrays import Array
+from femfg.discretization.bending import FLAT, Bend, least_curvature
+from femfg.discretization.game import Game
+from femfg.discretization.interface import SweepFailed
+from femfg.driver.solution import Solution
+from femfg.driver.sweeps import Observer, run_sweeps
+from femfg.mesh import MeshData
+from femfg.result.capture import capture, restore
+
+logger = logging.getLogger(__name__)
+_DESCENTS = 4
+_PLACES, _SYMMETRIC = 60, 1e-4
+"""A density has a symmetry if at so many places it keeps it to this share of its peak."""
+_SHIFT = 0.381966
+"""A share of a period that is no simple fraction."""
+
+
+def settle(game: Game, solution: Solution, observer: Observer, poll: Callable[[], None]) -> Solution:
+    """Return the solution or a better one, with ``optimum`` in its summary. Collective."""
+    convex = all(term.convex for _, term in game.problem.terms() if term.weight)
+    steered = game.velocity.coupled or game.problem.reacts
+    if game.decoupled or (convex and not steered):
+        solution.summary["optimum"] = "convex"
+        return solution
+    solution.summary["optimum"], asked = "not tested", game.settings.saddle_test
+    if reason := _obstacle(game):
+        solution.summary["warnings"] += [f"No saddle test was made: {reason}."] * (asked == "always")
+        return solution
+    if asked == "never" or (asked == "auto" and convex and not _symmetric(solution)):
+        return solution
+    sweeps = 0
+    for left in reversed(range(_DESCENTS + 1)):
+        logger.info("testing for a saddle point")
+        try:
+            with threadpool_limits(1):
+                bend = least_curvature(game, restore(game, solution.record), poll)
+        except SweepFailed as failure:
+            solution.summary["warnings"].append(f"The saddle test failed, as {failure}.")
+            break
+        sweeps += bend.sweeps
+        solution.summary |= {"curvature": bend.curvature, "curvature_sweeps": sweeps}
+        if bend.lower is None or not left or game.settings.method not in ("auto", "descent"):
+            _judge(solution, bend)
+            break
+        logger.info("leaving a saddle point of cost %.8g", solution.cost.total)
+        solution = _descend(game, solution, bend, observer)
+        if not solution.converged:
+            break
+    return solution
+
+
+def _obstacle(game: Game) -> str | None:
+    if game.selfish:
+        return "selfish players minimise no common cost"
+    if game.problem.steady or game.exact:
+        return "it takes neither a steady state nor an exact target"
+    return 'it needs the scheme "midpoint"' if game.settings.scheme == "imex" else None
+
+
+def _judge(solution: Solution, bend: Bend) -> None:
+    if bend.curvature >= -FLAT:
+        solution.summary["optimum"] = "local minimum" if bend.settled else "not tested"
+        return
+    advice = "Start from a solution with less symmetry, or lower solver.tolerance"
+    if solution.settings.method not in ("auto", "descent"):
+        advice = 'With solver.method = "auto" the run goes on down'
+    solution.summary["optimum"] = "saddle point"
+    solution.summary["warnings"].append(
+        f"This is a saddle point and no minimum: the cost has a curvature of {bend.curvature:.2g} "
+        f"in one direction. {advice}."
+    )
+
+
+def _descend(game: Game, saddle: Solution, bend: Bend, observer: Observer) -> Solution:
+    """Go on by descent, as the other methods would be drawn back to the saddle."""
+    assert bend.lower is not None
+    start = Solution(game.problem, game.settings, capture(game, bend.lower), saddle.summary)
+    solution = run_sweeps(game, start, resuming=True, observer=observer, methods=["descent"])
+    solution.summary["optimum"] = "not tested"
+    solution.summary["saddle_costs"] = [*saddle.summary.get("saddle_costs", ()), saddle.cost.total]
+    return solution
+
+
+def _symmetric(solution: Solution) -> bool:
+    """Tell whether the density has kept a symmetry of the domain, which no sweep can break."""
+    record, basis, mesh = solution.record, solution.record.basis, solution.record.basis.mesh
+    levels = [record.at("density", t) for t in solution.times[[len(solution.times) // 2, -1]]]
+    densities, random = np.vstack(levels).T, np.random.default_rng(0)
+    # The places are taken where the density is, since an empty region has every symmetry.
+    weights = abs(densities).sum(axis=1)[basis.cell_dofs].mean(axis=1) + np.finfo(float).tiny
+    cells = np.searchsorted(np.cumsum(weights), random.random(_PLACES) * weights.sum())
+    points = mesh.map(0.9 * basis.element.points.mean(axis=0, keepdims=True), cells)[0][:, 0]
+    places = np.array([points, *_images(mesh, points)])
+    holders, reference = basis.locator.locate(places.reshape(-1, places.shape[2]), nearest=True)
+    values = (basis.value_matrix(holders, reference) @ densities).reshape(len(places), _PLACES, 2, -1)
+    # A symmetry may also swap the populations.
+    values = np.sort(values, axis=3).reshape(len(places), -1)
+    return bool(abs(values[1:] - values[0]).max(axis=1).min() <= _SYMMETRIC * abs(values[0]).max())
+
+
+def _images(mesh: MeshData, points: Array) -> Iterator[Array]:
+    """Yield them under shifts along the periods, and mirrors and half turns about the centre."""
+    yield from (points + _SHIFT * period for period in mesh.periods)
+    centre = mesh.bounds.mean(axis=1)
+    for flips in list(np.ndindex((2,) * len(centre)))[1:]:
+        yield centre + (points - centre) * (-1) ** np.array(flips)

@@ -1,0 +1,49 @@
+"""What every answer undergoes before it is given."""
+
+from __future__ import annotations
+
+import contextlib
+
+from femfg.discretization.game import Game
+from femfg.discretization.health import TIME_ERROR, needed_steps
+from femfg.discretization.notes import notes
+from femfg.discretization.stepping.following import MOST_STEPS
+from femfg.driver.estimate import NoEstimate, Solve, estimate
+from femfg.driver.solution import Solution
+from femfg.errors import InputError
+from femfg.problem.settings import Settings
+
+ROUGH_ERROR = 5e-3
+"""An estimate may be half the true error, and a run with no warning should be within 1 %."""
+_AFFORDABLE = 1e6
+"""The unknowns in space and time, after halving the cells, up to which that takes a few seconds."""
+
+
+def with_more_steps(solution: Solution) -> Settings | None:
+    """Return settings whose steps follow the flow, if they were left open and are too long."""
+    steps, error = solution.summary["steps"], solution.summary["health"]["time_error"]
+    finished = solution.status in ("converged", "under-resolved")
+    if not (finished and solution.settings.follow_data and error > TIME_ERROR and steps < MOST_STEPS):
+        return None
+    return solution.settings.replace(steps=min(needed_steps(steps, error), MOST_STEPS))
+
+
+def check_rough_error(solution: Solution, game: Game, solve: Solve) -> None:
+    """Estimate the error of a small run with rough data that nothing else has warned of.
+
+    A rule may well integrate a jump, while the elements miss the kink that it makes. Collective.
+    """
+    size = game.space.dofs * game.time.steps * 2**game.grid.dim
+    if not solution.converged or size > _AFFORDABLE or set(solution.warnings) - set(notes(game)):
+        return
+    # This is an alarm that no one asked for, so its failure is none.
+    with contextlib.suppress(NoEstimate, InputError):
+        error = estimate(solution, solve).table
+        solution.summary["health"]["rough_error"] = error["relative"]
+        if error["relative"] > ROUGH_ERROR:
+            grid = "cells" if error["space"] > error["time"] else "time steps"
+            solution.summary["warnings"].append(
+                f"The {grid} do not resolve what the data's jumps or narrow features do: the cost "
+                f"is off by about {error['relative']:.2g} of its scale. Ask for an accuracy, "
+                "which refines where that arises."
+            )
