@@ -12,7 +12,7 @@ from femfg.discretization.space import LinearSolver, Space
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
 from femfg.problem.fields.curl import Curl
-from femfg.problem.fields.plain import Field
+from femfg.problem.fields.plain import Constant, Field
 from femfg.problem.grid import Grid
 from femfg.problem.problem import Problem
 
@@ -54,14 +54,16 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Pla
     parts = min(128, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.dim)))
     # A curl may need a solve, which only the space's own grid can do.
     bound = any(isinstance(part, Curl) for part in (field, *field.inner()))
-    if grid.cells is None or bound or parts < 2 or miss <= _SMOOTH**2 * size:
+    # A field that is zero at every point may lie between them.
+    smooth = miss < _SMOOTH**2 * size or isinstance(field, Constant)
+    if grid.cells is None or bound or parts < 2 or smooth:
         return Placed(coefficients, masses, grid.largest(abs(values)), 0.0)
     rule = _subdivided(grid.mesh.cell_type, 2 * space.basis.degree + 1, parts)
     fine = Grid.on_cells(grid.mesh, grid.comm, grid.cells, rule)
     values = field.parts(fine, t)
     closer = fine.integrate(values)
     load = space.load_on(fine, values)  # type: ignore[attr-defined]
-    doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size) * abs(closer).sum() / parts
+    doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size if size else 1) * abs(closer).sum() / parts
     return Placed(mass_solve(load), closer, grid.largest(abs(values)), float(doubt))
 
 
