@@ -5,7 +5,7 @@ at which they are rough. The cost is the value of the dual problem,
 
     J = max over P of  −∫ φ(0) q(0) − ∫∫ φ source − ∫ (P target + P² / 2 weight),
 
-where φ(T) = −terminal − P, and P = 0 if there is no target.
+where φ(T) = −terminal − P. With no target P = 0, and with one there is no flow, source or exit.
 """
 
 from dataclasses import dataclass, field
@@ -51,7 +51,8 @@ def reference(line):
 class _Volumes:
     def __init__(self, line, fineness):
         ends = np.unique(np.clip([0, *line.places, LENGTH], 0, LENGTH))
-        counts = fineness * np.maximum(np.ceil(np.diff(ends) / 0.025), 8).astype(int)
+        spacing = 0.05 if line.weight else 0.0125
+        counts = fineness * np.maximum(np.ceil(np.diff(ends) / spacing), 8).astype(int)
         pieces = zip(ends, ends[1:], counts, strict=False)
         x = np.unique(np.concatenate([np.linspace(a, b, n + 1) for a, b, n in pieces]))
         self.line, self.h, self.middles = line, np.diff(x), (x[1:] + x[:-1]) / 2
@@ -80,18 +81,24 @@ class _Volumes:
             def inside(t, y, low=low + 1e-12, high=high - 1e-12):
                 return rate(min(max(t, low), high), y)
 
-            options = {"rtol": 1e-8, "atol": 1e-9, "lband": 2, "uband": 2, "dense_output": dense}
+            options = {"rtol": 1e-8, "atol": 1e-8, "lband": 2, "uband": 2, "dense_output": dense}
             done = solve_ivp(inside, (start, end), state, "LSODA", **options)
             assert done.success, done.message
             state = done.y[:, -1]
             pieces.append((low, high, done))
         return state, pieces
 
+    def hopping(self, t, phi):
+        """Agents hop between nodes at the rate D / h × exp(the rise of φ / (2D / mobility))."""
+        diffusion = self.edges("diffusion", t)
+        return np.diff(phi), diffusion / self.h, 2 * diffusion / self.edges("mobility", t)
+
     def backward(self, t, phi):
-        slope = np.diff(phi) / self.h
-        gain = (self.edges("mobility", t) * slope / 2 + self.edges("flow", t)) * slope
-        spread = np.convolve(self.edges("diffusion", t) * slope, [1, -1])
-        rate = (self.gather(self.h * gain) + spread) / self.volumes
+        rise, hops, heat = self.hopping(t, phi)
+        rate = self.gather(self.edges("flow", t) * rise)
+        rate[:-1] += hops * heat * np.expm1(rise / heat)
+        rate[1:] += hops * heat * np.expm1(-rise / heat)
+        rate /= self.volumes
         rate -= self.nodes("running", t) + self.nodes("decay", t) * phi
         if "toll" in self.line.data:
             rate[-1] = -SUDDEN * (phi[-1] + self.line("toll", LENGTH, t))
@@ -100,19 +107,25 @@ class _Volumes:
     def dual(self, price):
         line, volumes, target = self.line, self.volumes, self.nodes("target")
         dense = bool(line.weight) or "source" in line.data
-        phi, pieces = self.march(self.backward, -self.nodes("terminal") - price, self.spans[::-1], dense)
+        phi, pieces = self.march(
+            self.backward, -self.nodes("terminal") - price, self.spans[::-1], dense
+        )
         value = -phi @ (volumes * self.nodes("initial"))
         for _, _, done in pieces if "source" in line.data else ():
             middles, widths = (done.t[1:] + done.t[:-1]) / 2, abs(np.diff(done.t))
-            for t, width in zip(np.r_[middles - widths / 12**0.5, middles + widths / 12**0.5], np.tile(widths, 2), strict=True):
+            for t, width in zip(
+                np.r_[middles - widths / 12**0.5, middles + widths / 12**0.5],
+                np.tile(widths, 2),
+                strict=True,
+            ):
                 value -= width / 2 * done.sol(t) @ (volumes * self.nodes("source", t))
         if not line.weight:
             return value, None
 
         def forward(t, q):
             phi = next(done for low, high, done in pieces if low <= t <= high).sol(t)
-            speed = self.edges("mobility", t) * np.diff(phi) / self.h + self.edges("flow", t)
-            flux = speed * (q[1:] + q[:-1]) / 2 - self.edges("diffusion", t) * np.diff(q) / self.h
+            rise, hops, heat = self.hopping(t, phi)
+            flux = hops * (q[:-1] * np.exp(rise / heat) - q[1:] * np.exp(-rise / heat))
             return -np.convolve(flux, [1, -1]) / volumes
 
         final = self.march(forward, self.nodes("initial"), self.spans)[0]
@@ -122,11 +135,11 @@ class _Volumes:
     def cost(self):
         if not self.line.weight:
             return float(self.dual(0.0)[0])
-        unit = np.sqrt(self.line.weight / self.volumes)
+        unit = 0.1 * np.sqrt(self.line.weight / self.volumes)
 
         def loss(scaled):
             value, slope = self.dual(unit * scaled)
             return -value, -unit * slope
 
-        options = {"ftol": 1e-8, "maxiter": 40}
+        options = {"ftol": 1e-7, "maxiter": 40}
         return -float(minimize(loss, 0 * unit, jac=True, method="L-BFGS-B", options=options).fun)

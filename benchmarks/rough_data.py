@@ -64,7 +64,10 @@ def draw(random, kind):
         line.arrays = {"bump": np.array([a, width, strength / width / 2])}
     if kind == "file":
         heights = 15 * strength * (random.random(len(knots)) < 0.03)
-        line.places, line.arrays = list(knots[np.convolve(heights, [1, 1, 1], "same") > 0]), {"knots": knots, "heights": heights}
+        line.places, line.arrays = (
+            list(knots[np.convolve(heights, [1, 1, 1], "same") > 0]),
+            {"knots": knots, "heights": heights},
+        )
     line.times = [when - span, when, when + span, when + horizon / 10]
     line.times = [t for t in line.times if 0 < t < horizon]
     return line
@@ -96,7 +99,9 @@ def problem_of(line, kind, cells):
         running=running and fg.Potential(running),
         terminal=fg.L2(weight=line.weight) if line.weight else fg.Potential(data["terminal"]),
         boundaries={"right": {"kind": "exit", "cost": data["toll"]}} if "toll" in data else None,
-        **{k: (data | number).get(k) for k in ("diffusion", "initial", "target", "source", "decay")},
+        **{
+            k: (data | number).get(k) for k in ("diffusion", "initial", "target", "source", "decay")
+        },
     )
 
 
@@ -151,8 +156,12 @@ def main():
             flush=True,
         )
     error, warned, ratio = np.array(rows).T
-    print(f"over {WRONG:.0%} off: {np.sum(error > WRONG)}; with no warning: {np.sum((error > WRONG) & (warned == 0))}")
-    print(f"warned: {warned.sum():.0f}; of these under {FINE:.1%} off: {np.sum((error < FINE) & (warned == 1))}")
+    print(
+        f"over {WRONG:.0%} off: {np.sum(error > WRONG)}; with no warning: {np.sum((error > WRONG) & (warned == 0))}"
+    )
+    print(
+        f"warned: {warned.sum():.0f}; of these under {FINE:.1%} off: {np.sum((error < FINE) & (warned == 1))}"
+    )
     print(f"the largest error with no warning: {error[warned == 0].max():.2g}")
     print(f"estimates within a factor of 3: {np.sum((ratio > 1 / 3) & (ratio < 3))} of {len(rows)}")
 

@@ -72,8 +72,13 @@ def _metric(game: Game, at: Response, change: Array) -> Array:
     """Return the load of ∫∫ q ∇change·∇v, or its like for another control."""
     time, agents, drive, load = game.time, game.agents, game.drive(at), np.empty(change.shape)
     for steps in game.batches:
-        batch, plan = game.batch(time.density(at.density, steps), steps, at.frozen.flow), drive(steps)
-        turn = agents.answer_change(batch, np.asarray(plan.slope), plan.gate.change(change[:, steps]))
+        batch, plan = (
+            game.batch(time.density(at.density, steps), steps, at.frozen.flow),
+            drive(steps),
+        )
+        turn = agents.answer_change(
+            batch, np.asarray(plan.slope), plan.gate.change(change[:, steps])
+        )
         push = plan.gate.load(vector=abs(agents.carrier(batch)) * turn)
         load[:, steps] = time.weights[:, steps, None] * push
     return load
@@ -96,7 +101,9 @@ def _down(game: Game, at: Response, cost: Cost, direction: Array) -> Response | 
     for sign in (1, -1):
         for length in _LENGTHS:
             try:
-                response, found = forward(game, at.potential + sign * length * direction, _ACCURACY, at)
+                response, found = forward(
+                    game, at.potential + sign * length * direction, _ACCURACY, at
+                )
             except SweepFailed:
                 break
             if found.total >= least:

@@ -63,7 +63,10 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Pla
     values = field.parts(fine, t)
     closer = fine.integrate(values)
     load = space.load_on(fine, values)  # type: ignore[attr-defined]
-    doubt = abs(closer - masses).max() + 0.1 * np.sqrt(miss / size if size else 1) * abs(closer).sum() / parts
+    doubt = (
+        abs(closer - masses).max()
+        + 0.1 * np.sqrt(miss / size if size else 1) * abs(closer).sum() / parts
+    )
     return Placed(mass_solve(load), closer, grid.largest(abs(values)), float(doubt))
 
 

@@ -105,10 +105,14 @@ def _refined(solution: Solution, found: Estimate, accuracy: float) -> tuple[Prob
         return problem.replace(domain=Mesh(mesh, comm=solution.record.comm)), settings
     if settings.backend == "fem" and settings.degree < 3 and over > 4**settings.degree:
         return problem, settings.replace(degree=settings.degree + 1)
-    return finer_in_space(problem, settings, min(max(1.1 * over ** (0.5 / settings.degree), 1.25), 2))
+    return finer_in_space(
+        problem, settings, min(max(1.1 * over ** (0.5 / settings.degree), 1.25), 2)
+    )
 
 
-def _shorter_steps(solution: Solution, settings: Settings, shares: Array | None, over: float) -> Settings:
+def _shorter_steps(
+    solution: Solution, settings: Settings, shares: Array | None, over: float
+) -> Settings:
     """Divide the error in time by ``over``. A step that is cut into k keeps 1/k² of its part."""
     factor = min(1.1 * over**0.5, _MOST_CUTS)
     if shares is not None and shares.any():

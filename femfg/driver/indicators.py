@@ -48,6 +48,9 @@ def error_field(record: Record, cells: Array) -> Series:
     corners, count = mesh.vertices.ravel(), mesh.vertices.shape[1]
     at_corners = np.bincount(corners, cells.repeat(count))
     at_corners /= np.bincount(corners, mesh.sizes.repeat(count))
-    table, values = shape_functions(mesh.cell_type, 1, basis.element.points)[0], np.empty(basis.size)
+    table, values = (
+        shape_functions(mesh.cell_type, 1, basis.element.points)[0],
+        np.empty(basis.size),
+    )
     values[basis.cell_dofs] = np.maximum(at_corners[mesh.vertices] @ table.T, 0)
     return Series.of(record.series["density"].times[:1], values[None, None, record.owned])

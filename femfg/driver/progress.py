@@ -16,7 +16,9 @@ from femfg.driver.watcher import Progress
 from femfg.errors import InputError
 from femfg.problem import checks
 
-_STAGES = [f"femfg.driver.{name}" for name in ("estimate", "coarse", "extras", "resuming", "saddles")]
+_STAGES = [
+    f"femfg.driver.{name}" for name in ("estimate", "coarse", "extras", "resuming", "saddles")
+]
 _STAGES.append("femfg.iteration.methods")
 """The loggers that say what a run is doing."""
 _SWEEPS = "femfg.driver.sweeps"

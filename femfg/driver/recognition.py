@@ -67,7 +67,10 @@ def _holds(fine: MeshData, coarse: MeshData) -> bool:
         [mesh.measure, *mesh.bounds.flat, *(mesh.sizes[c].sum() for c in mesh.regions.values())]
         for mesh in (fine, coarse)
     ]
-    alike = [(m.projection, list(m.regions), list(m.boundaries), m.periods.tolist()) for m in (fine, coarse)]
+    alike = [
+        (m.projection, list(m.regions), list(m.boundaries), m.periods.tolist())
+        for m in (fine, coarse)
+    ]
     slack = 1e-9 * np.ptp(coarse.bounds)
     return alike[0] == alike[1] and np.allclose(*outlines, rtol=1e-9, atol=slack)  # type: ignore[call-arg]
 

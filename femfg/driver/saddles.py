@@ -25,7 +25,9 @@ _SHIFT = 0.381966
 """A share of a period that is no simple fraction."""
 
 
-def settle(game: Game, solution: Solution, observer: Observer, poll: Callable[[], None]) -> Solution:
+def settle(
+    game: Game, solution: Solution, observer: Observer, poll: Callable[[], None]
+) -> Solution:
     """Return the solution or a better one, with ``optimum`` in its summary. Collective."""
     convex = all(term.convex for _, term in game.problem.terms() if term.weight)
     steered = game.velocity.coupled or game.problem.reacts
@@ -34,7 +36,9 @@ def settle(game: Game, solution: Solution, observer: Observer, poll: Callable[[]
         return solution
     solution.summary["optimum"], asked = "not tested", game.settings.saddle_test
     if reason := _obstacle(game):
-        solution.summary["warnings"] += [f"No saddle test was made: {reason}."] * (asked == "always")
+        solution.summary["warnings"] += [f"No saddle test was made: {reason}."] * (
+            asked == "always"
+        )
         return solution
     if asked == "never" or (asked == "auto" and convex and not _symmetric(solution)):
         return solution
@@ -102,7 +106,9 @@ def _symmetric(solution: Solution) -> bool:
     points = mesh.map(0.9 * basis.element.points.mean(axis=0, keepdims=True), cells)[0][:, 0]
     places = np.array([points, *_images(mesh, points)])
     holders, reference = basis.locator.locate(places.reshape(-1, places.shape[2]), nearest=True)
-    values = (basis.value_matrix(holders, reference) @ densities).reshape(len(places), _PLACES, 2, -1)
+    values = (basis.value_matrix(holders, reference) @ densities).reshape(
+        len(places), _PLACES, 2, -1
+    )
     # A symmetry may also swap the populations.
     values = np.sort(values, axis=3).reshape(len(places), -1)
     return bool(abs(values[1:] - values[0]).max(axis=1).min() <= _SYMMETRIC * abs(values[0]).max())

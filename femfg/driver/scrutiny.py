@@ -23,7 +23,9 @@ def with_more_steps(solution: Solution) -> Settings | None:
     """Return settings whose steps follow the flow, if they were left open and are too long."""
     steps, error = solution.summary["steps"], solution.summary["health"]["time_error"]
     finished = solution.status in ("converged", "under-resolved")
-    if not (finished and solution.settings.follow_data and error > TIME_ERROR and steps < MOST_STEPS):
+    if not (
+        finished and solution.settings.follow_data and error > TIME_ERROR and steps < MOST_STEPS
+    ):
         return None
     return solution.settings.replace(steps=min(needed_steps(steps, error), MOST_STEPS))
 

@@ -44,7 +44,9 @@ def weigh(game: Game, at: Balance) -> Weighed:
 def products(game: Game, residual: Array, change: Array) -> tuple[Array, Array]:
     """Return this rank's parts of L′ × change: on the steps, (steps, nodes), and at the ends."""
     time = game.time
-    steps = residual[0, :, 1:] * time.value(change[1]) + residual[1, :, :-1] * time.density(change[0])
+    steps = residual[0, :, 1:] * time.value(change[1]) + residual[1, :, :-1] * time.density(
+        change[0]
+    )
     ends = residual[0, :, 0] * change[1, :, 0]
     ends += time.last[:, None] * residual[1, :, -1] * change[0, :, -1]
     return (time.weights[..., None] * steps).sum(axis=0), ends.sum(axis=0)

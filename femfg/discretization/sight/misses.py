@@ -56,7 +56,13 @@ class Miss(NamedTuple):
 class Sight:
     """Examines a game at a state, which is only asked for if something is missed. Collective."""
 
-    def __init__(self, game: Game, state: Callable[[], State], scale: float, axes: Container[str] = ("space", "time")) -> None:
+    def __init__(
+        self,
+        game: Game,
+        state: Callable[[], State],
+        scale: float,
+        axes: Container[str] = ("space", "time"),
+    ) -> None:
         self._game, self._get_state, self._scale = game, state, scale
         self._mesh = game.space.basis.mesh
         self._patches: dict[tuple[object, ...], tuple[Patches, int]] = {}

@@ -1,0 +1,57 @@
+"""A saddle point is not given for a minimum."""
+
+import numpy as np
+import pytest
+
+import femfg as fg
+
+D, HORIZON = 0.1, 1.5
+
+
+def attracted(strength, **changes):
+    """A uniform crowd that likes company: it may stand still, or gather."""
+    arguments = {"diffusion": D, "horizon": HORIZON, "flow": "none", "initial": 1.0}
+    return fg.Problem(
+        fg.Torus([(0, 1)], 10), running=fg.Price(f"-{strength}*q/2"), **arguments | changes
+    )
+
+
+def least_curvature(strength):
+    """For the longest wave, a′ = −λa + kb, and J″ = ∫ b² − strength × a² dt."""
+    k, times = 2 * np.pi, (np.arange(400) + 0.5) * HORIZON / 400
+    lag = times[:, None] - times
+    response = k * np.exp(-D * k**2 * abs(lag)) * np.heaviside(lag, 0.5) * HORIZON / 400
+    return 1 - strength * np.linalg.norm(response, 2) ** 2
+
+
+def test_a_weak_attraction_leaves_a_local_minimum():
+    solution = fg.solve(attracted(0.3), steps=20)
+    assert solution.summary["optimum"] == "local minimum" and not solution.warnings
+    assert solution.summary["curvature"] == pytest.approx(least_curvature(0.3), abs=0.02)
+    assert solution.cost.total == pytest.approx(-0.15 * HORIZON)
+
+
+def test_a_saddle_is_left_or_named():
+    named = fg.solve(attracted(1), steps=20, method="anderson")
+    assert named.summary["optimum"] == "saddle point" and "saddle point" in named.warnings[0]
+    assert named.summary["curvature"] == pytest.approx(least_curvature(1), rel=0.1)
+    left = fg.solve(attracted(1), steps=20, tolerance=3e-3)
+    guessed = fg.simulate(attracted(1), ["-0.8*sin(2*pi*x)"], steps=20)
+    assert left.cost.total < guessed.cost.total < named.cost.total
+    assert left.summary["optimum"] == "local minimum"
+    assert left.summary["saddle_costs"] == [pytest.approx(-HORIZON / 2)]
+
+
+@pytest.mark.parametrize(
+    ("changes", "settings", "verdict"),
+    [
+        ({}, {}, "convex"),
+        ({"flow": "self"}, {}, "not tested"),
+        ({"flow": "self"}, {"saddle_test": "always"}, "local minimum"),
+        ({"flow": "self", "initial": "1 + cos(2*pi*x)/2"}, {}, "local minimum"),
+    ],
+)
+def test_the_verdict(changes, settings, verdict):
+    arguments = {"initial": "1 + sin(2*pi*x + 1)/2"} | changes
+    problem = attracted(0, **arguments).replace(running=fg.Congestion(weight=0.2))
+    assert fg.solve(problem, steps=8, **settings).summary["optimum"] == verdict
