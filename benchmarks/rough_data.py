@@ -162,7 +162,7 @@ def main():
     print(
         f"warned: {warned.sum():.0f}; of these under {FINE:.1%} off: {np.sum((error < FINE) & (warned == 1))}"
     )
-    print(f"the largest error with no warning: {error[warned == 0].max():.2g}")
+    print(f"the largest error with no warning: {error[warned == 0].max(initial=0):.2g}")
     print(f"estimates within a factor of 3: {np.sum((ratio > 1 / 3) & (ratio < 3))} of {len(rows)}")
 
 

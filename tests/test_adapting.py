@@ -28,7 +28,7 @@ def meshes():
         )
 
 
-@pytest.mark.parametrize("first", meshes())
+@pytest.mark.parametrize("first", list(meshes()))
 def test_refinement_keeps_the_domain_and_its_names(first):
     random, numbers = np.random.default_rng(3), np.arange(len(first.cells))
     data = {"x": first.points[:, 0], "cell": numbers.repeat(first.cells.shape[1]).astype(float)}

@@ -104,7 +104,9 @@ def test_other_fields_are_weighed_by_their_own_effect(key, changes, hidden):
 
 def test_an_inflow_between_the_points_of_a_wall():
     way = {"bottom": {"kind": "inflow", "flux": f"40*{BAND}"}}
-    solution = fg.solve(still(0, fg.Box([(0, 1)] * 2, 2), boundaries=way), steps=4, degree=1)
+    solution = fg.solve(
+        still(0, fg.Box([(0, 1)] * 2, 2), boundaries=way), steps=4, degree=1, damped_steps=0
+    )
     assert solution.summary["health"]["unseen_data"] == pytest.approx(0.02, rel=0.05)
     assert "boundaries.bottom.flux" in solution.warnings[0]
 

@@ -21,7 +21,8 @@ from femfg.driver.memory import require_memory
 from femfg.driver.resolutions import finer_in_space, finer_in_time, pinned
 from femfg.driver.solution import Solution
 from femfg.errors import FemfgError
-from femfg.problem.domain import Box
+from femfg.mesh.bisect import refine_cells
+from femfg.problem.domain import Box, Mesh
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.result.capture import restore_state
@@ -31,6 +32,14 @@ _ROUGH_ORDER = 2
 """The order in space at jumps, corners and the ends of doors. The true one is 1 or more."""
 _DOUBT, _NEGLIGIBLE = 0.5, 1e-9
 """The weighted residuals are believed up to a doubt of this share of the error, or of the scale."""
+
+_LARGE = 0.01
+"""An error over this share of the scale is beyond their linear correction."""
+_FAINT, _SEEN = 1e-3, 0.03
+"""The worth of unseen data is only of first order. So the finer mesh closes in on them, until it
+misses under this share of the scale, or of what it missed at first."""
+_CLOSER, _CROWDED, _SPARE_CELLS = 8, 2, 100
+"""That takes at most so many halvings, and so many times the cells plus these."""
 
 type Solve = Callable[[Problem, Settings, Solution | None], Solution]
 """Solves from an optional start and returns, converged or not."""
@@ -59,11 +68,20 @@ class _Finer:
         logger.info("estimating the error in %s", axis)
         require_memory(problem, settings, solution.record.comm)
         self._solution, self._axis, self.resolved = solution, axis, False
-        game = Game(problem, settings, solution.record.comm)
-        game.stage = Stage(**solution.summary["stage"])
-        state = restore_state(game, solution.record)
-        sight = Sight(game, lambda: (state[0], state[1]), solution.cost.scale, [axis])
-        self.unseen, self.rough = float(sight.total(axis).sum()), sight.rough
+        game, state, sight = _examined(solution, problem, settings, [axis])
+        self.rough, first = sight.rough, sight.size(axis)
+        most = _CROWDED * problem.domain.cell_count + _SPARE_CELLS
+        for _ in range(_CLOSER if axis == "space" and settings.backend == "fem" else 0):
+            mesh, missed = game.grid.mesh, abs(sight.total(axis))
+            seen = sight.size(axis) < max(_FAINT * solution.cost.scale, _SEEN * first)
+            if seen or mesh.cell_type == "quadrilateral":
+                break
+            mesh = refine_cells(mesh, missed > _SEEN * missed.max())[0]
+            if len(mesh.cells) > most:
+                break
+            problem = problem.replace(domain=Mesh(mesh, comm=game.comm))
+            game, state, sight = _examined(solution, problem, settings, [axis])
+        self.unseen = float(sight.total(axis).sum())
         self._grids, self.cost, self.doubt = (problem, settings), solution.cost.total, math.inf
         self.shares: Array | None = None
         if settings.backend == "fem" and "duality_gap" not in solution.summary:
@@ -110,18 +128,22 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
     change = sum(abs(cost.total - f.cost) for f in finer.values() if f.doubt < math.inf)
     for each in finer.values():
         others = max(change - each.doubt, 0.0)
-        if not each.doubt <= _DOUBT * others + _NEGLIGIBLE * cost.scale:
+        believed = each.doubt <= _DOUBT * others + _NEGLIGIBLE * cost.scale
+        if not believed or abs(cost.total - each.cost) > _LARGE * cost.scale:
             each.solve(solve)
     walls = not isinstance(problem.domain, Box) or any(c.boundaries for c in problem.crowds)
     rough = finer["space"].rough or walls
     smooth = 2 * settings.degree if settings.backend == "fem" else math.inf
     orders = {"space": _ROUGH_ORDER if rough else smooth, "time": 2}
-    parts, shares, own = {"space": 0.0, "time": 0.0}, {}, _own_sight(solution, settings)
+    parts, shares, own = {"space": 0.0, "time": 0.0}, {}, None
+    if solution.summary["health"].get("unseen_data"):
+        own = _examined(solution, problem, settings, list(orders))[2]
     for axis, each in finer.items():
         unseen = np.zeros(1) if own is None else own.total(axis)
-        # What the grids miss of the data has no order, so it is not extrapolated.
-        seen = cost.total + unseen.sum() - each.cost - each.unseen
-        parts[axis] = float(seen / (1 - 0.5 ** orders[axis]) - unseen.sum())
+        change = cost.total - each.cost - each.unseen
+        # What the grids miss of the data has no order, so only the rest is extrapolated.
+        rest = np.clip(change + unseen.sum(), -abs(change), abs(change))
+        parts[axis] = float(change + rest / (2 ** orders[axis] - 1))
         if each.shares is not None:
             found = each.shares + abs(unseen)
             shares[axis] = found / (found.sum() or 1.0)
@@ -133,18 +155,18 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
         "extrapolated": cost.total - total,
         "method": "re-solve" if any(each.resolved for each in finer.values()) else "adjoint",
     }
-    misses = [] if own is None else own.misses
-    sizes = {axis: sum(miss.size for miss in misses if miss.axis == axis) for axis in orders}
+    sizes = {axis: 0.0 if own is None else own.size(axis) for axis in orders}
     return Estimate(table, shares.get("space"), shares.get("time"), sizes, rough)
 
 
-def _own_sight(solution: Solution, settings: Settings) -> Sight | None:
-    if not solution.summary["health"].get("unseen_data") or solution.problem is None:
-        return None
-    game = Game(solution.problem, settings, solution.record.comm)
+def _examined(
+    solution: Solution, problem: Problem, settings: Settings, axes: list[str]
+) -> tuple[Game, Array, Sight]:
+    """Return a game, the solution's q and φ on it, and what it misses of the data."""
+    game = Game(problem, settings, solution.record.comm)
     game.stage = Stage(**solution.summary["stage"])
-    density, value = restore_state(game, solution.record)
-    return Sight(game, lambda: (density, value), solution.cost.scale)
+    state = restore_state(game, solution.record)
+    return game, state, Sight(game, lambda: (state[0], state[1]), solution.cost.scale, axes)
 
 
 def record_estimate(solution: Solution, found: Estimate) -> None:

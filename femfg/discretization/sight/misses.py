@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterator
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Miss(NamedTuple):
     """What the true field would add to the cost, in each cell of the mesh or on each step."""
 
     key: str
-    axis: Literal["space", "time"]
+    axis: str
     effects: Array
     opaque: bool
     """Whether it holds Python code, which may hide more."""
@@ -50,7 +50,7 @@ class Miss(NamedTuple):
     @property
     def size(self) -> float:
         """Parts that cancel may do so by luck, so their scatter counts too."""
-        return float(max(abs(self.effects.sum()), np.linalg.norm(self.effects) / 2))
+        return float(max(abs(self.effects.sum()), np.linalg.norm(self.effects) / 4))
 
 
 class Sight:
@@ -77,11 +77,14 @@ class Sight:
             parts = [part for field in use.fields for part in ingredients(field, game.peak)]
             blind = any(map(opaque, parts))
             self.sampled += [key] * (blind and key not in self.sampled)
-            with np.errstate(all="ignore"):
-                if "space" in axes and (effects := self._in_space(use, parts)) is not None:
-                    self.misses.append(Miss(key, "space", effects, blind))
-                if "time" in axes and (effects := self._in_time(use)) is not None:
-                    self.misses.append(Miss(key, "time", effects, blind))
+            for axis in (axis for axis in use.axes if axis in axes):
+                with np.errstate(all="ignore"):
+                    effects = self._in_space(use, parts) if axis == "space" else self._in_time(use)
+                if effects is not None:
+                    self.misses.append(Miss(key, axis, effects, blind))
+
+    def size(self, axis: str) -> float:
+        return sum((miss.size for miss in self.misses if miss.axis == axis), 0.0)
 
     def total(self, axis: str) -> Array:
         """Return the effects of all fields in each cell, or on each step."""
@@ -187,7 +190,9 @@ class Sight:
         space = self._game.space
         basis, rule = lagrange_element(site.kind, space.basis.degree), fine_rule(site.kind)
         fine, inside = site.scatter(patches, *rule), patches.place(rule[0])
-        coarse = (self._sample(use, t) if use.placed is None else use.placed) * self._weights(use)
+        coarse = (self._sample(use, t) if use.placed is None else use.placed(t)) * self._weights(
+            use
+        )
         table = basis.tabulate(0, inside.reshape(-1, inside.shape[2]))[0, :, :, 0]
         values = (finite(use.values(fine, t)) * fine.weights).reshape(
             len(coarse), *inside.shape[:2]
@@ -201,6 +206,10 @@ class Sight:
             own = basis.tabulate(0, site.reference)[0, :, :, 0]
             moments -= coarse.reshape(len(coarse), len(site.cells), len(own)) @ own
             defect = (moments @ np.linalg.pinv(own)).reshape(coarse.shape)
+        if use.placed and use.when != "running":
+            # A projection misses much in each cell, but that is orthogonal to φ.
+            weights = self._game.grid.weights
+            defect = space.values(self._game.project(defect / weights)) * weights
         missed, whole = grid.sum(np.array([abs(defect).sum(), abs(coarse).sum()]))
         return np.asarray(defect) if missed > _NOTHING * whole else None
 

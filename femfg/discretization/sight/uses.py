@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
+import basix
 import numpy as np
 
 from femfg.arrays import Array
@@ -28,6 +29,8 @@ from femfg.problem.problem import Problem
 
 if TYPE_CHECKING:
     from femfg.discretization.fem.rim import Rim
+
+_POWERS = np.array([[1], [2]])
 
 
 class Moment:
@@ -73,9 +76,10 @@ class Use:
     worth: Callable[[Moment], Array] | None
     when: Literal["start", "running", "end"] = "running"
     adjoint: bool = True
-    placed: Array | None = None
+    placed: Callable[[float], Array] | None = None
     """What the game has at its points, if not the values there."""
     rim: tuple[str, Rim] | None = None
+    axes: tuple[str, ...] = ("space", "time")
 
 
 def uses(game: Game) -> Iterator[Use]:
@@ -90,26 +94,17 @@ def _plain(field: Field, level: float) -> Callable[[Grid, float], Array]:
     return lambda grid, t: held(field, level).values(grid, t)[None]
 
 
-def _placed(game: Game, index: int, coefficients: Array) -> Array:
+def _placed(game: Game, index: int, coefficients: Array) -> Callable[[float], Array]:
     rows = game.pricing.rows[index]
-    return np.asarray(game.pricing.signs[rows] @ game.space.values(coefficients[rows]))[None]
+    return lambda _: (game.pricing.signs[rows] @ game.space.values(coefficients[rows]))[None]
 
 
 def _of_motion(game: Game, index: int, crowd: Problem) -> Iterator[Use]:
     if not crowd.steady:
         plain, placed = _plain(crowd.initial, 0), _placed(game, index, game.initial)
-        yield Use(
-            "initial",
-            index,
-            (crowd.initial,),
-            plain,
-            lambda m: -m.phi()[None],
-            "start",
-            True,
-            placed,
-        )
+        yield Use("initial", index, (crowd.initial,), plain, _by_mass, "start", placed=placed)
     worths: dict[str, Callable[[Moment], Array]] = {
-        "source": lambda m: -m.phi()[None],
+        "source": _by_mass,
         "decay": lambda m: (m.view.density * m.phi())[None],
         "flow.vorticity": lambda m: game.velocity.transpose(m.pull())[None],
         "control.mobility": _by_mobility,
@@ -124,8 +119,7 @@ def _of_motion(game: Game, index: int, crowd: Problem) -> Iterator[Use]:
         values = _plain(field, game.peak)
         seen += [field] * key.startswith("flow")
         if key == "diffusion":
-            # A thin layer acts through its resistance.
-            yield Use(key, index, (field,), lambda g, t, of=values: 1 / of(g, t), _by_resistance)  # type: ignore[misc]
+            yield from _of_diffusion(game, index, field)
         elif key.startswith("boundaries."):
             name = key.removeprefix("boundaries.").rpartition(".")[0]
             rim = rims(crowd, game.space)[name]
@@ -149,10 +143,50 @@ def _by_mobility(m: Moment) -> Array:
     return np.asarray(-(worth * m.q if control.carries else worth).sum(axis=0, keepdims=True))
 
 
-def _by_resistance(m: Moment) -> Array:
-    slope, field = m.game.doors.gradients(m.batch.coefficients)[:, m.rows], m.view.crowd.diffusion
-    assert isinstance(field, Field)
-    return np.asarray(-(m.view.sample(field) ** 2) * dot(slope, m.slope).sum(axis=0, keepdims=True))
+def _of_diffusion(game: Game, index: int, field: Field) -> Iterator[Use]:
+    """Across a layer it is the resistance r = 1/D that adds up, but elements average D itself.
+
+    σ = D∇φ and the flux j = qα − D∇q pass through unchanged, so it costs σ·j r − ½ q m σ² r².
+    """
+
+    def fall(m: Moment) -> Array:
+        return -game.doors.gradients(m.batch.coefficients)[:, m.rows]
+
+    def by_value(m: Moment) -> Array:
+        return np.asarray(-dot(fall(m), m.slope).sum(axis=0, keepdims=True))
+
+    def by_resistance(m: Moment) -> Array:
+        moved = (m.plan.control(game.agents, m.batch) * game.agents.carrier(m.batch))[:, m.rows]
+        diffusion = m.view.sample(field)
+        pull, flux = _fitted(game, np.array([diffusion * m.slope, moved + diffusion * fall(m)]), 1.0)
+        ease = dot(moved, m.slope) / (dot(m.slope, m.slope) + np.finfo(float).tiny)
+        return np.asarray(np.array([dot(pull, flux), -ease * dot(pull, pull) / 2]).sum(axis=1))
+
+    def resistance(grid: Grid, t: float) -> Array:
+        return np.asarray(field.values(grid, t) ** -_POWERS)
+
+    def felt(t: float) -> Array:
+        diffusion = field.values(game.grid, t)
+        return np.asarray(_fitted(game, 1 / diffusion, diffusion) ** _POWERS)
+
+    yield Use("diffusion", index, (field,), _plain(field, 0), by_value, axes=("time",))
+    yield Use("diffusion", index, (field,), resistance, by_resistance, placed=felt, axes=("space",))
+
+
+def _fitted(game: Game, values: Array, factor: Array | float) -> Array:
+    """Return the nearest polynomials of a gradient's degree on each cell, in a weighted norm."""
+    if (reference := game.grid.reference) is None:
+        return values
+    cell, degree = basix.CellType[game.grid.mesh.cell_type], game.settings.degree - 1
+    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, reference)
+    weighted = (factor * game.grid.weights).reshape(-1, 1, len(reference)) * table
+    fit = np.linalg.solve(weighted @ table.T, weighted)
+    by_cell = values.reshape(*values.shape[:-1], len(fit), len(reference))
+    return np.asarray(np.einsum("cip,...cp->...ci", fit, by_cell) @ table).reshape(values.shape)
+
+
+def _by_mass(m: Moment) -> Array:
+    return -m.phi()[None]
 
 
 def _by_inflow(rim: Rim) -> Callable[[Moment], Array]:
@@ -182,7 +216,7 @@ def _of_term(game: Game, index: int, key: str, term: Term) -> Iterator[Use]:
         return Use(name, index, tuple(fields), values, weighed, when, adjoint=False)
 
     def squared(goal: Callable[[Grid, float], Array]) -> Callable[[Grid, float], Array]:
-        return lambda grid, t: goal(grid, t) ** np.array([[1], [2]])
+        return lambda grid, t: goal(grid, t) ** _POWERS
 
     def by_square(m: Moment) -> Array:
         return np.array([-m.view.density, 0.5 + 0 * m.view.density])
@@ -195,7 +229,7 @@ def _of_term(game: Game, index: int, key: str, term: Term) -> Iterator[Use]:
     elif isinstance(term, Exact) and crowd.target and game.exact_target is not None:
         plain, placed = _plain(crowd.target, 0), _placed(game, index, game.exact_target)
         yield Use(
-            "target", index, (crowd.target,), plain, lambda m: m.phi()[None], when, True, placed
+            "target", index, (crowd.target,), plain, lambda m: -_by_mass(m), when, placed=placed
         )
     elif isinstance(term, Distance):
         name = "target" if term.target is None else f"{key}.target"
