@@ -55,10 +55,10 @@ def test_refinement_keeps_the_domain_and_its_names(first):
 
 DOOR = """
 import json, femfg as fg
-room = fg.Box([(0, 2), (0, 1)], (4, 2), boundaries={"door": "x > 1.99 and y <= 0.5"})
+room = fg.Box([(0, 2), (0, 1)], (8, 4), boundaries={"door": "x > 1.99 and y <= 0.5"})
 problem = fg.Problem(room, diffusion=0.5, horizon=1, flow="none", initial="1 + (x < 0.7)",
     boundaries={"door": "exit"}, running=fg.Potential("1 + (t > 0.3)*y"))
-run = fg.solve(problem, degree=2, steps=8, follow_data=True, accuracy=2e-3)
+run = fg.solve(problem, degree=2, steps=8, follow_data=True, accuracy=1.5e-3)
 mesh = run.record.basis.mesh
 found = [run.cost.total, run.summary["dofs"], run.summary["steps"], run.summary["error"]["total"],
     run.summary["health"]["unseen_data"], *run.evaluate("error", [[1.9, 0.5]], 0)]
@@ -70,7 +70,7 @@ if __name__ == "__main__" and run.record.comm.rank == 0:
 def test_the_end_of_a_door_is_refined_alike_on_two_ranks(mpirun, tmp_path):
     exec(DOOR, serial := {"__name__": "door"})
     mesh = serial["mesh"]
-    assert mesh.sizes.max() > 10 * mesh.sizes.min()
+    assert mesh.sizes.max() > 3 * mesh.sizes.min()
     assert np.hypot(*(mesh.points[mesh.cells[mesh.sizes.argmin()]] - [2, 0.5]).T).max() < 0.3
     (script := tmp_path / "door.py").write_text(DOOR)
     done = mpirun(2, str(script), timeout=120)

@@ -150,7 +150,7 @@ def test_levels_pass_through_given_times():
 
 def test_a_daily_cycle():
     problem = fg.Problem(
-        fg.Box([(0, 10)], 20),
+        fg.Box([(0, 10)], 12),
         diffusion=0.2,
         horizon=60,
         flow="none",

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.coupled.equations import Balance, balance
+from femfg.discretization.coupled.equations import Balance
 from femfg.discretization.game import Game
+from femfg.discretization.interface import Response
+from femfg.discretization.steering import imbalance
 from femfg.discretization.stepping.midpoint import shared_shifts
 
 
@@ -28,16 +30,17 @@ class Weighed(NamedTuple):
 def suits(game: Game) -> bool:
     """Tell whether the cost is stationary at the solution, in the way that `weigh` needs."""
     problem, settings = game.problem, game.settings
-    usual = settings.backend == "fem" and problem.on == "density" and bool(game.diffusion)
-    return usual and not (game.selfish or game.exact or problem.steady)
+    usual = settings.backend == "fem" and (problem.on == "density" or game.decoupled)
+    return usual and bool(game.diffusion) and not (game.selfish or game.exact or problem.steady)
 
 
 def weigh(game: Game, at: Balance) -> Weighed:
     """Return the cost of a game, from the balance of a state near its solution. Collective."""
     correction = _correction(game, at)
     slope = sum(part.sum() for part in products(game, at.residual, correction))
-    model = _lagrangian(game, at) + float(game.grid.sum(slope)) / 2
-    cost = _lagrangian(game, balance(game, at.state + correction))
+    model = _lagrangian(game, at.cost.total, at.state[1], at.residual[0])
+    model += float(game.grid.sum(slope)) / 2
+    cost = _corrected(game, *(at.state + correction))
     return Weighed(cost, abs(cost - model), correction)
 
 
@@ -52,10 +55,23 @@ def products(game: Game, residual: Array, change: Array) -> tuple[Array, Array]:
     return (time.weights[..., None] * steps).sum(axis=0), ends.sum(axis=0)
 
 
-def _lagrangian(game: Game, at: Balance) -> float:
-    time, forward, value = game.time, at.residual[0], at.state[1]
-    worth = ((forward[:, 1:] * time.value(value)).sum(axis=2) * time.weights).sum()
-    return at.cost.total + float(game.grid.sum(worth + np.vdot(forward[:, 0], value[:, 0])))
+def _lagrangian(game: Game, cost: float, value: Array, forward: Array) -> float:
+    """Return L from J, φ and the forward residual."""
+    worth = ((forward[:, 1:] * game.time.value(value)).sum(axis=2) * game.time.weights).sum()
+    return cost + float(game.grid.sum(worth + np.vdot(forward[:, 0], value[:, 0])))
+
+
+def _corrected(game: Game, density: Array, value: Array) -> float:
+    """Return L of a state that meets the initial condition. It needs no prices."""
+    drive, flow = (
+        game.drive(Response(density, value, game.blank(), True)),
+        game.flow_states(density),
+    )
+    forward = np.zeros(density.shape)
+    for steps in game.batches:
+        batch = game.batch(game.time.density(density, steps), steps, flow)
+        forward[:, 1:][:, steps] = imbalance(game, density, batch, drive(steps), steps)
+    return _lagrangian(game, game.price(density, drive, flow=flow).total, value, forward)
 
 
 def _correction(game: Game, at: Balance) -> Array:

@@ -15,6 +15,7 @@ from femfg.discretization.sight.ingredients import finite, ingredients, opaque
 from femfg.discretization.sight.patches import Patches, Site, fine_rule, resolve
 from femfg.discretization.sight.uses import Moment, Use, uses
 from femfg.discretization.spectral.space import FourierSpace
+from femfg.discretization.stepping.following import MISSED
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
 from femfg.problem.boundaries import stretches
@@ -222,7 +223,8 @@ class Sight:
         missed = np.max([course.missed(time.times) for course in moving], axis=0)
         if missed.sum() < _FOLLOWED:
             return None
-        self.rough, cuts = True, [time.times]
+        self.rough |= missed.sum() > MISSED
+        cuts = [time.times]
         for course in moving:
             stride = max(3, len(moving) * len(course.times) // _MOST_TIMES)
             cuts += [course.jumps, course.times[::stride]]

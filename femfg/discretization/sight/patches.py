@@ -129,7 +129,7 @@ def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
     for _ in range(max(_blind_depth(site, part, count) for part in parts)):
         patches = patches.halved(site.kind)
     totals: dict[int, tuple[float, float]] = {}
-    for depth in range(_DEEPEST + 1):  # noqa: B007
+    for depth in range(_DEEPEST + 1):
         children = patches.halved(site.kind)
         doubt = _doubt(site, patches, children, parts, t, totals)
         limit = _TOLERANCE if depth < _DEEPEST else np.inf

@@ -158,7 +158,9 @@ def _of_diffusion(game: Game, index: int, field: Field) -> Iterator[Use]:
     def by_resistance(m: Moment) -> Array:
         moved = (m.plan.control(game.agents, m.batch) * game.agents.carrier(m.batch))[:, m.rows]
         diffusion = m.view.sample(field)
-        pull, flux = _fitted(game, np.array([diffusion * m.slope, moved + diffusion * fall(m)]), 1.0)
+        pull, flux = _fitted(
+            game, np.array([diffusion * m.slope, moved + diffusion * fall(m)]), 1.0
+        )
         ease = dot(moved, m.slope) / (dot(m.slope, m.slope) + np.finfo(float).tiny)
         return np.asarray(np.array([dot(pull, flux), -ease * dot(pull, pull) / 2]).sum(axis=1))
 

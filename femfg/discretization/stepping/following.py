@@ -9,7 +9,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.sight.courses import SUDDEN, Course
 
-_MISSED = 5e-3
+MISSED = 5e-3
 """The share of a field's variation that the steps may miss. A cycle then gets about 20 steps."""
 _SEEN, _SECOND_ORDER = 0.1, 2.5
 """Under this share, halving must gain this factor to go on. At a moving edge it gains only 2, but
@@ -30,7 +30,7 @@ def following(levels: Array, courses: Sequence[Course]) -> Array:
         levels = np.union1d(levels[np.r_[True, free, True]], jumps)
     for course in courses:
         missed = course.missed(levels)
-        while missed.sum() > _MISSED:
+        while missed.sum() > MISSED:
             worst = missed > missed.mean() / 2
             if len(missed) + worst.sum() > MOST_STEPS:
                 break
