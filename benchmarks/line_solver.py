@@ -10,6 +10,7 @@ where φ(T) = −terminal − P. With no target P = 0, and with one there is no 
 
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -75,7 +76,7 @@ class _Volumes:
 
     def march(self, rate, state, spans, dense=False):
         pieces = []
-        for start, end in zip(spans, spans[1:], strict=False):
+        for start, end in pairwise(spans):
             low, high = sorted((start, end))
 
             def inside(t, y, low=low + 1e-12, high=high - 1e-12):

@@ -156,13 +156,10 @@ def main():
             flush=True,
         )
     error, warned, ratio = np.array(rows).T
-    print(
-        f"over {WRONG:.0%} off: {np.sum(error > WRONG)}; with no warning: {np.sum((error > WRONG) & (warned == 0))}"
-    )
-    print(
-        f"warned: {warned.sum():.0f}; of these under {FINE:.1%} off: {np.sum((error < FINE) & (warned == 1))}"
-    )
-    print(f"the largest error with no warning: {error[warned == 0].max(initial=0):.2g}")
+    silent, loud = error[warned == 0], error[warned == 1]
+    print(f"over {WRONG:.0%} off: {sum(error > WRONG)}; with no warning: {sum(silent > WRONG)}")
+    print(f"warned: {len(loud)}; of these under {FINE:.1%} off: {sum(loud < FINE)}")
+    print(f"the largest error with no warning: {silent.max(initial=0):.2g}")
     print(f"estimates within a factor of 3: {np.sum((ratio > 1 / 3) & (ratio < 3))} of {len(rows)}")
 
 

@@ -20,8 +20,8 @@ from femfg.discretization.steering import adjoint, forward
 
 FLAT = 0.02
 """A curvature within this of zero is that of a symmetry, or the iteration's error."""
-_FEWEST, _MOST = 8, 40
-"""The products. The first few only bring the lowest mode out of the noise."""
+_FEWEST = 8
+"""The first few products only bring the lowest mode out of the noise."""
 _NUDGE, _ACCURACY = 1e-3, 1e-6
 """The size of a difference, against the action, and the accuracy of its passes."""
 _LENGTHS = 0.05 * 2.0 ** np.arange(7)
@@ -37,16 +37,15 @@ class Bend(NamedTuple):
     """A state of lower cost, down a direction of negative curvature."""
 
 
-def least_curvature(game: Game, solution: Response, poll: Callable[[], None]) -> Bend:
-    """``poll`` is called before each sweep. Collective."""
+def least_curvature(game: Game, solution: Response, most: int, poll: Callable[[], None]) -> Bend:
+    """Take up to the ``most`` products, and call ``poll`` before each. Collective."""
     base = game.time.value(solution.value) if solution.potential is None else solution.potential
     at, cost = forward(game, base, _ACCURACY, solution)
     cost, gradient = adjoint(game, at, cost, _ACCURACY)
     unit, vector, basis = math.sqrt(game.action(cost)), _noise(game), list[Array]()
     diagonal, beside, lowest, mode, miss = list[float](), list[float](), 1.0, np.ones(0), math.inf
-    load = _metric(game, at, vector)
-    size = math.sqrt(max(game.grid.sum(np.vdot(load, vector)), 0))
-    while size > _ACCURACY * bool(basis) and len(basis) < _MOST:
+    size = _length(game, at, vector)
+    while size > _ACCURACY * bool(basis) and len(basis) < most:
         poll()
         basis.append(vector / size)
         moved = forward(game, base + _NUDGE * unit * basis[-1], _ACCURACY, at)
@@ -55,7 +54,7 @@ def least_curvature(game: Game, solution: Response, poll: Callable[[], None]) ->
         overlaps = game.grid.sum(np.array([np.vdot(load, known) for known in basis]))
         for overlap, known in zip(overlaps, basis, strict=True):
             vector -= overlap * known
-        size = math.sqrt(max(game.grid.sum(np.vdot(_metric(game, at, vector), vector)), 0))
+        size = _length(game, at, vector)
         diagonal.append(overlaps[-1])
         values, modes = eigh_tridiagonal(np.array(diagonal), np.array(beside))
         beside.append(size)
@@ -82,6 +81,10 @@ def _metric(game: Game, at: Response, change: Array) -> Array:
         push = plan.gate.load(vector=abs(agents.carrier(batch)) * turn)
         load[:, steps] = time.weights[:, steps, None] * push
     return load
+
+
+def _length(game: Game, at: Response, change: Array) -> float:
+    return math.sqrt(abs(game.grid.sum(float(np.vdot(_metric(game, at, change), change)))))
 
 
 def _noise(game: Game) -> Array:

@@ -135,5 +135,5 @@ def _smaller_cells(mesh: MeshData, found: Estimate, over: float) -> MeshData | N
     # Halving a cell at a singularity may only halve its error.
     last = np.searchsorted(np.cumsum(falling), min(_BULK, 2 * (1 - 1 / over) + 0.2))
     # Mirror images differ by rounding, which must not decide.
-    marked = found.cells >= 0.99 * falling[min(last, len(falling) - 1)]
+    marked = found.cells >= 0.99 * falling[min(int(last), len(falling) - 1)]
     return refine_cells(mesh, marked)[0] if marked.mean() < _FEW else None

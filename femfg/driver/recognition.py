@@ -72,7 +72,7 @@ def _holds(fine: MeshData, coarse: MeshData) -> bool:
         for m in (fine, coarse)
     ]
     slack = 1e-9 * np.ptp(coarse.bounds)
-    return alike[0] == alike[1] and np.allclose(*outlines, rtol=1e-9, atol=slack)  # type: ignore[call-arg]
+    return alike[0] == alike[1] and np.allclose(outlines[0], outlines[1], rtol=1e-9, atol=slack)
 
 
 def _refinements(domain: Domain, mesh: MeshData) -> Iterator[Domain]:

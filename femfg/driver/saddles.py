@@ -14,11 +14,13 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
+from femfg.iteration.mixing import history_depth
 from femfg.mesh import MeshData
 from femfg.result.capture import capture, restore
 
 logger = logging.getLogger(__name__)
-_DESCENTS = 4
+_DESCENTS, _PRODUCTS = 4, 40
+"""The most saddles that are left in turn, and the most sweeps of one test."""
 _PLACES, _SYMMETRIC = 60, 1e-4
 """A density has a symmetry if at so many places it keeps it to this share of its peak."""
 _SHIFT = 0.381966
@@ -42,12 +44,14 @@ def settle(
         return solution
     if asked == "never" or (asked == "auto" and convex and not _symmetric(solution)):
         return solution
-    sweeps = 0
+    size = game.space.dofs * game.time.steps * len(game.initial)
+    # Each product is kept, in no more memory than descent's own history takes.
+    sweeps, most = 0, min(_PRODUCTS, 2 * history_depth(size))
     for left in reversed(range(_DESCENTS + 1)):
         logger.info("testing for a saddle point")
         try:
             with threadpool_limits(1):
-                bend = least_curvature(game, restore(game, solution.record), poll)
+                bend = least_curvature(game, restore(game, solution.record), most, poll)
         except SweepFailed as failure:
             solution.summary["warnings"].append(f"The saddle test failed, as {failure}.")
             break

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,7 @@ def refine_cells(mesh: MeshData, marked: Array) -> tuple[MeshData, Array]:
         halves = _split(mesh, "triangle", parents, np.tile(_HALVES, (len(cells), 1)))
         finer, within = refine_cells(halves, marked[parents])
         return finer, parents[within]
+    pieces: Sequence[tuple[Array, Sequence[Array | int]]]
     if mesh.cell_type == "interval":
         pieces = [(~marked, [0, 1]), (marked, [0, 2]), (marked, [2, 1])]
     else:

@@ -164,7 +164,7 @@ def _traced(
         three = np.array([values[unsure], middle, values[unsure + 1]])
         bend = abs(middle - (three[0] + three[2]) / 2)
         if bounds is not None:
-            bend += unexplained(bounds(early, late), three, 0, np.finfo(np.float32).max)
+            bend += unexplained(bounds(early, late), three, 0, float(np.finfo(np.float32).max))
         times = np.insert(times, unsure + 1, (early + late) / 2)
         values = np.insert(values, unsure + 1, middle, axis=0)
         scale = (np.ptp(values, axis=0) + _STRAIGHT * abs(values[0])).sum()

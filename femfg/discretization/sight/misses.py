@@ -200,7 +200,7 @@ class Sight:
         )
         moments = np.zeros((len(coarse), len(site.cells), basis.dim))
         each = np.einsum("kcp,cpi->kci", values, table.reshape(*inside.shape[:2], basis.dim))
-        np.add.at(moments, (slice(None), patches.pieces), each)
+        np.add.at(moments.swapaxes(0, 1), patches.pieces, each.swapaxes(0, 1))
         if isinstance(space, FourierSpace):
             defect = space.load_from_basis(moments) - coarse
         else:
@@ -223,7 +223,7 @@ class Sight:
         missed = np.max([course.missed(time.times) for course in moving], axis=0)
         if missed.sum() < _FOLLOWED:
             return None
-        self.rough |= missed.sum() > MISSED
+        self.rough |= bool(missed.sum() > MISSED)
         cuts = [time.times]
         for course in moving:
             stride = max(3, len(moving) * len(course.times) // _MOST_TIMES)

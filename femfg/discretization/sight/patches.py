@@ -86,7 +86,10 @@ class Site:
 
     @classmethod
     def of_facets(cls, grid: Grid, facets: Array, reference: Array) -> Site:
-        (cells, sides), kind = facets[np.isin(facets[:, 0], grid.cells)].T, grid.mesh.cell_type
+        (cells, sides), kind = (
+            facets[np.isin(facets[:, 0], np.asarray(grid.cells))].T,
+            grid.mesh.cell_type,
+        )
         ends = element(kind, 1).points[facet_corners(kind)[sides]]
         return cls(grid, "interval", cells, ends[:, 0], np.diff(ends, axis=1).mT, reference)
 
@@ -125,7 +128,7 @@ def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
     Also return how many halvings their features called for.
     """
     grid, patches, done = site.grid, site.whole, []
-    count, family = grid.sum(len(site.cells)), len(_children(site.kind)[1])
+    count, family = float(grid.sum(len(site.cells))), len(_children(site.kind)[1])
     for _ in range(max(_blind_depth(site, part, count) for part in parts)):
         patches = patches.halved(site.kind)
     totals: dict[int, tuple[float, float]] = {}
@@ -133,7 +136,7 @@ def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
         children = patches.halved(site.kind)
         doubt = _doubt(site, patches, children, parts, t, totals)
         limit = _TOLERANCE if depth < _DEEPEST else np.inf
-        while (cut := grid.sum(np.sum(doubt > limit))) > _BUDGET + count:
+        while (cut := grid.sum(int(np.sum(doubt > limit)))) > _BUDGET + count:
             limit *= 1.5
         again = (doubt > limit).repeat(family)
         done.append(children.pick(~again))

@@ -180,7 +180,9 @@ def _fitted(game: Game, values: Array, factor: Array | float) -> Array:
     if (reference := game.grid.reference) is None:
         return values
     cell, degree = basix.CellType[game.grid.mesh.cell_type], game.settings.degree - 1
-    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, reference)
+    table = np.asarray(
+        basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, reference)
+    )
     weighted = (factor * game.grid.weights).reshape(-1, 1, len(reference)) * table
     fit = np.linalg.solve(weighted @ table.T, weighted)
     by_cell = values.reshape(*values.shape[:-1], len(fit), len(reference))

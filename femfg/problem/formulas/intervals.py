@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -128,7 +129,7 @@ def _angle(function: Callable[..., Array], y: Bounds, x: Bounds) -> Bounds:
 
 def _comparison(function: Callable[..., Array], *sides: Bounds) -> Bounds:
     """A chain is decided where no neighbours overlap, or both are the same number."""
-    links = zip(sides, sides[1:], strict=False)
+    links = pairwise(sides)
     opens = [(a[0] <= b[1]) & (b[0] <= a[1]) & ((a[0] < a[1]) | (b[0] < b[1])) for a, b in links]
     value = function(*(side[0] for side in sides))
     return _unless(reduce(np.logical_or, opens), (value, value), 0.0, 1.0)
