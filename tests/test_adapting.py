@@ -56,9 +56,9 @@ def test_refinement_keeps_the_domain_and_its_names(first):
 DOOR = """
 import json, femfg as fg
 room = fg.Box([(0, 2), (0, 1)], (8, 4), boundaries={"door": "x > 1.99 and y <= 0.5"})
-problem = fg.Problem(room, diffusion=0.5, horizon=1, flow="none", initial="1 + (x < 0.7)",
-    boundaries={"door": "exit"}, running=fg.Potential("1 + (t > 0.3)*y"))
-run = fg.solve(problem, degree=2, steps=8, follow_data=True, accuracy=1.5e-3)
+problem = fg.Problem(room, diffusion=0.5, horizon=1, flow="none", initial="x + (x > 1.7)",
+    boundaries={"door": "exit"}, running=fg.Potential("3 + (t > 0.3)*y"))
+run = fg.solve(problem, degree=2, steps=16, follow_data=True, accuracy=1e-3)
 mesh = run.record.basis.mesh
 found = [run.cost.total, run.summary["dofs"], run.summary["steps"], run.summary["error"]["total"],
     run.summary["health"]["unseen_data"], *run.evaluate("error", [[1.9, 0.5]], 0)]
@@ -89,6 +89,6 @@ def test_an_adapted_run_is_stored_and_known_again(tmp_path):
     )
     first = fg.solve(problem, steps=10, accuracy=3e-3, output=tmp_path / "run")
     again = fg.resume(tmp_path / "run", problem)
-    assert again.cost == first.cost and "error" in again.fields and first.summary["dofs"] > 25
+    assert again.cost == first.cost and again.evaluate("error", 0.53, 0) > 0 and first.summary["dofs"] > 25
     with pytest.raises(fg.InputError, match="domain differs"):
         fg.resume(tmp_path / "run", problem.replace(domain=fg.Box([(0, 2)], 8)))

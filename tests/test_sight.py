@@ -75,7 +75,7 @@ def test_what_the_cells_miss_is_weighed(price, domain, hidden, settings):
     assert solution.summary["health"]["unseen_data"] == pytest.approx(missed, rel=0.03)
     (warning,) = solution.warnings
     assert "cost.running[1].value, most of all at x = 0.5 to" in warning
-    assert ("only_sampled" in solution.summary) == callable(price) == ("Python" in warning)
+    assert ("only_sampled" in solution.summary) == callable(price) == ("sampled" in warning)
 
 
 @pytest.mark.parametrize("price", ["100*(x > 0.5)*(x < 0.625)", "x*(1 - x)", f"0.1*{BAND}"])

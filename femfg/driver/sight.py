@@ -61,7 +61,7 @@ def _warning(game: Game, miss: Miss, size: float) -> str:
         advice = "Leave discretization.steps out, or set discretization.follow_data = true"
         if game.settings.follow_data:
             advice = raise_steps(game, 2 * game.time.steps)
-    blind = " It is Python code, which can only be sampled, so it may hide more." * miss.opaque
+    blind = " It is no formula and can only be sampled, so it may hide more." * miss.opaque
     return (
         f"The {grid} miss a feature of {key}, most of all at {place}. That is worth about "
         f"{size:.2g} of the cost's scale.{blind} {advice}."

@@ -176,7 +176,7 @@ class QuasiGeostrophic(Flow, kw_only=True):
 
     @property
     def source(self) -> Field | None:
-        return _Planetary(self.beta, self.topography) if self.beta or self.topography else None
+        return Planetary(self.beta, self.topography) if self.beta or self.topography else None
 
     @property
     def warnings(self) -> list[str]:
@@ -187,7 +187,7 @@ class QuasiGeostrophic(Flow, kw_only=True):
         return [] if self.source is None else [text]
 
 
-class _Planetary(Field):
+class Planetary(Field):
     """−(beta·y + topography): the part of the potential vorticity that induces no flow.
 
     On the Earth, y is the metres north of the latitude of the projection's centre.

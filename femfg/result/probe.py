@@ -26,7 +26,7 @@ def field_names(record: Record) -> list[str]:
     names += [f"value{part}" for part in each if "value" in have]
     names += [f"control{part}" for part in each]
     names += [f"velocity{part}" for part in (each if own_flows(record) else [""])]
-    return names + [name for name in ("stream", "forcing", "target", "error") if name in have]
+    return names + [name for name in ("stream", "forcing", "target") if name in have]
 
 
 def is_vector(field: str) -> bool:
@@ -40,7 +40,8 @@ def own_flows(record: Record) -> bool:
 
 def field_name(record: Record, name: object) -> str:
     """Return the field that ``name`` means, or raise and list those that there are."""
-    names = field_names(record)
+    # The error is no field of the solution, so it is given only when it is asked for.
+    names = field_names(record) + ["error"] * ("error" in record.series)
     key = str(name).strip().lower().replace("-", "_").replace(" ", "_")
     key = {name.lower(): name for name in names}.get(key, _ALIASES.get(key, key))
     if key not in names:

@@ -13,6 +13,7 @@ from femfg.problem.fields.data import GridData, PointData, Region
 from femfg.problem.fields.plain import Constant, Expression, Field
 from femfg.problem.fields.reactive import Reactive
 from femfg.problem.fields.shapes import Shape
+from femfg.problem.flows import Planetary
 from femfg.problem.formulas.intervals import Bounds, enclose
 from femfg.problem.formulas.parser import VARIABLES, Step
 from femfg.problem.formulas.tracing import Trace
@@ -81,7 +82,7 @@ def ingredients(field: Field, level: float = 1.0) -> list[Field]:
             found.append(replace(part, mass=None, peak=None))  # type: ignore[type-var]
         elif isinstance(part, GridData):
             found.append(GridData(part.raster))  # type: ignore[arg-type]
-        elif not (any(part.inner()) or isinstance(part, Constant | PointData | Region)):
+        elif not (any(part.inner()) or isinstance(part, Constant | PointData | Region | Planetary)):
             found.append(held(part, level))
     return found
 

@@ -46,7 +46,7 @@ class Miss(NamedTuple):
     axis: str
     effects: Array
     opaque: bool
-    """Whether it holds Python code, which may hide more."""
+    """Whether it is known only by its values, and so may hide more."""
 
     @property
     def size(self) -> float:

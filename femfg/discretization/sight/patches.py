@@ -29,8 +29,8 @@ _TOLERANCE = 1e-5
 """A patch is cut while it may miss this share of the field's whole integral."""
 _DEEPEST, _BUDGET = 24, 1500
 """The most halvings, and the most patches beyond the cells' number that each may cut."""
-_BLIND = 8000
-"""A field that is known only by its values is looked at on up to this many patches."""
+_BLIND = 60_000
+"""A field that is known only by its values is first looked at in up to this many points."""
 _TALLEST = 1e6
 """An unbounded feature counts as this many times the field's mean size."""
 _INSIDE = 1 - 1e-7
@@ -148,7 +148,8 @@ def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
 
 def _blind_depth(site: Site, part: Field, count: float) -> int:
     """Return the halvings that reach a file's spacing, or that a function can afford."""
-    most = int(np.log2(max(_BLIND / max(count, 1), 1)) / site.axes.shape[2])
+    points = count * len(fine_rule(site.kind)[1]) * len(_children(site.kind)[1])
+    most = int(np.log2(max(_BLIND / max(points, 1), 1)) / site.axes.shape[2])
     if not isinstance(part, GridData):
         return most * opaque(part)
     mesh, raster = site.grid.mesh, part.raster
@@ -162,7 +163,7 @@ def _blind_depth(site: Site, part: Field, count: float) -> int:
         elif name in raster.names:
             ratios.append(width / extent * raster.shape[raster.names.index(name)])
     # The children of a patch have several points along each axis.
-    return min(max(int(np.log2(max(ratios))) - 1, 0), most + 1)
+    return min(max(int(np.log2(max(ratios))) - 1, 0), most + 2)
 
 
 def _doubt(
