@@ -89,6 +89,10 @@ def test_an_adapted_run_is_stored_and_known_again(tmp_path):
     )
     first = fg.solve(problem, steps=10, accuracy=3e-3, output=tmp_path / "run")
     again = fg.resume(tmp_path / "run", problem)
-    assert again.cost == first.cost and again.evaluate("error", 0.53, 0) > 0 and first.summary["dofs"] > 25
+    assert (
+        again.cost == first.cost
+        and again.evaluate("error", 0.53, 0) > 0
+        and first.summary["dofs"] > 25
+    )
     with pytest.raises(fg.InputError, match="domain differs"):
         fg.resume(tmp_path / "run", problem.replace(domain=fg.Box([(0, 2)], 8)))

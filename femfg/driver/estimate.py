@@ -107,7 +107,12 @@ class _Finer:
         logger.info("solving again, refined in %s", self._axis)
         finer, record = solve(*self._grids, self._solution), self._solution.record
         if not finer.converged:
-            raise NoEstimate(f"the run refined in {self._axis} ended as {finer.status}")
+            if self.doubt == math.inf:
+                raise NoEstimate(f"the run refined in {self._axis} ended as {finer.status}")
+            # The residuals still say where to refine, and their doubt counts as error.
+            logger.info("it ended as %s. %s", finer.status, finer.summary["reason"])
+            self.cost += math.copysign(self.doubt, self.cost - self._solution.cost.total)
+            return
         self.cost, self.resolved = finer.cost.total, True
         if finer.settings.backend == "fem" and "duality_gap" not in finer.summary:
             game = Game(*self._grids, record.comm)

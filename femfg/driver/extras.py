@@ -112,11 +112,12 @@ def carry_out(
             logger.info("refining to %d cells, %d steps", problem.domain.cell_count, settings.steps)
         game, first = run(problem, settings, start, watcher.sweep)
         answers[:] = [first]
-        if extras.accuracy is None and (longer := with_more_steps(first)) is not None:
-            logger.info("taking %d steps, to follow the flow", longer.steps)
-            # If they do not fit, the warning stands.
-            with contextlib.suppress(InputError):
-                game, answers[0] = run(problem, longer, first, watcher.sweep)
+        del first
+        # If more steps do not fit, the warning stands. Each round has half as many again or more.
+        with contextlib.suppress(InputError):
+            while extras.accuracy is None and (longer := with_more_steps(answers[0])):
+                logger.info("taking %d steps, to follow the flow", longer.steps)
+                game, answers[0] = run(problem, longer, answers[0], watcher.sweep)
         began, spent = time.perf_counter(), answers[0].summary["seconds"]
         if answers[0].converged:
             answers[0] = settle(game, answers[0], watcher.sweep, watcher.poll)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ _SMOOTH = 2
 """Fields that call for up to this many halvings are integrated well by the cells' own rule."""
 _NOTHING = 1e-5
 """A rule that misses less than this share of a field is not weighed."""
-_SPELLS, _MOST_SPELLS = 6, 24
+_SPELLS, _MOST_SPELLS = 8, 24
 """A field that moves is examined in space at so many times, and after jumps up to the most."""
 _FOLLOWED = 2e-3
 """Steps that miss less than this share of a field's variation are not weighed."""
@@ -124,24 +125,27 @@ class Sight:
         span = time.widths.sum() if use.when == "running" else 1.0
         return np.asarray(self._scale / span / (size or np.inf) * weights[None, :, None])
 
-    def _batches(self, first: int, last: int) -> Iterator[slice]:
-        for steps in self._game.batches:
-            if (start := max(steps.start, first)) < (stop := min(steps.stop, last)):
-                yield slice(start, stop)
-
-    def _spells(self, use: Use) -> Iterator[tuple[float, list[slice]]]:
-        """Yield times at which to examine a field in space, and the steps that each stands for."""
+    def _spells(self, use: Use) -> Iterator[tuple[float, list[slice], float]]:
+        """Yield times at which to examine a field in space, steps, and a factor on their worth."""
         game, time = self._game, self._game.time
         if use.when != "running":
-            yield game.problem.start if use.when == "start" else game.problem.end, [slice(0, 1)]
+            yield (
+                game.problem.start if use.when == "start" else game.problem.end,
+                [slice(0, 1)],
+                1.0,
+            )
             return
-        cuts = np.array([0, time.steps])
-        if moving := [course for f in use.fields for course in game.courses.get(id(f), ())]:
-            jumps = np.concatenate([course.jumps for course in moving])[:_MOST_SPELLS]
-            even = np.linspace(0, time.steps, _SPELLS + 1).astype(int)
-            cuts = np.union1d(even, np.searchsorted(time.middles, jumps))
-        for first, last in zip(cuts.tolist(), cuts[1:].tolist(), strict=False):
-            yield float(time.middles[(first + last) // 2]), list(self._batches(first, last))
+        if not (moving := [course for f in use.fields for course in game.courses.get(id(f), ())]):
+            yield game.problem.start, game.batches, 1.0
+            return
+        jumps = np.concatenate([course.jumps for course in moving])[:_MOST_SPELLS]
+        even = np.linspace(0, time.steps, _SPELLS + 1).astype(int)
+        for first, last in pairwise(
+            np.union1d(even, np.searchsorted(time.middles, jumps)).tolist()
+        ):
+            step = (first + last) // 2
+            share = time.widths[first:last].sum() / time.widths[step]
+            yield float(time.middles[step]), [slice(step, step + 1)], float(share)
 
     def _site(self, use: Use) -> Site | None:
         game, grid = self._game, self._game.grid
@@ -161,7 +165,7 @@ class Sight:
         if not parts or bound or (site := self._site(use)) is None:
             return None
         grid, effects = self._game.grid, None
-        for t, batches in self._spells(use):
+        for t, batches, share in self._spells(use):
             try:
                 defect = self._defect(use, site, parts, t)
             except InputError:
@@ -169,7 +173,7 @@ class Sight:
                 self.rough = True
                 continue
             if defect is not None:
-                worth = sum(self._worth(use, steps).sum(axis=1) for steps in batches)
+                worth = share * sum(self._worth(use, steps).sum(axis=1) for steps in batches)
                 cells = site.cells.repeat(len(site.reference))
                 if grid.cells is None:
                     cells = self._game.space.basis.locator.locate(grid.points.T, nearest=True)[0]
