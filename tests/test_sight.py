@@ -83,6 +83,14 @@ def test_a_jump_on_an_edge_or_a_faint_one_is_no_alarm(price):
     assert not fg.solve(still(price), steps=4).warnings
 
 
+def test_no_band_slips_through():
+    random = np.random.default_rng(2)
+    for start, width in random.uniform([0.5, 0.01], [0.56, 0.06], (25, 2)):
+        run = fg.simulate(still(f"(x > {start})*(x < {start + width})"), steps=1)
+        missed = abs(1 + width - run.cost.total) / run.cost.scale
+        assert run.summary["health"]["unseen_data"] == pytest.approx(missed, abs=2e-5)
+
+
 def test_a_simulation_is_checked_too():
     assert "miss a feature" in fg.simulate(still(f"100*{BAND}"), steps=4).warnings[0]
 

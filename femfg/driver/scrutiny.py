@@ -35,17 +35,19 @@ def check_rough_error(solution: Solution, game: Game, solve: Solve) -> None:
 
     A rule may well integrate a jump, while the elements miss the kink that it makes. Collective.
     """
-    size = game.space.dofs * game.time.steps * 2**game.grid.dim
-    if not solution.converged or size > _AFFORDABLE or set(solution.warnings) - set(notes(game)):
+    work = game.space.dofs * game.time.steps * 2**game.grid.dim
+    if not solution.converged or work > _AFFORDABLE or set(solution.warnings) - set(notes(game)):
         return
     # This is an alarm that no one asked for, so its failure is none.
     with contextlib.suppress(NoEstimate, InputError):
         error = estimate(solution, solve).table
-        solution.summary["health"]["rough_error"] = error["relative"]
-        if error["relative"] > ROUGH_ERROR:
+        health = solution.summary["health"]
+        # Agents may gather at a feature that the grids miss, so it counts once more.
+        size = health["rough_error"] = error["relative"] + health["unseen_data"]
+        if size > ROUGH_ERROR:
             grid = "cells" if error["space"] > error["time"] else "time steps"
             solution.summary["warnings"].append(
                 f"The {grid} do not resolve what the data's jumps or narrow features do: the cost "
-                f"is off by about {error['relative']:.2g} of its scale. Ask for an accuracy, "
+                f"may be off by {size:.2g} of its scale. Ask for an accuracy, "
                 "which refines where that arises."
             )

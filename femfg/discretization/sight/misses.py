@@ -25,7 +25,7 @@ from femfg.problem.fields.data import GridData
 from femfg.problem.fields.plain import Field
 from femfg.problem.grid import Grid
 
-_SMOOTH = 2
+_SMOOTH = 1
 """Fields that call for up to this many halvings are integrated well by the cells' own rule."""
 _NOTHING = 1e-5
 """A rule that misses less than this share of a field is not weighed."""

@@ -23,8 +23,9 @@ from femfg.problem.fields.plain import Field
 from femfg.problem.fields.shapes import Shape
 from femfg.problem.grid import Grid
 
-_RULE = 5
-"""The degree of the rule on each patch."""
+_RULE, _CHECK = 5, 9
+"""The degree of the rule on each patch, and of one that checks it on their parent. With the same
+weights in both, they could agree on a jump by chance."""
 _TOLERANCE = 1e-5
 """A patch is cut while it may miss this share of the field's whole integral."""
 _DEEPEST, _BUDGET = 24, 1500
@@ -179,12 +180,13 @@ def _doubt(
     ``totals`` holds the integral of each one's size and the site's measure, from the first call.
     """
     rule, count = fine_rule(site.kind), len(patches.sizes)
-    coarse, fine = site.scatter(patches, *rule), site.scatter(children, *rule)
+    check = quadrature(site.kind, _CHECK)
+    coarse, fine = site.scatter(patches, *check), site.scatter(children, *rule)
     shape = (count, len(rule[1]) * len(_children(site.kind)[1]))
     weights, doubt = fine.weights.reshape(shape), np.zeros(count)
     for number, part in enumerate(parts):
         samples = finite(part.values(fine, t)).reshape(shape)
-        rough = (finite(part.values(coarse, t)) * coarse.weights).reshape(count, len(rule[1]))
+        rough = (finite(part.values(coarse, t)) * coarse.weights).reshape(count, len(check[1]))
         miss = abs((samples * weights).sum(axis=1) - rough.sum(axis=1))
         if number not in totals:
             size, measure = site.grid.sum(np.array([(abs(samples) * weights).sum(), weights.sum()]))
