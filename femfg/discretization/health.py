@@ -279,7 +279,7 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         DISCOUNT_STEP,
         math.inf,
         text,
-        f"Raise discretization.steps to about {needed}",
+        raise_steps(game, needed),
     )
     text = "Agents shun an exit in a layer thinner than a cell, which costs {:.2g} of the scale"
     check("shut_exit", SHUT_EXIT, 20, text, finer(excess("shut_exit", SHUT_EXIT, 1)))
