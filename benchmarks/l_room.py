@@ -1,6 +1,6 @@
 """A crowd leaves an L-shaped room by a narrow door: local against uniform refinement.
 
-./run python benchmarks/l_room.py [--steady] [--levels 4]
+./run python benchmarks/l_room.py [--steady] [--levels 3]
 """
 
 import argparse
@@ -34,7 +34,7 @@ def room(steady):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steady", action="store_true")
-    parser.add_argument("--levels", type=int, default=4)
+    parser.add_argument("--levels", type=int, default=3)
     arguments = parser.parse_args()
     problem = room(arguments.steady)
     adapted = fg.solve(problem, accuracy=ACCURACY)

@@ -126,6 +126,19 @@ def test_crowd_obstacles(demo):
     assert results["share within 2 of the goal"] > 0.8
 
 
+def test_maze_transport(demo):
+    results = demo("maze_transport")
+    # The shortest path between the letters' centres, round both walls, is 9.3 long.
+    assert results["root mean square speed"] == pytest.approx(9.3, rel=0.06)
+    assert results["least density"] >= 0
+
+
+def test_crowd_bottleneck(demo):
+    results = demo("crowd_bottleneck")
+    assert 0.99 < results["greatest density"] < 1 + 1e-12
+    assert results["share through the door"] > 0.95
+
+
 def test_dipole_turn(demo):
     results = demo("dipole_turn")
     assert results["heading"] == pytest.approx(90, abs=10)

@@ -10,6 +10,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.accounts import Accounts, accounts
+from femfg.discretization.convex.measures import edge_bias, over_cap, turnover
 from femfg.discretization.costing import end_batch
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Stage, SweepFailed
@@ -20,11 +21,16 @@ from femfg.problem.costs import Term
 _WIDTH_LIMIT = {1: 0.25, 2: 0.45, 3: 0.6, 4: 0.7}
 """The node spacing over the density's width, up to which each degree is accurate."""
 NEGATIVE_MASS, PECLET, TIME_ERROR, SPECTRAL_TAIL, SMOOTHING = 2e-3, 6.0, 0.15, 1e-3, 3e-4
+TURNOVER, OVER_CAP, EDGE_BIAS = 0.2, 0.03, 5e-3
 TAIL_NOISE, SHUT_EXIT, DISCOUNT_STEP = 2.0, 5e-3, 0.3
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 _RINGING, _LASTING = 0.65, 0.9
 """The share of a negative part that lasts, under which the steps alone, or too, are at fault."""
+_GATHERS = (
+    ". If the warning stays, the mass truly gathers on a line or in a point, as it may with no "
+    "diffusion; then only the cost converges, and an error estimate tells how far it has"
+)
 _CHANGES_SIGN = (
     "The flow makes vorticity of the other sign, which the usual control cannot move. Take the "
     'control { kind = "flux", mobility = "hypot(q, δ)" } with a small δ, and one unsplit field'
@@ -48,20 +54,33 @@ class Health:
     findings: list[Finding]
 
 
-def examine(game: Game, density: Array, drive: Drive, scale: float, final: bool = True) -> Health:
+def examine(
+    game: Game, density: Array, drive: Drive, scale: float, final: bool = True, convex: bool = False
+) -> Health:
     """Measure a density that ``drive`` moves. ``scale`` is that of its cost. Collective.
 
     The smoothing is judged only for a ``final`` answer, and the tails' noise only for others.
+    The ``convex`` method has neither, and needs no diffusion to be stable.
     """
-    grid = game.grid
-    measures = _in_space(game, density, drive) | {"time_error": _in_time(game, density)}
+    grid, measures = game.grid, _in_space(game, density, drive)
+    if convex or not game.diffusion:
+        del measures["peclet"]
+    if convex:
+        measures["turnover"] = turnover(game, density[0])
+    else:
+        measures["time_error"] = _in_time(game, density)
+    if convex and game.exact and game.diffusion and (target := game.problem.target):
+        least = 1e-3 * game.temperature * game.mass
+        measures["edge_bias"] = edge_bias(game, density[0, -1], target) / max(scale, least)
+    if not convex and game.problem.cap is not None:
+        measures["over_cap"] = over_cap(game, density[0], game.problem.cap)
     if game.settings.backend == "spectral":
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
-    if game.logarithmic and final:
+    if game.logarithmic and final and not convex:
         least = 1e-3 * game.temperature * game.mass
         measures["smoothing_bias"] = smoothing_bias(game, density) / max(scale, least)
-    if (game.logarithmic or game.exact) and not (final or game.signed):
+    if (game.logarithmic or game.exact) and not (final or game.signed or convex):
         later = density[:, game.time.steps // 4 :]
         measures["tail_noise"] = max(grid.largest(-later), 0) / game.pricing.epsilon
     if game.time.discounted:
@@ -86,8 +105,9 @@ def _in_space(game: Game, density: Array, drive: Drive) -> dict[str, float]:
         batch = game.batch(game.time.density(density, steps), steps)
         q, slopes = batch.populations, space.gradients(batch.coefficients)
         control = drive(steps).control(agents, batch)
-        cell = agents.speed(batch, control) * _reach(space.spacing) / game.spreading.at(batch.times)
-        cell *= game.stage.diffusion / game.ease
+        cell = agents.speed(batch, control) * _reach(space.spacing)
+        if game.diffusion:
+            cell = cell * game.stage.diffusion / game.diffusivity(batch.times)
         m = np.array([m + 0 * q[0] for m in batch.mobilities]) * abs(agents.carrier(batch))
         # A field that may change sign is wrong only where its negative part is steered.
         steered = not game.signed or (agents.carries and game.grid.largest(abs(control)) > 0)
@@ -228,7 +248,9 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     more_steps = raise_steps(game, max(steps, 2 * game.time.steps))
     more_cells = finer(excess("negative_mass", NEGATIVE_MASS, settings.degree + 1))
     more_cells += (
-        ", and the steps too" if measures["time_error"] > TIME_ERROR or lasting < _LASTING else ""
+        ", and the steps too"
+        if measures.get("time_error", 0) > TIME_ERROR or lasting < _LASTING
+        else ""
     )
     cure = more_steps if lasting < _RINGING else more_cells
     if game.problem.crowds[0].flow.stirs or game.problem.signs.mixed:
@@ -244,12 +266,13 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     check(
         "negative_mobility", NEGATIVE_MASS, 15, text, "Give one that is never negative, as with max"
     )
+    gathers = "turnover" in measures and not game.diffusion
     check(
         "spacing_over_width",
         width,
-        4,
+        math.inf if gathers else 4,
         "The node spacing is {:.2g} of the density's width",
-        finer(excess("spacing_over_width", width, 1)),
+        finer(excess("spacing_over_width", width, 1)) + _GATHERS * gathers,
     )
     check(
         "peclet",
@@ -264,6 +287,19 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         20,
         "The time steps' local errors add up to {:.2g} of the mass",
         raise_steps(game, steps),
+    )
+    text = "A simulation does not heed the cap, and {:.2g} of the mass is above it"
+    check("over_cap", OVER_CAP, math.inf, text, "Its cost is not one that the game allows")
+    text = "The grids blur the exact target's edges, which lowers the cost by about {:.2g} of it"
+    advice = f"{finer(excess('edge_bias', EDGE_BIAS, 1))}, and the steps too"
+    check("edge_bias", EDGE_BIAS, math.inf, text, advice)
+    enough = math.ceil(settings.steps * excess("turnover", TURNOVER, 0.7))
+    check(
+        "turnover",
+        TURNOVER,
+        math.inf,
+        "Each time step takes {:.2g} of the mass from its place",
+        f"Raise discretization.steps to about {enough}",
     )
     check(
         "spectral_tail",

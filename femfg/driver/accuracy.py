@@ -18,7 +18,7 @@ from femfg.problem.settings import Settings
 
 _ROUNDS, _BLIND_ROUNDS = 30, 7
 """The most refinements, and the most with no estimate to guide them. A corner may need twenty."""
-_SPACE, _TIME, _SMOOTHING = 0.4, 0.4, 0.15
+_SPACE, _TIME, _SMOOTHING, _ITERATION = 0.4, 0.4, 0.15, 0.3
 """The share of the accuracy at which each part of the error aims."""
 _BULK, _FEW = 0.8, 0.3
 """The cells with this share of the error are refined, if they are under that share of all."""
@@ -99,6 +99,8 @@ def _refined(solution: Solution, found: Estimate, accuracy: float) -> tuple[Prob
             # The run kept a larger smoothing than it was asked for, as its tails were noisy.
             return finer_in_space(problem, settings, 2)
         settings = settings.replace(smoothing=settings.smoothing / (2 * over))
+    if (over := error.get("iteration", 0.0) / (_ITERATION * allowed)) > 1:
+        settings = settings.replace(method="convex", tolerance=solution.residual / over)
     if (over := max(error["space"], found.unseen["space"]) / (_SPACE * allowed)) <= 1:
         return problem, settings
     if (mesh := _smaller_cells(problem.domain.data, found, over)) is not None:

@@ -71,7 +71,8 @@ class _Finer:
         game, state, sight = _examined(solution, problem, settings, [axis])
         self.rough, first = sight.rough, sight.size(axis)
         most = _CROWDED * problem.domain.cell_count + _SPARE_CELLS
-        for _ in range(_CLOSER if axis == "space" and settings.backend == "fem" else 0):
+        usual = settings.backend == "fem" and "duality_gap" not in solution.summary
+        for _ in range(_CLOSER if usual and axis == "space" else 0):
             mesh, missed = game.grid.mesh, abs(sight.total(axis))
             seen = sight.size(axis) < max(_FAINT * solution.cost.scale, _SEEN * first)
             if seen or mesh.cell_type == "quadrilateral":
@@ -84,7 +85,7 @@ class _Finer:
         self.unseen = float(sight.total(axis).sum())
         self._grids, self.cost, self.doubt = (problem, settings), solution.cost.total, math.inf
         self.shares: Array | None = None
-        if settings.backend == "fem" and "duality_gap" not in solution.summary:
+        if usual:
             self._weigh(game, state)
 
     def _weigh(self, game: Game, state: Array) -> None:
@@ -125,6 +126,8 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
     """Compare with half the cell size and with half the time step, and extrapolate. Collective."""
     problem, settings, cost = solution.problem, pinned(solution), solution.cost
     assert problem is not None
+    gap = solution.summary.get("duality_gap")
+    settings = settings if gap is None else settings.replace(method="convex")
     grids = {"space": finer_in_space(problem, settings, 2)}
     if not problem.steady:
         grids["time"] = problem, finer_in_time(settings, solution.times, 2)
@@ -137,7 +140,7 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
         if not believed or abs(cost.total - each.cost) > _LARGE * cost.scale:
             each.solve(solve)
     walls = not isinstance(problem.domain, Box) or any(c.boundaries for c in problem.crowds)
-    rough = finer["space"].rough or walls
+    rough = finer["space"].rough or walls or gap is not None
     smooth = 2 * settings.degree if settings.backend == "fem" else math.inf
     orders = {"space": _ROUGH_ORDER if rough else smooth, "time": 2}
     parts, shares, own = {"space": 0.0, "time": 0.0}, {}, None
@@ -154,6 +157,7 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
             shares[axis] = found / (found.sum() or 1.0)
     parts["smoothing"] = solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale
     total = sum(parts.values())
+    parts |= {} if gap is None else {"iteration": gap}
     table = {name: abs(part) for name, part in parts.items()} | {
         "total": abs(total),
         "relative": sum(map(abs, parts.values())) / (cost.scale or 1.0),

@@ -43,11 +43,13 @@ def by_step(fine: Game, at: Balance) -> Array:
 
 
 def error_field(record: Record, cells: Array) -> Series:
-    """Return a field that is linear in each cell and has the integral of the cells' errors."""
+    """Return a field that is linear in each cell, from the mean error of the cells at each corner.
+
+    An error for each unit of area would show nothing but the smallest cells.
+    """
     basis, mesh = record.basis, record.basis.mesh
     corners, count = mesh.vertices.ravel(), mesh.vertices.shape[1]
-    at_corners = np.bincount(corners, cells.repeat(count))
-    at_corners /= np.bincount(corners, mesh.sizes.repeat(count))
+    at_corners = np.bincount(corners, cells.repeat(count)) / np.bincount(corners)
     table, values = (
         shape_functions(mesh.cell_type, 1, basis.element.points)[0],
         np.empty(basis.size),

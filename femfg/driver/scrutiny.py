@@ -21,7 +21,7 @@ _AFFORDABLE = 1e6
 
 def with_more_steps(solution: Solution) -> Settings | None:
     """Return settings whose steps follow the flow, if they were left open and are too long."""
-    steps, error = solution.summary["steps"], solution.summary["health"]["time_error"]
+    steps, error = solution.summary["steps"], solution.summary["health"].get("time_error", 0.0)
     finished = solution.status in ("converged", "under-resolved")
     if not (
         finished and solution.settings.follow_data and error > TIME_ERROR and steps < MOST_STEPS
@@ -37,6 +37,8 @@ def check_rough_error(solution: Solution, game: Game, solve: Solve) -> None:
     """
     work = game.space.dofs * game.time.steps * 2**game.grid.dim
     if not solution.converged or work > _AFFORDABLE or set(solution.warnings) - set(notes(game)):
+        return
+    if "duality_gap" in solution.summary:  # Its finer solves would take far longer than it did.
         return
     # This is an alarm that no one asked for, so its failure is none.
     with contextlib.suppress(NoEstimate, InputError):

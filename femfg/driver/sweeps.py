@@ -24,6 +24,10 @@ from femfg.result.capture import capture, hamiltonian, restore
 from femfg.result.summary import of_players, summarise
 
 logger = logging.getLogger(__name__)
+_UNREACHABLE = (
+    "The cap or the exact target may be out of reach: look for a limit, or a place with no room or "
+    "no mobility, that holds the mass back. If there is none, raise the cells or solver.tolerance."
+)
 
 
 class Stop(Exception):
@@ -49,7 +53,7 @@ class _Run:
             entry["method"] = iterate.method
         if iterate.mu is not None:
             entry["mu"] = iterate.mu
-        if self.game.logarithmic:
+        if self.game.logarithmic and iterate.method != "convex":
             entry["smoothing"] = max(iterate.stage.smoothing, self.game.settings.smoothing)
         if (iterate.stage.diffusion, iterate.stage.weight) != (1, 1):
             entry["stage"] = dataclasses.asdict(iterate.stage)
@@ -64,7 +68,8 @@ class _Run:
         assert last is not None
         game.stage, response = last.stage, last.response
         drive = game.drive(response)
-        health = examine(game, response.density, drive, last.cost.scale, last.converged)
+        convex = last.method == "convex"
+        health = examine(game, response.density, drive, last.cost.scale, last.converged, convex)
         severe = [finding.message for finding in health.findings if finding.severe]
         ringing = [
             finding.message for finding in health.findings if finding.name == "spectral_tail"
@@ -75,7 +80,8 @@ class _Run:
             status, reason = "under-resolved", f"It did not converge. {ringing[0]}"
         elif status in ("stalled", "diverged"):
             warnings = [finding.message for finding in health.findings] or self.stuck
-            reason += f" {_advice(warnings, game.settings.method)}"
+            advice = [_UNREACHABLE, *warnings] if convex else warnings
+            reason += f" {_advice(advice, game.settings.method)}"
         if game.problem.steady and status in (
             "stalled",
             "diverged",
@@ -97,6 +103,8 @@ class _Run:
             stage=dataclasses.asdict(last.stage),
             method=last.method or None,
         )
+        if last.gap is not None:
+            summary["duality_gap"] = last.gap
         if not running:
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
             summary |= of_players(game, response)
@@ -135,14 +143,18 @@ def run_sweeps(
     ease: float = 1.0,
     observer: Observer | None = None,
     methods: list[str] | None = None,
+    rough: bool = False,
 ) -> Solution:
     """Iterate until the game is solved or cannot be. The status says which. Collective.
 
     When ``resuming``, the history and the stage of ``start`` carry on, and ``max_sweeps``
     counts from there. Otherwise ``start`` is known to have ``ease`` times the diffusion.
+    A ``rough`` run is only to give a start, which is not worth falling back to the convex method.
     """
     operations = Operations(game)
-    methods = methods or choose(operations)
+    methods = methods or [
+        method for method in choose(operations) if not (rough and method == "convex")
+    ]
     if resuming and start is not None and (last := start.summary.get("method")) in methods:
         methods = methods[methods.index(last) :]
     run = _Run(game, start.summary if resuming and start is not None else {})

@@ -67,7 +67,7 @@ class Term(Checked, kw_only=True):
     linear: ClassVar[bool] = False
     logarithmic: ClassVar[bool] = False
     convex: ClassVar[bool] = False
-    """Whether it is known to be convex in the densities."""
+    """Whether it is convex for q ≥ 0, and its price at a point depends on no other q but by T."""
     weight: float = checked(checks.non_negative, default=1.0)
 
     def __init_subclass__(cls, **options: bool) -> None:
@@ -151,7 +151,8 @@ class KL(Distance, kw_only=True):
     """∫ q log(q / (Q + ``floor``))."""
 
     kind = "kl"
-    logarithmic = convex = True
+    convex = True
+    logarithmic = True
     floor: float = checked(checks.non_negative, default=0.0)
 
     def integrand(self, state: State) -> Integrand:
@@ -162,7 +163,8 @@ class Entropy(Term, kw_only=True):
     """∫ q log q, summed over the populations."""
 
     kind = "entropy"
-    logarithmic = convex = True
+    convex = True
+    logarithmic = True
 
     def integrand(self, state: State) -> Integrand:
         entropy, slope = state.entropy()
@@ -189,7 +191,7 @@ class Potential(Term):
     """∫ ``value`` × q."""
 
     kind = "potential"
-    linear = convex = True
+    linear = True
     value: AField = checked(as_field)
     _: KW_ONLY
     weight: float = checked(checks.number, default=1.0)
@@ -210,10 +212,6 @@ class Price(Term):
     @property
     def linear(self) -> bool:  # type: ignore[override]
         return not isinstance(self.value, Reactive)
-
-    @property
-    def convex(self) -> bool:  # type: ignore[override]
-        return self.linear
 
     @property
     def logarithmic(self) -> bool:  # type: ignore[override]
