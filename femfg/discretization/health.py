@@ -244,7 +244,7 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
         return float(1.3 * (abs(measures.get(name, 0.0)) / limit) ** (1 / order))
 
     width = 0.8 if spectral else _WIDTH_LIMIT[settings.degree]
-    steps = needed_steps(game.time.steps, measures["time_error"])
+    steps = needed_steps(game.time.steps, measures.get("time_error", 0.0))
     more_steps = raise_steps(game, max(steps, 2 * game.time.steps))
     more_cells = finer(excess("negative_mass", NEGATIVE_MASS, settings.degree + 1))
     more_cells += (

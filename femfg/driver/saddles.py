@@ -16,7 +16,6 @@ from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
 from femfg.iteration.mixing import history_depth
 from femfg.mesh import MeshData
-from femfg.problem.costs import Exact
 from femfg.result.capture import capture, restore
 
 logger = logging.getLogger(__name__)
@@ -32,11 +31,7 @@ def settle(
     game: Game, solution: Solution, observer: Observer, poll: Callable[[], None]
 ) -> Solution:
     """Return the solution or a better one, with ``optimum`` in its summary. Collective."""
-    convex = all(
-        term.convex or term.linear or isinstance(term, Exact)
-        for _, term in game.problem.terms()
-        if term.weight
-    )
+    convex = all(term.convex or term.linear for _, term in game.problem.terms() if term.weight)
     steered = game.velocity.coupled or game.problem.reacts
     if game.decoupled or (convex and not steered):
         solution.summary["optimum"] = "convex"
