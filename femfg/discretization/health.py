@@ -293,13 +293,13 @@ def _findings(game: Game, measures: dict[str, float], lasting: float) -> list[Fi
     text = "The grids blur the exact target's edges, which lowers the cost by about {:.2g} of it"
     advice = f"{finer(excess('edge_bias', EDGE_BIAS, 1))}, and the steps too"
     check("edge_bias", EDGE_BIAS, math.inf, text, advice)
-    enough = math.ceil(settings.steps * excess("turnover", TURNOVER, 0.7))
+    enough = math.ceil(game.time.steps * excess("turnover", TURNOVER, 0.7))
     check(
         "turnover",
         TURNOVER,
         math.inf,
         "Each time step takes {:.2g} of the mass from its place",
-        f"Raise discretization.steps to about {enough}",
+        raise_steps(game, enough),
     )
     check(
         "spectral_tail",
