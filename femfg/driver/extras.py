@@ -121,9 +121,10 @@ def carry_out(
         began, spent = time.perf_counter(), answers[0].summary["seconds"]
         if answers[0].converged:
             answers[0] = settle(game, answers[0], watcher.sweep, watcher.poll)
-        rough = answers[0].status != "interrupted" and check_sight(answers[0], game)
-        if rough and extras.accuracy is None:
-            check_rough_error(answers[0], game, test)
+        if answers[0].status != "interrupted":
+            sight = check_sight(answers[0], game)
+            if sight.rough and extras.accuracy is None:
+                check_rough_error(answers[0], game, sight, test)
         answers[0].summary["seconds"] = spent + comm.bcast(time.perf_counter() - began)
         if answers[0].converged and extras != Extras():
             watcher.milestone(answers[0])

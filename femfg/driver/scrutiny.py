@@ -7,6 +7,7 @@ import contextlib
 from femfg.discretization.game import Game
 from femfg.discretization.health import TIME_ERROR, needed_steps
 from femfg.discretization.notes import notes
+from femfg.discretization.sight.misses import Sight
 from femfg.discretization.stepping.following import MOST_STEPS
 from femfg.driver.estimate import NoEstimate, Solve, estimate
 from femfg.driver.solution import Solution
@@ -17,6 +18,9 @@ ROUGH_ERROR = 5e-3
 """An estimate may be half the true error, and a run with no warning should be within 1 %."""
 _AFFORDABLE = 1e6
 """The unknowns in space and time, after halving the cells, up to which that takes a few seconds."""
+_AT_THE_END = 10
+"""A rough terminal cost is worth so many times that. Agents answer its exponential, so its effect
+may be far more than that of first order."""
 
 
 def with_more_steps(solution: Solution) -> Settings | None:
@@ -30,13 +34,14 @@ def with_more_steps(solution: Solution) -> Settings | None:
     return solution.settings.replace(steps=min(needed_steps(steps, error), MOST_STEPS))
 
 
-def check_rough_error(solution: Solution, game: Game, solve: Solve) -> None:
+def check_rough_error(solution: Solution, game: Game, sight: Sight, solve: Solve) -> None:
     """Estimate the error of a small run with rough data that nothing else has warned of.
 
     A rule may well integrate a jump, while the elements miss the kink that it makes. Collective.
     """
     work = game.space.dofs * game.time.steps * 2**game.grid.dim
-    if not solution.converged or work > _AFFORDABLE or set(solution.warnings) - set(notes(game)):
+    most = _AFFORDABLE * (_AT_THE_END if sight.rough_end else 1)
+    if not solution.converged or work > most or set(solution.warnings) - set(notes(game)):
         return
     if "duality_gap" in solution.summary:  # Its finer solves would take far longer than it did.
         return

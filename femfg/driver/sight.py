@@ -18,8 +18,8 @@ _NAMED = 0.25
 """A warning names each field that has this share of the worst one's effect."""
 
 
-def check_sight(result: Result, game: Game) -> bool:
-    """Report on a solve, and tell whether its data are rough. Collective."""
+def check_sight(result: Result, game: Game) -> Sight:
+    """Report on a solve, and return what was found. Collective."""
 
     def state() -> State:
         density, value = restore_state(game, result.record)
@@ -27,7 +27,7 @@ def check_sight(result: Result, game: Game) -> bool:
 
     sight = Sight(game, state, result.cost.scale)
     report_sight(result, game, sight, result.cost.scale)
-    return sight.rough
+    return sight
 
 
 def report_sight(result: Result, game: Game, sight: Sight, scale: float) -> None:

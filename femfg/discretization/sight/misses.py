@@ -70,6 +70,8 @@ class Sight:
         self._patches: dict[tuple[object, ...], tuple[Patches, int]] = {}
         self.rough = False
         """Whether any field was found to have a jump or a narrow feature."""
+        self.rough_end = False
+        """Whether a field of the terminal cost was."""
         self.sampled: list[str] = []
         """The keys of the fields of which nothing is known between their samples."""
         self.misses: list[Miss] = []
@@ -190,6 +192,7 @@ class Sight:
             self._patches[key] = resolve(site, parts, t)
         patches, depth = self._patches[key]
         self.rough |= depth > _SMOOTH
+        self.rough_end |= depth > _SMOOTH and use.when == "end"
         if depth <= _SMOOTH and not any(opaque(p) or isinstance(p, GridData) for p in parts):
             return None
         space = self._game.space
