@@ -164,6 +164,17 @@ def test_beta_drift(demo):
     assert abs(results["drift east, held"]) + abs(results["drift north, held"]) < 0.2
 
 
+def test_polar_vortex(demo):
+    results = demo("polar_vortex", figures=2)
+    assert results["degrees off the pole, held"] < 5 < 15 < results["degrees off the pole, free"]
+
+
+def test_crowd_handle(demo):
+    results = demo("crowd_handle")
+    key = "share on the handle half-way"
+    assert results[key] > results[f"{key}, with no congestion"] + 0.05
+
+
 def test_double_gyre(demo):
     results = demo("double_gyre")
     assert results["cost"] < results["cost with no control"]

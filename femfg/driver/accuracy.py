@@ -131,7 +131,11 @@ def _smaller_cells(mesh: MeshData, found: Estimate, over: float) -> MeshData | N
 
     Quadrilaterals are the better cells, so only a singularity is worth turning them to triangles.
     """
-    if found.cells is None or (mesh.cell_type == "quadrilateral" and not found.rough):
+    if (
+        found.cells is None
+        or mesh.is_surface
+        or (mesh.cell_type == "quadrilateral" and not found.rough)
+    ):
         return None
     falling = np.sort(found.cells)[::-1]
     # Halving a cell at a singularity may only halve its error.

@@ -75,7 +75,7 @@ class _Finer:
         for _ in range(_CLOSER if usual and axis == "space" else 0):
             mesh, missed = game.grid.mesh, abs(sight.total(axis))
             seen = sight.size(axis) < max(_FAINT * solution.cost.scale, _SEEN * first)
-            if seen or mesh.cell_type == "quadrilateral":
+            if seen or mesh.is_surface or mesh.cell_type == "quadrilateral":
                 break
             mesh = refine_cells(mesh, missed > _SEEN * missed.max())[0]
             if len(mesh.cells) > most:

@@ -39,7 +39,7 @@ def check_rough_error(solution: Solution, game: Game, sight: Sight, solve: Solve
 
     A rule may well integrate a jump, while the elements miss the kink that it makes. Collective.
     """
-    work = game.space.dofs * game.time.steps * 2**game.grid.dim
+    work = game.space.dofs * game.time.steps * 2**game.grid.mesh.cell_dim
     most = _AFFORDABLE * (_AT_THE_END if sight.rough_end else 1)
     if not solution.converged or work > most or set(solution.warnings) - set(notes(game)):
         return

@@ -25,17 +25,18 @@ def refine_mesh(mesh: MeshData) -> MeshData:
 
     With n children to a cell, those of cell c are cells n c to n c + n - 1.
     """
+    assert mesh.order <= 2, "a sphere is refined by making it anew"
     kind = mesh.cell_type
     corners = element(kind, 2).points[CHILDREN[kind]]
     children = shape_functions(kind, 1, element(kind, mesh.order).points)[0] @ corners
     # Rounding is exact here, because all reference coordinates are quarters.
-    quarters = np.rint(4 * children).reshape(-1, mesh.dim)
+    quarters = np.rint(4 * children).reshape(-1, mesh.cell_dim)
     lattice, local = np.unique(quarters / 4, axis=0, return_inverse=True)
     weights = np.rint(16 * shape_functions(kind, 1, lattice)[0]) / 16
 
-    labels = _labels(mesh.cells[:, : CORNERS[kind]], weights, mesh.dim)
+    labels = _labels(mesh.cells[:, : CORNERS[kind]], weights, mesh.cell_dim)
     _, first, nodes = np.unique(labels, return_index=True, return_inverse=True)
-    merged = _labels(mesh.vertices, weights, mesh.dim)[first] if len(mesh.periods) else first
+    merged = _labels(mesh.vertices, weights, mesh.cell_dim)[first] if len(mesh.periods) else first
     _, lowest, group = np.unique(merged, return_index=True, return_inverse=True)
     cells = nodes.reshape(len(mesh.cells), -1)[:, local.ravel()].reshape(-1, mesh.cells.shape[1])
 
@@ -68,6 +69,7 @@ def refine_mesh(mesh: MeshData) -> MeshData:
             {name: interpolate(values) for name, values in mesh.point_data.items()},
             mesh.projection,
             mesh.warnings,
+            mesh.radius,
         )
     )
 

@@ -19,7 +19,6 @@ from femfg.discretization.sight.ingredients import (
     Written,
     finite,
     ingredients,
-    named,
     opaque,
     unexplained,
 )
@@ -129,7 +128,7 @@ def _courses(field: Field, places: Grid, problem: Problem) -> Iterator[Course]:
         # A boundary's data need not exist inside the domain.
         with contextlib.suppress(InputError):
             if isinstance(part, Written) and part.parsed:
-                yield _of_formula(part, named(places.places), start, end)
+                yield _of_formula(part, dict(places.coordinates), start, end)
             elif isinstance(part, GridData):
                 knots = np.union1d(np.clip(part.raster.axes["t"], start, end), [start, end])
                 yield Course(knots, sample(knots))

@@ -15,7 +15,7 @@ from femfg.problem.fields.reactive import Reactive
 from femfg.problem.fields.shapes import Shape
 from femfg.problem.flows import Planetary
 from femfg.problem.formulas.intervals import Bounds, enclose
-from femfg.problem.formulas.parser import VARIABLES, Step
+from femfg.problem.formulas.parser import Step
 from femfg.problem.formulas.tracing import Trace
 from femfg.problem.grid import Grid
 
@@ -59,12 +59,12 @@ class Written(Field, eq=False):
         return enclose(self.steps, self._with_densities(boxes, (np.array(self.level),) * 2))
 
     def values(self, grid: Grid, t: float) -> Array:
-        return np.asarray(self.at(t=np.array(t), **named(grid.places)) + 0 * grid.weights)
+        return np.asarray(self.at(t=np.array(t), **grid.coordinates) + 0 * grid.weights)
 
 
 def named(coordinates: Any) -> dict[str, Any]:
-    """Return one item for each axis under the name that it has in formulas."""
-    return dict(zip((name for name in VARIABLES if name != "t"), coordinates, strict=False))
+    """Return one item for each axis under its name."""
+    return dict(zip("xyz", coordinates, strict=False))
 
 
 def held(field: Field, level: float) -> Field:

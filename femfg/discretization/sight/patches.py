@@ -216,7 +216,7 @@ def _hidden(
     if not isinstance(part, Written) or not part.parsed:
         return 0.0
     nodes = element(site.kind, site.grid.mesh.order).points
-    places = site.scatter(patches, nodes.mean(axis=0) * (1 - _INSIDE) + _INSIDE * nodes).places
-    places = places.reshape(len(places), len(samples), len(nodes))
-    boxes = named(zip(places.min(axis=2), places.max(axis=2), strict=True))
+    corners = site.scatter(patches, nodes.mean(axis=0) * (1 - _INSIDE) + _INSIDE * nodes)
+    places = {name: x.reshape(len(samples), len(nodes)) for name, x in corners.coordinates.items()}
+    boxes = {name: (x.min(axis=1), x.max(axis=1)) for name, x in places.items()}
     return unexplained(part.bounds(t=(np.array(t),) * 2, **boxes), samples, 1, most)

@@ -110,7 +110,7 @@ def _of_motion(game: Game, index: int, crowd: Problem) -> Iterator[Use]:
         "control.mobility": _by_mobility,
     }
     for axis in range(len(crowd.flow.drift or ())):
-        worths[f"flow.velocity[{axis}]"] = _by_velocity(axis)
+        worths[f"flow.velocity[{axis}]"] = _by_velocity(axis, len(crowd.flow.drift or ()))
     seen: list[Field] = []
     for key, field in crowd.fields():
         other = key.startswith(("target", "running", "terminal"))
@@ -133,8 +133,8 @@ def _of_motion(game: Game, index: int, crowd: Problem) -> Iterator[Use]:
             yield Use(key, index, (field,), values, worths.get(key))
 
 
-def _by_velocity(axis: int) -> Callable[[Moment], Array]:
-    return lambda m: m.game.grid.in_plane(m.pull(), transpose=True)[axis, None]
+def _by_velocity(axis: int, count: int) -> Callable[[Moment], Array]:
+    return lambda m: m.game.grid.in_plane_transpose(m.pull(), count)[axis, None]
 
 
 def _by_mobility(m: Moment) -> Array:

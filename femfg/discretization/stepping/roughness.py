@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _SMOOTH, _ROUGH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
 """The grading and the damped steps for smooth data, rough data and an exact target."""
+_SPINNING = (0.4, 0)
+"""The same for smooth data on a spinning sphere. Its waves last, so the longest step counts."""
 _DEEP = 40
 """A KL target is narrow if it falls by this many e-folds."""
 _LONG = 10
@@ -55,7 +57,8 @@ def choose_time_grid(game: Game) -> TimeGrid:
     decays = fastest * diffusion * problem.duration
     # Data that miss a boundary's condition are as rough as a jump.
     sudden = bool(game.doors.exits or game.doors.inflows)
-    grading, damped = _ROUGH if (rough := decays > _FAST) or sudden else _SMOOTH
+    smooth = _SPINNING if getattr(problem.crowds[0].flow, "rotation", None) else _SMOOTH
+    grading, damped = _ROUGH if (rough := decays > _FAST) or sudden else smooth
     for crowd, term in terms:
         if isinstance(term, KL) and problem.on == "density":
             log = finite_log_goal(crowd, term, grid, problem.horizon)
@@ -105,5 +108,5 @@ def _decay_rate(data: Array, space: Space, mass_solve: LinearSolver) -> float:
     bend = space.values(mass_solve(space.load(vector=slope)))
     integrands = np.array([space.values(data) ** 2, (slope**2).sum(axis=0), bend**2])
     size, steep, curved = grid.integrate(integrands)
-    flat = steep * grid.mesh.measure ** (2 / grid.dim) <= 1e-12 * size
+    flat = steep * grid.mesh.measure ** (2 / grid.mesh.cell_dim) <= 1e-12 * size
     return 0.0 if flat else float(curved / steep)

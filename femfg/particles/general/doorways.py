@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -26,19 +27,22 @@ class Doorways:
     Attributes:
         facets, names: The row (cell, local facet) of each door, and its boundary.
         table: The kernel's cells, with the doors that are open.
-        near: The kernel's lists of the doors near each cell.
     """
 
     def __init__(self, cells: Cells, game: Game, crowd: Problem, population: int) -> None:
-        self._population, self.table = population, cells.table
+        self._cells, self._population, self.table = cells, population, cells.table
         held = stretches(crowd.boundaries, cells.mesh)
         held = {name: facets for name, facets in held.items() if crowd.boundaries[name].absorbs}
         self.facets = np.concatenate([np.empty((0, 2), int), *held.values()])
         self.names = np.array([name for name, facets in held.items() for _ in facets], dtype=str)
-        self._lists = _lists(cells, self.facets)
-        self.near = kernel.Exits(*(array.ctypes.data for array in self._lists))
         if held:
             self.table, self._stretch = cells.table.copy(), Stretch(cells, self.facets, game.grid)
+
+    @cached_property
+    def near(self) -> kernel.Exits:
+        """The kernel's lists of the doors near each cell of a flat mesh."""
+        self._lists = _lists(self._cells, self.facets)
+        return kernel.Exits(*(array.ctypes.data for array in self._lists))
 
     def update(self, gate: Gate, t: float) -> None:
         """Take the tolls of a time step, and shut the doors that the PDE has shut."""
@@ -47,7 +51,8 @@ class Doorways:
                 self._tolls = self._stretch.gather(exits.toll(np.array([t]))[0])
                 codes = -2 - np.arange(len(self.facets))
                 if shut is not None:
-                    share = self._stretch.gather(shut[self._population - rows.start, 0])
+                    each = np.broadcast_to(shut, (rows.stop - rows.start, *shut.shape[-2:]))
+                    share = self._stretch.gather(each[self._population - rows.start, 0])
                     codes[share.mean(axis=1) > _SHUT] = -1
                 self.table["next"][tuple(self.facets.T)] = codes
 
