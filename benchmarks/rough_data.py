@@ -1,6 +1,6 @@
 """Seeded games with rough data, against an independent solver: do the warnings tell the truth?
 
-./run python benchmarks/rough_data.py [--seed 3] [--count 100]
+./run python benchmarks/rough_data.py [--seed 4] [--count 100]
 """
 
 import argparse
@@ -133,7 +133,7 @@ def games(seed, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=4)
     parser.add_argument("--count", type=int, default=100)
     arguments, rows = parser.parse_args(), []
     logging.disable(logging.WARNING)
