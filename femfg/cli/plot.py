@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "name",
         nargs="?",
         metavar="FIELD",
-        help="density (default), value, control, velocity, stream, forcing, target, "
+        help="density (default), value, control, velocity, stream, forcing, target, error, "
         "mass, cost, outflow, convergence or overview",
     )
     add("-f", "--field", help="the same as FIELD")

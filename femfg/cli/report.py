@@ -42,6 +42,7 @@ def opening(case: Case, folder: Path) -> str:
     settings, domain = case.settings, case.problem.domain
     space = f"{_count(domain.cell_count, 'cell')} of degree {settings.degree}"
     steps = "steady" if case.problem.steady else _count(settings.steps, "step")
+    steps += " or more" * (settings.follow_data and not case.problem.steady)
     return (
         f"{case.name}: {space if settings.backend == 'fem' else settings.backend}, "
         f"{steps}, {_count(MPI.COMM_WORLD.size, 'rank')}, "
@@ -75,6 +76,8 @@ def _rows(solution: Solution) -> dict[str, str]:
         rows["error"] = f"{error['total']:.1e} ({parts}), relative {error['relative']:.1e}"
     elif solution.converged and solution.sweeps:
         rows["error"] = "not estimated (--estimate-error does that)"
+    if "optimum" in summary:
+        rows["optimum"] = summary["optimum"]
     if baseline := summary.get("baseline"):
         rows["no control"] = "misses the exact target"
         if (saved := baseline["saved"]) is not None:

@@ -1,89 +1,40 @@
-"""Estimating the cost's discretisation error, and refining until it is small."""
+"""Refining, where the error arises, until it is small."""
 
 from __future__ import annotations
 
-import logging
-import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+import numpy as np
 
+from femfg.arrays import Array
 from femfg.discretization.interface import Stage
-from femfg.discretization.spectral.space import mode_counts
+from femfg.driver.estimate import Estimate, NoEstimate, Solve, estimate, record_estimate
+from femfg.driver.resolutions import finer_in_space, finer_in_time, pinned, with_steps_cut
 from femfg.driver.solution import Solution
 from femfg.errors import InputError
-from femfg.problem.domain import Box
+from femfg.mesh import MeshData
+from femfg.mesh.bisect import refine_cells
+from femfg.problem.domain import Mesh
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
-logger = logging.getLogger(__name__)
-_ROUNDS = 8
-_ROUGH_ORDER = 2
-"""The order in space where the density may jump, whatever the degree."""
-
-type Solve = Callable[[Problem, Settings, Solution | None], Solution]
-"""Solves from an optional start and returns, converged or not."""
-
-
-class _NoEstimate(Exception):
-    pass
+_ROUNDS, _BLIND_ROUNDS = 30, 7
+"""The most refinements, and the most with no estimate to guide them. A corner may need twenty."""
+_SPACE, _TIME, _SMOOTHING, _ITERATION = 0.4, 0.4, 0.15, 0.3
+"""The share of the accuracy at which each part of the error aims."""
+_BULK, _FEW = 0.8, 0.3
+"""The cells with this share of the error are refined, if they are under that share of all."""
+_MOST_CUTS, _FEWER_STEPS = 8, 0.7
+"""A step is cut into at most so many. Single steps are cut if that needs this share of them."""
 
 
-def with_error_estimate(solution: Solution, solve: Solve) -> Solution:
+def with_error_estimate(solution: Solution, solve: Solve) -> Estimate | None:
     """Add ``error`` to a converged solution's summary, or a warning that says why not."""
     try:
-        solution.summary["error"] = _estimate(solution, solve)
-    except (_NoEstimate, InputError) as failure:
+        found = estimate(solution, solve)
+    except (NoEstimate, InputError) as failure:
         solution.summary["warnings"].append(f"The error could not be estimated: {failure}")
-    return solution
-
-
-def _estimate(solution: Solution, solve: Solve) -> dict[str, Any]:
-    """Solve again with half the cell size, and with half the time step, and extrapolate."""
-    problem, cost = solution.problem, solution.cost
-    assert problem is not None
-    settings = solution.settings.replace(
-        **{key: solution.summary.get(key, 0) for key in ("grading", "damped_steps", "layer")}
-    )
-
-    gap = solution.summary.get("duality_gap")
-    settings = settings if gap is None else settings.replace(method="convex")
-
-    def excess(what: str, other: tuple[Problem, Settings], order: float) -> float:
-        logger.info("estimating the error in %s", what)
-        finer = solve(*other, solution)
-        if not finer.converged:
-            raise _NoEstimate(f"the run refined in {what} ended as {finer.status}")
-        return (cost.total - finer.cost.total) / (1 - 0.5**order)
-
-    order = 2 * settings.degree if settings.backend == "fem" else math.inf
-    halved = settings.replace(steps=2 * settings.steps)
-    order = order if gap is None else _ROUGH_ORDER
-    parts = {
-        "space": excess("space", _finer_in_space(problem, settings, 2), order),
-        "time": 0.0 if problem.steady else excess("time", (problem, halved), 2),
-        "smoothing": solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale,
-    }
-    total, scale = sum(parts.values()), cost.scale or 1.0
-    parts |= {} if gap is None else {"iteration": gap}
-    return {name: abs(part) for name, part in parts.items()} | {
-        "total": abs(total),
-        "relative": sum(map(abs, parts.values())) / scale,
-        "extrapolated": cost.total - total,
-    }
-
-
-def _finer_in_space(
-    problem: Problem, settings: Settings, factor: float
-) -> tuple[Problem, Settings]:
-    domain = problem.domain
-    if settings.backend == "spectral":
-        modes = [2 * math.ceil(factor * count / 2) for count in mode_counts(domain, settings)]
-        return problem, settings.replace(modes=modes)
-    if isinstance(domain, Box) and factor != 2:
-        cells = [math.ceil(factor * count) for count in domain.cells]
-        return problem.replace(domain=replace(domain, cells=cells)), settings
-    return problem.replace(domain=domain.refined()), settings
+        return None
+    record_estimate(solution, found)
+    return found
 
 
 def refine_to(accuracy: float, first: Solution, solve: Solve, advance: Solve) -> Solution:
@@ -92,20 +43,20 @@ def refine_to(accuracy: float, first: Solution, solve: Solve, advance: Solve) ->
     ``advance`` makes the runs that may become the answer, and ``solve`` those that test them.
     If the accuracy is out of reach, the status of the best run is "inaccurate".
     """
-    solution, reason = first, f"it was not met in {_ROUNDS} rounds of refinement"
-    for remaining in reversed(range(_ROUNDS)):
+    solution, blind = first, 0
+    for rounds in range(_ROUNDS + 1):
         if solution.status in ("interrupted", "max-sweeps"):
             return solution
-        if solution.converged:
-            error = with_error_estimate(solution, solve).summary.get("error")
-            if error is not None and error["relative"] <= accuracy:
-                return solution
-        if not remaining:
+        found = with_error_estimate(solution, solve) if solution.converged else None
+        if found is not None and max(found.table["relative"], _unseen(solution)) <= accuracy:
+            return solution
+        blind += found is None or found.cells is None
+        reason = f"it was not met in {rounds} rounds of refinement"
+        if rounds == _ROUNDS or blind > _BLIND_ROUNDS:
             break
         try:
-            solution = advance(
-                *_refined(solution, accuracy), solution if solution.converged else None
-            )
+            finer = _blindly(solution) if found is None else _refined(solution, found, accuracy)
+            solution = advance(*finer, solution if solution.converged else None)
         except InputError as refusal:
             reason = str(refusal)
             break
@@ -115,29 +66,80 @@ def refine_to(accuracy: float, first: Solution, solve: Solve, advance: Solve) ->
     return solution
 
 
-def _refined(solution: Solution, accuracy: float) -> tuple[Problem, Settings]:
-    """Return the next resolution: each part of the error gets its share of the accuracy."""
-    problem, settings = solution.problem, solution.settings
+def _unseen(solution: Solution) -> float:
+    """What the grids miss of the data may cancel other errors, but only by luck."""
+    return float(solution.summary["health"].get("unseen_data", 0.0))
+
+
+def _blindly(solution: Solution) -> tuple[Problem, Settings]:
+    problem = solution.problem
     assert problem is not None
-    if (error := solution.summary.get("error")) is None:
-        if not solution.converged and set(solution.warnings) <= set(
-            problem.domain.data.warnings
-        ).union(*(c.flow.warnings for c in problem.crowds)):
-            raise InputError("the run fails for another cause than its resolution")
-        return _finer_in_space(problem, settings.replace(steps=2 * settings.steps), 2)
+    if not solution.converged and set(solution.warnings) <= set(problem.domain.data.warnings).union(
+        *(c.flow.warnings for c in problem.crowds)
+    ):
+        raise InputError("the run fails for another cause than its resolution")
+    return finer_in_space(problem, finer_in_time(_same_steps(solution), solution.times, 2), 2)
+
+
+def _same_steps(solution: Solution) -> Settings:
+    """Keep levels of its own. A regular grid may still suit its ends to the finer mesh."""
+    settings = pinned(solution)
+    return settings if settings.times else solution.settings.replace(follow_data=False)
+
+
+def _refined(solution: Solution, found: Estimate, accuracy: float) -> tuple[Problem, Settings]:
+    """Return the next resolution: each part of the error gets its share of the accuracy."""
+    problem, settings, error = solution.problem, _same_steps(solution), found.table
+    assert problem is not None
     allowed = accuracy * solution.cost.scale
-    if (over := error["time"] / (0.4 * allowed)) > 1:
-        settings = settings.replace(steps=math.ceil(settings.steps * min(1.1 * over**0.5, 8)))
-    if (over := error["smoothing"] / (0.15 * allowed)) > 1:
+    if (over := max(error["time"], found.unseen["time"]) / (_TIME * allowed)) > 1:
+        settings = _shorter_steps(solution, settings, found.steps, over)
+    if (over := error["smoothing"] / (_SMOOTHING * allowed)) > 1:
         if Stage(**solution.summary["stage"]).soft:
             # The run kept a larger smoothing than it was asked for, as its tails were noisy.
-            return _finer_in_space(problem, settings, 2)
+            return finer_in_space(problem, settings, 2)
         settings = settings.replace(smoothing=settings.smoothing / (2 * over))
-    if (over := error.get("iteration", 0.0) / (0.3 * allowed)) > 1:
+    if (over := error.get("iteration", 0.0) / (_ITERATION * allowed)) > 1:
         settings = settings.replace(method="convex", tolerance=solution.residual / over)
-    if (over := error["space"] / (0.4 * allowed)) > 1:
-        if settings.backend == "fem" and settings.degree < 3 and over > 4**settings.degree:
-            return problem, settings.replace(degree=settings.degree + 1)
-        factor = min(max(1.1 * over ** (0.5 / settings.degree), 1.25), 2)
-        problem, settings = _finer_in_space(problem, settings, factor)
-    return problem, settings
+    if (over := max(error["space"], found.unseen["space"]) / (_SPACE * allowed)) <= 1:
+        return problem, settings
+    if (mesh := _smaller_cells(problem.domain.data, found, over)) is not None:
+        return problem.replace(domain=Mesh(mesh, comm=solution.record.comm)), settings
+    if settings.backend == "fem" and settings.degree < 3 and over > 4**settings.degree:
+        return problem, settings.replace(degree=settings.degree + 1)
+    return finer_in_space(
+        problem, settings, min(max(1.1 * over ** (0.5 / settings.degree), 1.25), 2)
+    )
+
+
+def _shorter_steps(
+    solution: Solution, settings: Settings, shares: Array | None, over: float
+) -> Settings:
+    """Divide the error in time by ``over``. A step that is cut into k keeps 1/k² of its part."""
+    factor = min(1.1 * over**0.5, _MOST_CUTS)
+    if shares is not None and shares.any():
+        # A step's part may be small only because it changes sign there.
+        roots = np.convolve(shares, [0.25, 0.5, 0.25])[1:-1] ** (1 / 3)
+        counts = np.clip(np.ceil(roots * np.sqrt(over * roots.sum())), 1, _MOST_CUTS).astype(int)
+        if settings.times or counts.mean() < _FEWER_STEPS * factor:
+            return with_steps_cut(pinned(solution), solution.times, counts)
+    return finer_in_time(settings, solution.times, factor)
+
+
+def _smaller_cells(mesh: MeshData, found: Estimate, over: float) -> MeshData | None:
+    """Refine the cells at fault, unless the whole mesh is.
+
+    Quadrilaterals are the better cells, so only a singularity is worth turning them to triangles.
+    """
+    if (
+        found.cells is None
+        or mesh.is_surface
+        or (mesh.cell_type == "quadrilateral" and not found.rough)
+    ):
+        return None
+    falling = np.sort(found.cells)[::-1]
+    # Halving a cell at a singularity may only halve its error.
+    last = np.searchsorted(np.cumsum(falling), min(_BULK, 2 * (1 - 1 / over) + 0.2))
+    # Mirror images differ by rounding, which must not decide.
+    marked = found.cells >= 0.99 * falling[min(int(last), len(falling) - 1)]
+    return refine_cells(mesh, marked)[0] if marked.mean() < _FEW else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 
-from femfg.driver.accuracy import Solve
+from femfg.driver.estimate import Solve
 from femfg.driver.solution import Solution
 from femfg.errors import InputError
 from femfg.problem.problem import Problem

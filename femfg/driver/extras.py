@@ -16,6 +16,9 @@ from femfg.driver.accuracy import refine_to, with_error_estimate
 from femfg.driver.anarchy import add_anarchy, rival
 from femfg.driver.coarse import coarse_start, shown
 from femfg.driver.memory import require_memory, require_particle_memory
+from femfg.driver.saddles import settle
+from femfg.driver.scrutiny import check_rough_error, with_more_steps
+from femfg.driver.sight import check_sight
 from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
@@ -86,10 +89,11 @@ def carry_out(
 
     def run(
         problem: Problem, settings: Settings, start: Solution | None, observer: Observer
-    ) -> Solution:
+    ) -> tuple[Game, Solution]:
         require_memory(problem, settings, comm)
         began = time.perf_counter()
         game = Game(problem, settings, comm)
+        require_memory(problem, settings.replace(steps=game.time.steps), comm)
         coarse, ease = None, 1.0
         if start is None:
             # The run proper stores its first sweep before it answers an interruption.
@@ -101,18 +105,33 @@ def carry_out(
         if coarse is not None:
             solution.summary["coarse_sweeps"] = coarse.sweeps
         solution.summary["seconds"] += preparing
-        return solution
+        return game, solution
 
     def advance(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
         if answers:
             logger.info("refining to %d cells, %d steps", problem.domain.cell_count, settings.steps)
-        answers[:] = [run(problem, settings, start, watcher.sweep)]
+        game, first = run(problem, settings, start, watcher.sweep)
+        answers[:] = [first]
+        del first
+        # If more steps do not fit, the warning stands. Each round has half as many again or more.
+        with contextlib.suppress(InputError):
+            while extras.accuracy is None and (longer := with_more_steps(answers[0])):
+                logger.info("taking %d steps, to follow the flow", longer.steps)
+                game, answers[0] = run(problem, longer, answers[0], watcher.sweep)
+        began, spent = time.perf_counter(), answers[0].summary["seconds"]
+        if answers[0].converged:
+            answers[0] = settle(game, answers[0], watcher.sweep, watcher.poll)
+        if answers[0].status != "interrupted":
+            sight = check_sight(answers[0], game)
+            if sight.rough and extras.accuracy is None:
+                check_rough_error(answers[0], game, sight, test)
+        answers[0].summary["seconds"] = spent + comm.bcast(time.perf_counter() - began)
         if answers[0].converged and extras != Extras():
             watcher.milestone(answers[0])
         return answers[0]
 
     def test(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
-        return run(problem, settings, start, shown(watcher.poll))
+        return run(problem, settings, start, shown(watcher.poll))[1]
 
     if extras.accuracy is not None:
         # The cost's iteration error is about the square of the residual.
@@ -123,7 +142,7 @@ def carry_out(
         if extras.accuracy is not None:
             solution = refine_to(extras.accuracy, solution, test, advance)
         elif extras.estimate_error and solution.converged:
-            solution = with_error_estimate(solution, test)
+            with_error_estimate(solution, test)
         if extras.baseline and solution.converged:
             watcher.poll()
             _add_baseline(solution, comm)

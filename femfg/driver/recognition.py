@@ -17,7 +17,7 @@ from femfg.discretization.interface import Response, Stage
 from femfg.errors import InputError
 from femfg.mesh import MeshData
 from femfg.mesh.reference import CORNERS
-from femfg.problem.domain import Box, Domain
+from femfg.problem.domain import Box, Domain, Mesh
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings, table_keys
 from femfg.result.capture import capture
@@ -61,6 +61,20 @@ def _same(first: MeshData, second: MeshData) -> bool:
     return difference({"domain": of_mesh(first)}, {"domain": of_mesh(second)}) is None
 
 
+def _holds(fine: MeshData, coarse: MeshData) -> bool:
+    """Tell whether a mesh may have come from another by local refinement."""
+    outlines = [
+        [mesh.measure, *mesh.bounds.flat, *(mesh.sizes[c].sum() for c in mesh.regions.values())]
+        for mesh in (fine, coarse)
+    ]
+    alike = [
+        (m.projection, list(m.regions), list(m.boundaries), m.periods.tolist())
+        for m in (fine, coarse)
+    ]
+    slack = 1e-9 * np.ptp(coarse.bounds)
+    return alike[0] == alike[1] and np.allclose(outlines[0], outlines[1], rtol=1e-9, atol=slack)
+
+
 def _refinements(domain: Domain, mesh: MeshData) -> Iterator[Domain]:
     """Yield what the search for an accuracy could have made of a domain, with so many cells."""
     if (times := math.log2(len(mesh.cells) / domain.cell_count) / mesh.cell_dim) < 0:
@@ -75,6 +89,8 @@ def _refinements(domain: Domain, mesh: MeshData) -> Iterator[Domain]:
         for cells in (np.round(counts), np.round(counts)[::-1]):
             if (cells >= domain.counts).all() and not (cells % 2**domain.refine).any():
                 yield dataclasses.replace(domain, cells=cells // 2**domain.refine)
+    if len(mesh.cells) > domain.cell_count and _holds(mesh, domain.data):
+        yield Mesh(mesh)
 
 
 def _contradictions(problem: Problem, result: Result) -> Iterator[str]:

@@ -17,7 +17,9 @@ from femfg.discretization import costing
 from femfg.discretization.game import Game
 from femfg.discretization.health import examine
 from femfg.discretization.interface import Cost, SweepFailed
+from femfg.discretization.sight.misses import Sight
 from femfg.driver.memory import require_memory
+from femfg.driver.sight import report_sight
 from femfg.driver.solution import Solution, load
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
@@ -54,6 +56,7 @@ def simulate(
     chosen = checks.from_table(Settings, settings)
     require_memory(problem, chosen, comm)
     game = Game(problem, chosen, comm)
+    require_memory(problem, chosen.replace(steps=game.time.steps), comm)
     alpha = _control(game, control)
     drive = game.given(alpha)
     with threadpool_limits(1):
@@ -79,6 +82,8 @@ def simulate(
     }
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)
+    scale = sum(abs(part) for part in cost if math.isfinite(part))
+    report_sight(solution, game, Sight(game, lambda: (density, None), scale), scale)
     if strict and reason:
         raise NotConverged(f"{status}: {reason}", solution)
     return solution

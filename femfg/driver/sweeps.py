@@ -142,6 +142,7 @@ def run_sweeps(
     resuming: bool = False,
     ease: float = 1.0,
     observer: Observer | None = None,
+    methods: list[str] | None = None,
     rough: bool = False,
 ) -> Solution:
     """Iterate until the game is solved or cannot be. The status says which. Collective.
@@ -151,7 +152,9 @@ def run_sweeps(
     A ``rough`` run is only to give a start, which is not worth falling back to the convex method.
     """
     operations = Operations(game)
-    methods = [method for method in choose(operations) if not (rough and method == "convex")]
+    methods = methods or [
+        method for method in choose(operations) if not (rough and method == "convex")
+    ]
     if resuming and start is not None and (last := start.summary.get("method")) in methods:
         methods = methods[methods.index(last) :]
     run = _Run(game, start.summary if resuming and start is not None else {})

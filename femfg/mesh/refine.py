@@ -13,7 +13,7 @@ from femfg.mesh.periodic import snapped
 from femfg.mesh.reference import CORNERS, element, facet_corners, shape_functions
 
 # The corners of the children, as nodes of the second-order parent.
-_CHILDREN = {
+CHILDREN = {
     "interval": [[0, 2], [2, 1]],
     "triangle": [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]],
     "quadrilateral": [[0, 4, 5, 8], [4, 1, 8, 6], [5, 8, 2, 7], [8, 6, 7, 3]],
@@ -27,7 +27,7 @@ def refine_mesh(mesh: MeshData) -> MeshData:
     """
     assert mesh.order <= 2, "a sphere is refined by making it anew"
     kind = mesh.cell_type
-    corners = element(kind, 2).points[_CHILDREN[kind]]
+    corners = element(kind, 2).points[CHILDREN[kind]]
     children = shape_functions(kind, 1, element(kind, mesh.order).points)[0] @ corners
     # Rounding is exact here, because all reference coordinates are quarters.
     quarters = np.rint(4 * children).reshape(-1, mesh.cell_dim)

@@ -29,6 +29,7 @@ _SYMBOLS = {
     "stream": r"\psi",
     "forcing": r"-\nabla\!\cdot(\alpha q)",
     "target": "Q",
+    "error": r"\eta",
 }
 _FLUX_SYMBOLS = {"control": "w", "forcing": r"-\nabla\!\cdot w"}
 _SIGNS = {"positive": "_+", "negative": "_-"}

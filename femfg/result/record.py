@@ -53,6 +53,7 @@ class Record:
     | drift | dim, or dim × populations | the velocity besides that of ψ, if there is any |
     | forcing | 1 | −∇·(αq) |
     | target | 1 | the target, if there is one |
+    | error | 1 | the estimated error of the cost from a cell, if that was asked for |
     | price | populations | the frozen P at the midpoints, for a restart |
     | potential | populations | the p of a descent at the midpoints, for a restart |
     | frozen_stream | 1 | the frozen ψ of Tq at the midpoints, for a restart |

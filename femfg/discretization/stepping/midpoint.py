@@ -47,7 +47,7 @@ class MidpointStepper:
         self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
         self._halves = (time.widths * time.implicit).tolist()
         wanted = time.widths * time.implicit * ease
-        shifts = _shared_shifts(wanted, diffusion.stiffest)
+        shifts = shared_shifts(wanted, diffusion.stiffest)
         solvers = {shift: diffusion.solver(shift) for shift in sorted(set(shifts.tolist()))}
         self._solvers: list[LinearSolver] = [solvers[shift] for shift in shifts.tolist()]
         self._excess: list[float] = (shifts - wanted * diffusion.plain).tolist()
@@ -220,7 +220,7 @@ class _Starts:
         self._known, self._fresh = [*kept, (self._middles[step], middle - self._base)], False
 
 
-def _shared_shifts(wanted: Array, stiffest: float) -> Array:
+def shared_shifts(wanted: Array, stiffest: float) -> Array:
     """Return for each step a shift near the wanted one, out of as few as will do."""
     if math.isinf(stiffest):
         return wanted

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.space import LinearSolver, Space
+from femfg.discretization.stepping.following import following, through
 from femfg.discretization.stepping.timegrid import SteadyGrid, TimeGrid
 from femfg.mesh import MeshData
 from femfg.problem.consistency import finite_log_goal
@@ -42,7 +44,7 @@ def choose_time_grid(game: Game) -> TimeGrid:
     span = (problem.start, problem.horizon, settings.steps)
     if not diffusion:  # Nothing decays, so the ends are like any other time.
         ends = (settings.grading or 0.0, settings.damped_steps or 0, settings.layer or 0.0)
-        return TimeGrid(*span, *ends, discounts)
+        return TimeGrid(*span, *ends, discounts, partial(_adjusted, game))
     terms = [(crowd, term) for crowd in problem.crowds for term in crowd.terminal]
     data = [*game.initial]
     for crowd, term in terms:
@@ -77,7 +79,15 @@ def choose_time_grid(game: Game) -> TimeGrid:
     damped = damped if settings.damped_steps is None else settings.damped_steps
     if settings.scheme == "imex":
         damped = 0  # That scheme damps by itself.
-    return TimeGrid(*span, grading, damped, layer, discounts)
+    return TimeGrid(*span, grading, damped, layer, discounts, partial(_adjusted, game))
+
+
+def _adjusted(game: Game, levels: Array) -> Array:
+    if game.settings.times:
+        levels = through(levels, game.settings.times)
+    if game.settings.follow_data:
+        levels = following(levels, [course for each in game.courses.values() for course in each])
+    return levels
 
 
 def _slowest(mesh: MeshData) -> float:

@@ -1,0 +1,60 @@
+"""What every answer undergoes before it is given."""
+
+from __future__ import annotations
+
+import contextlib
+
+from femfg.discretization.game import Game
+from femfg.discretization.health import TIME_ERROR, needed_steps
+from femfg.discretization.notes import notes
+from femfg.discretization.sight.misses import Sight
+from femfg.discretization.stepping.following import MOST_STEPS
+from femfg.driver.estimate import NoEstimate, Solve, estimate
+from femfg.driver.solution import Solution
+from femfg.errors import InputError
+from femfg.problem.settings import Settings
+
+ROUGH_ERROR = 5e-3
+"""An estimate may be half the true error, and a run with no warning should be within 1 %."""
+_AFFORDABLE = 1e6
+"""The unknowns in space and time, after halving the cells, up to which that takes a few seconds."""
+_AT_THE_END = 10
+"""A rough terminal cost is worth so many times that. Agents answer its exponential, so its effect
+may be far more than that of first order."""
+
+
+def with_more_steps(solution: Solution) -> Settings | None:
+    """Return settings whose steps follow the flow, if they were left open and are too long."""
+    steps, error = solution.summary["steps"], solution.summary["health"].get("time_error", 0.0)
+    finished = solution.status in ("converged", "under-resolved")
+    if not (
+        finished and solution.settings.follow_data and error > TIME_ERROR and steps < MOST_STEPS
+    ):
+        return None
+    return solution.settings.replace(steps=min(needed_steps(steps, error), MOST_STEPS))
+
+
+def check_rough_error(solution: Solution, game: Game, sight: Sight, solve: Solve) -> None:
+    """Estimate the error of a small run with rough data that nothing else has warned of.
+
+    A rule may well integrate a jump, while the elements miss the kink that it makes. Collective.
+    """
+    work = game.space.dofs * game.time.steps * 2**game.grid.mesh.cell_dim
+    most = _AFFORDABLE * (_AT_THE_END if sight.rough_end else 1)
+    if not solution.converged or work > most or set(solution.warnings) - set(notes(game)):
+        return
+    if "duality_gap" in solution.summary:  # Its finer solves would take far longer than it did.
+        return
+    # This is an alarm that no one asked for, so its failure is none.
+    with contextlib.suppress(NoEstimate, InputError):
+        error = estimate(solution, solve).table
+        health = solution.summary["health"]
+        # Agents may gather at a feature that the grids miss, so it counts once more.
+        size = health["rough_error"] = error["relative"] + health["unseen_data"]
+        if size > ROUGH_ERROR:
+            grid = "cells" if error["space"] > error["time"] else "time steps"
+            solution.summary["warnings"].append(
+                f"The {grid} do not resolve what the data's jumps or narrow features do: the cost "
+                f"may be off by {size:.2g} of its scale. Ask for an accuracy, "
+                "which refines where that arises."
+            )
