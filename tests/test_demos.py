@@ -44,8 +44,11 @@ def demo(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_demo_is_listed_and_says_how_to_run_it(script):
-    assert f"({script.name})" in (DEMOS / "README.md").read_text()
-    assert re.search(rf"Run time: .*demos/{script.name}", script.read_text(), re.DOTALL)
+    time, command = re.search(r"Run time: (.*?)\. +(.*)", script.read_text()).groups()
+    assert command == f"./run python demos/{script.name}"
+    gallery = (DEMOS / "README.md").read_text()
+    assert f"({script.name})<br>`{command}`<br>{time} |" in gallery
+    assert f"gallery/{script.stem}.jpg" in gallery
 
 
 def test_steady_state(demo):
