@@ -9,8 +9,9 @@ from femfg.discretization import steering
 from femfg.discretization.coupled import equations
 from femfg.discretization.coupled.equations import Balance as Balance
 from femfg.discretization.coupled.size import is_complete, linear_method
+from femfg.discretization.findings import Finding
 from femfg.discretization.game import Game
-from femfg.discretization.health import Finding, examine, smoothing_bias
+from femfg.discretization.health import examine, smoothing_bias
 from femfg.discretization.interface import Cost, Response, Stage
 from femfg.discretization.paths import Path as Path
 from femfg.discretization.residual import negative_share

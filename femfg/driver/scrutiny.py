@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 
+from femfg.discretization.findings import TIME_ERROR, needed_steps
 from femfg.discretization.game import Game
-from femfg.discretization.health import TIME_ERROR, needed_steps
 from femfg.discretization.notes import notes
 from femfg.discretization.sight.misses import Sight
 from femfg.discretization.stepping.following import MOST_STEPS

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from femfg.discretization.findings import raise_steps
 from femfg.discretization.game import Game
-from femfg.discretization.health import raise_steps
 from femfg.discretization.sight.ingredients import named
 from femfg.discretization.sight.misses import Miss, Sight, State
 from femfg.problem.tables import in_case_terms
