@@ -68,6 +68,12 @@ def run_here(monkeypatch):
     return run
 
 
+@pytest.fixture
+def no_second_look(monkeypatch):
+    """Skip the finer solves that rough data bring about unasked. Other tests cover those."""
+    monkeypatch.setattr("femfg.driver.extras.check_rough_error", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def mpirun():
     """Return ``mpirun(ranks, *args, timeout=120, cwd=None)``, which runs ``python *args``.

@@ -65,6 +65,6 @@ def test_an_exception_on_one_rank_ends_all(troubled):
 
 
 def test_bad_input_is_reported_once(troubled):
-    done = troubled(0, "pass", f"{SOLVE} domain.mesh=gone.msh model.diffusion=0")
+    done = troubled(0, "pass", f"{SOLVE} domain.mesh=gone.msh model.diffusion=-1")
     assert done.returncode == 2 and "Traceback" not in done.stderr and not RUN.exists()
     assert done.stderr.count("domain.mesh:") == done.stderr.count("model.diffusion:") == 1

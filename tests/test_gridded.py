@@ -25,7 +25,7 @@ FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NET
 POINTS, UNIT = inside(), [(0, 1), (0, 1)]
 EXACT = plane(*POINTS.T)
 needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the public files are not at hand")
-pytestmark = pytest.mark.usefixtures("workplace")
+pytestmark = pytest.mark.usefixtures("workplace", "no_second_look")
 
 
 def write(path, form, variables):

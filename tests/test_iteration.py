@@ -15,6 +15,8 @@ from femfg.discretization import entropy
 from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 FLOW_CASES = ["flow-1d-l2", "flow-1d-kl", "flow-2d-l2", "flow-2d-kl"]
 KL_COSTS = {"running": {"kind": "kl", "gamma": 0.2}, "terminal": {"kind": "kl"}}
 # Fewer steps than the cases have, and still enough to meet their values.

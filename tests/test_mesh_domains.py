@@ -19,6 +19,8 @@ from femfg.mesh import box_mesh, describe, read_mesh
 from femfg.mesh.chart import Chart
 from femfg.mesh.walls import corner_angles
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 REAL = ROOT.parent / "shared" / "real"
 EARTH = 6371e3
 DOOR = {"door": "x < 0.1 and 1.3 < y < 2.05"}

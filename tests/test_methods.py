@@ -21,7 +21,7 @@ from femfg.iteration.anderson import Anderson
 from femfg.iteration.lbfgs import Curvature
 from femfg.verification.meshes import ring
 
-pytestmark = pytest.mark.usefixtures("fewer_points")
+pytestmark = pytest.mark.usefixtures("fewer_points", "no_second_look")
 
 
 class Smoothed:

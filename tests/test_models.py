@@ -10,6 +10,8 @@ from problems import MESHES, game, small
 
 import femfg as fg
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 TIGHT = {"degree": 2, "steps": 12, "tolerance": 1e-7}
 
 

@@ -14,6 +14,8 @@ from femfg.particles.ensemble import add_particles
 from femfg.particles.settings import ParticleSettings
 from femfg.problem.settings import Settings
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 ROOT = Path(__file__).parents[1]
 LINEAR_QUADRATIC, FINAL_VARIANCE, FLOW_1D_KL = 0.05976874932, 0.1181568498, 34.62913
 

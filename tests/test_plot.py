@@ -20,6 +20,8 @@ from femfg.plotting.picture import write_overview
 from femfg.plotting.scenes.overlays import particles_at
 from femfg.plotting.sheet import Sheet, label_axis
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 MESHES = Path(__file__).parent.parent / "meshes"
 
 

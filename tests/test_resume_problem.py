@@ -16,7 +16,7 @@ from problems import ROOT
 import femfg as fg
 from femfg.driver import extras
 
-pytestmark = pytest.mark.usefixtures("workplace")
+pytestmark = pytest.mark.usefixtures("workplace", "no_second_look")
 REFUSED = "not the one that this run solves"
 
 

@@ -14,7 +14,7 @@ from runs import CASE, contents, summary_of, tiny
 import femfg as fg
 from femfg.driver import extras, signals, views, watcher
 
-pytestmark = pytest.mark.usefixtures("workplace")
+pytestmark = pytest.mark.usefixtures("workplace", "no_second_look")
 RUN = Path("run")
 FINISHED = {"case.toml", "fields", "fields.pvd", "overview.png", "solution.npz", "summary.json"}
 

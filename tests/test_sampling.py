@@ -6,6 +6,8 @@ from scipy import stats
 
 import femfg as fg
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 NORMAL = stats.norm
 
 

@@ -15,6 +15,8 @@ import femfg as fg
 from femfg.storage import archive as storage_archive
 from femfg.storage import files as storage
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 ROOT = Path(__file__).parent.parent
 
 

@@ -10,6 +10,8 @@ from femfg.verification import hamilton_jacobi
 from femfg.verification.hamilton_jacobi import LENGTH, SETTINGS, identities, initial_density
 from femfg.verification.report import relative_error
 
+pytestmark = pytest.mark.usefixtures("no_second_look")
+
 X = np.arange(256) * LENGTH / 256
 WAVES = 2 * np.pi * np.fft.rfftfreq(len(X), X[1])
 MOVING_VORTEX = fg.GivenFlow(vorticity=fg.Gaussian(["1 + 0.6*t"], std=0.8, peak=1.2))

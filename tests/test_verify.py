@@ -41,6 +41,8 @@ def cheaper(name, monkeypatch, request):
     def shorter(problem, steps, **options):
         return solve(problem, steps=round(0.6 * steps), **options)
 
+    if name.startswith("order"):  # Their data are smooth, and dear to sample.
+        monkeypatch.setattr("femfg.discretization.sight.misses.uses", lambda game: ())
     if name in COARSER:
         request.getfixturevalue("fewer_points")
         monkeypatch.setattr(manufactured, "scattered_torus", coarser)
@@ -91,7 +93,7 @@ torus = manufactured.scattered_torus
 manufactured.scattered_torus = lambda periods, count: torus(periods, count // 2)
 runpy.run_module("femfg", run_name="__main__")
 """
-    names = ["annulus", "bessel", "order-degree-1"]
+    names = ["at-rest", "bessel", "order-degree-1"]
     result = mpirun(2, "-c", script, "verify", *names)
     assert result.returncode == 0, result.stdout + result.stderr
     assert re.findall(r"^(\S+):", result.stdout, re.MULTILINE) == names
@@ -102,9 +104,9 @@ def reversed_flow(monkeypatch):
     """Negate T and T* together in both backends, which no Taylor test or comparison can see."""
     curl, transpose = space.curl, space.curl_transpose
     for module in (space, velocity, probe):
-        monkeypatch.setattr(module, "curl", lambda gradient: -curl(gradient))
+        monkeypatch.setattr(module, "curl", lambda *given: -curl(*given))
     for module in (space, velocity):
-        monkeypatch.setattr(module, "curl_transpose", lambda vector: -transpose(vector))
+        monkeypatch.setattr(module, "curl_transpose", lambda *given: -transpose(*given))
 
 
 @pytest.mark.parametrize(

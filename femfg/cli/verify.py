@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     names = select(arguments.checks)
     if arguments.list:
-        print("\n".join(f"{name:18}{CHECKS[name].title}" for name in names))
+        print("\n".join(f"{name:17} {CHECKS[name].title}" for name in names))
         return 0
     began, failed = time.perf_counter(), []
     for name in names:

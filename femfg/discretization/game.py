@@ -71,7 +71,7 @@ class Game:
         mobilities = units.mobilities(self)
         self.doors = Doors(problem, space, self.pricing.rows, mobilities)
         self.spreading = Diffusion(problem, space, self.doors, self.pricing.samples)
-        self.courses = courses(problem)
+        self.courses = courses(problem, settings.steps)
         self.time = choose_time_grid(self)
         self.mass, self.peak = units.amounts(self, start.peak)
         self.pricing.peak = self.peak

@@ -43,7 +43,8 @@ def check_rough_error(solution: Solution, game: Game, sight: Sight, solve: Solve
     most = _AFFORDABLE * (_AT_THE_END if sight.rough_end else 1)
     if not solution.converged or work > most or set(solution.warnings) - set(notes(game)):
         return
-    if "duality_gap" in solution.summary:  # Its finer solves would take far longer than it did.
+    swirls = game.velocity.coupled and game.grid.mesh.cell_dim > 1
+    if swirls or "duality_gap" in solution.summary:  # Finer solves would take far longer.
         return
     # This is an alarm that no one asked for, so its failure is none.
     with contextlib.suppress(NoEstimate, InputError):

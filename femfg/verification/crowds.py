@@ -93,7 +93,7 @@ def _table(crowd: Crowd) -> dict[str, object]:
 
 
 def order_with_exits(degree: int, levels: tuple[int, ...] = (12, 24, 48)) -> Report:
-    points, errors = even_points([(0, side) for side in SIDES], 97), dict[str, list[float]]()
+    points, errors = even_points([(0, side) for side in SIDES], 173), dict[str, list[float]]()
     solution = None
     for count in levels:
         problem = fg.Problem(

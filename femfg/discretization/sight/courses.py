@@ -37,6 +37,8 @@ _PLACES = 64
 """The places at which a field is watched."""
 _LOOKS, _BLIND_LOOKS, _MOST_LOOKS = 128, 1024, 20_000
 """The times at which that begins, the same for a Python function, and the most."""
+_LOOKS_A_STEP = 10
+"""A function may be dear to call, so its checks keep in proportion to the solve."""
 _STRAIGHT = 1e-3
 """Between two times a course may bend by this share of its range."""
 SUDDEN = 1e-10
@@ -85,13 +87,14 @@ class Course:
         return np.asarray(np.bincount(step, gaps, len(widths)) / (self._variation or 1.0))
 
 
-def courses(problem: Problem) -> dict[int, list[Course]]:
+def courses(problem: Problem, steps: int) -> dict[int, list[Course]]:
     """Return those of the ingredients of each field that changes in the game, by its `id`."""
+    blind = min(_BLIND_LOOKS, _LOOKS_A_STEP * steps)
     found: dict[int, list[Course]] = {}
     for crowd in () if problem.steady else problem.crowds:
         for key, field in crowd.fields():
             if not (field.steady or key.startswith("terminal") or id(field) in found):
-                found[id(field)] = list(_courses(field, _places(problem), problem))
+                found[id(field)] = list(_courses(field, _places(problem), problem, blind))
     return found
 
 
@@ -112,7 +115,7 @@ def _irregular(count: int) -> Array:
     )
 
 
-def _courses(field: Field, places: Grid, problem: Problem) -> Iterator[Course]:
+def _courses(field: Field, places: Grid, problem: Problem, blind: int) -> Iterator[Course]:
     start, end = problem.start, problem.horizon
     for part in (part for part in ingredients(field) if not part.steady):
 
@@ -133,7 +136,7 @@ def _courses(field: Field, places: Grid, problem: Problem) -> Iterator[Course]:
                 knots = np.union1d(np.clip(part.raster.axes["t"], start, end), [start, end])
                 yield Course(knots, sample(knots))
             else:
-                yield _traced(sample, None, start, end, _BLIND_LOOKS if opaque(part) else _LOOKS)
+                yield _traced(sample, None, start, end, blind if opaque(part) else _LOOKS)
 
 
 def _of_formula(formula: Written, places: dict[str, Array], start: float, end: float) -> Course:

@@ -32,6 +32,8 @@ _DEEPEST, _BUDGET = 24, 1500
 """The most halvings, and the most patches beyond the cells' number that each may cut."""
 _BLIND = 60_000
 """A field that is known only by its values is first looked at in up to this many points."""
+_SPELLS = 8
+"""A function that moves shares those points among about so many times."""
 _TALLEST = 1e6
 """An unbounded feature counts as this many times the field's mean size."""
 _INSIDE = 1 - 1e-7
@@ -150,6 +152,7 @@ def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
 def _blind_depth(site: Site, part: Field, count: float) -> int:
     """Return the halvings that reach a file's spacing, or that a function can afford."""
     points = count * len(fine_rule(site.kind)[1]) * len(_children(site.kind)[1])
+    points *= _SPELLS if opaque(part) and not part.steady else 1
     most = int(np.log2(max(_BLIND / max(points, 1), 1)) / site.axes.shape[2])
     if not isinstance(part, GridData):
         return most * opaque(part)

@@ -19,7 +19,9 @@ from femfg.discretization.stepping.timegrid import TimeGrid
 _SPREAD = 1.7
 """Steps share a factorisation while their matrices differ by at most this factor."""
 _CAP, _PLAIN_CAP = 300, 40
-_NEWTON_STEPS, _HALVINGS = 60, 5
+_NEWTON_STEPS, _HALVINGS, _SETBACKS = 60, 5, 4
+"""A step with no solution ends after this many Newton steps that were halved, and did not pay.
+An exit that shuts needs more."""
 
 
 class Law(Protocol):
@@ -116,6 +118,7 @@ class MidpointStepper:
         def size(values: Array) -> float:
             return math.sqrt(grid.sum(((values * weights) ** 2).sum()))
 
+        setbacks = 0
         for _ in range(_NEWTON_STEPS):
             tangent, velocity = law.linearised(x)
             update = self._advective(step, known, velocity, backward)
@@ -127,11 +130,13 @@ class MidpointStepper:
             if solved is None or defect <= max(2.0, 1e-12 * size(x)):
                 return solved
             # An exit that shuts is concave where H is convex, and whole steps can then cycle.
-            for _ in range(_HALVINGS):
-                if size(update(law, solved) - solved) < defect:
+            for halved in range(_HALVINGS):  # noqa: B007
+                if (left := size(update(law, solved) - solved)) < defect:
                     break
                 solved = (x + solved) / 2
-            x = solved
+            x, setbacks = solved, setbacks + (halved > 0 and not left < defect / 2)
+            if setbacks == _SETBACKS and not self._diffusion.doors.exits:
+                break
         return None
 
     def _advective(
