@@ -13,6 +13,7 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from femfg.cli.console import complain, console
+from femfg.cli.process import prepare_exit
 from femfg.errors import FemfgError, NotConverged, exit_status
 from femfg.parallel import all_or_none
 from femfg.version import __version__
@@ -45,6 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BaseException as error:
             complain(_describe(error))
             return exit_status(error)
+        finally:
+            if argv is None:
+                prepare_exit()
 
 
 def _describe(error: BaseException) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from femfg.cli import options
+from femfg.cli.process import loading
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,8 +18,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from femfg.cli import report
-    from femfg.driver.resuming import resume
+    with loading():
+        from femfg.cli import report
+        from femfg.driver.resuming import resume
 
     changes = _changes(arguments.overrides) | options.extras(arguments)
     with report.in_order():

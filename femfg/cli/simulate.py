@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 
 from femfg.cli import options
+from femfg.cli.process import loading
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -13,12 +14,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from femfg.case.reading import read_case
-    from femfg.cli import report
-    from femfg.cli.console import complain
-    from femfg.driver.simulation import simulate
-    from femfg.driver.solving import verdict
-    from femfg.driver.views import views
+    with loading():
+        from femfg.case.reading import read_case
+        from femfg.cli import report
+        from femfg.cli.console import complain
+        from femfg.driver.simulation import simulate
+        from femfg.driver.solving import verdict
+        from femfg.driver.views import views
 
     case = read_case(arguments.case, arguments.overrides)
     if case.particles is not None:

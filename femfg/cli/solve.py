@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import argparse
 
+from mpi4py import MPI
+
 from femfg.cli import options
+from femfg.cli.process import loading
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -15,13 +18,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mpi4py import MPI
-
-    from femfg.cli import report
-    from femfg.driver.extras import require_room
-    from femfg.driver.progress import showing
-    from femfg.driver.runs import Job, begin
-    from femfg.driver.solving import verdict
+    with loading():
+        from femfg.cli import report
+        from femfg.driver.extras import require_room
+        from femfg.driver.progress import showing
+        from femfg.driver.runs import Job, begin
+        from femfg.driver.solving import verdict
 
     case, extras = options.read_job(arguments)
     job = Job(case.problem, case.settings, extras, arguments.start)

@@ -6,7 +6,6 @@ import itertools
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from femfg.arrays import Array
 from femfg.discretization.doors import Gate
@@ -66,6 +65,8 @@ def _lists(cells: Cells, facets: Array) -> tuple[Array, Array, Array]:
     mesh, sizes = cells.mesh, cells.table["size"]
     if not len(facets):
         return np.zeros(0, kernel.EDGE), np.zeros(len(sizes) + 1, np.int64), sizes * np.inf
+    from scipy.spatial import KDTree
+
     turns = np.array(list(itertools.product((-1, 0, 1), repeat=len(mesh.periods))))
     origins = (cells.origins[facets[:, 0]] + (turns @ mesh.periods)[:, None]).reshape(-1, mesh.dim)
     facets = np.tile(facets, (len(turns), 1))

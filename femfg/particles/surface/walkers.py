@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from femfg.arrays import Array
 from femfg.particles import kernel
@@ -23,6 +22,8 @@ class OpenDoors:
     """
 
     def __init__(self, cells: SurfaceCells, facets: Array, doors: Array) -> None:
+        from scipy.spatial import KDTree
+
         self._cells, self._doors = cells, doors.repeat(_PIECES)
         self._homes, sides = facets[self._doors].T
         start, step = np.hsplit(cells.edges[sides], 2)
