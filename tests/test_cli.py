@@ -99,6 +99,15 @@ def test_help_loads_no_numpy():
     assert done.returncode == 0 and "--estimate-error" in done.stdout
 
 
+def test_a_plain_solve_loads_nothing_heavy_that_it_does_not_use(tmp_path):
+    (tmp_path / "tiny.toml").write_text(CASE)
+    code = "import sys, femfg.cli as c; c.main(['solve', 'tiny.toml']); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+    unused = "scipy.spatial scipy.special numpy.f2py.rules meshio pyvista xarray matplotlib.pyplot"
+    assert not set(unused.split()) & set(done.stdout.decode().split())
+
+
 def test_a_closed_pipe_costs_nothing(tmp_path):
     (tmp_path / "tiny.toml").write_text(CASE)
     line = [sys.executable, "-m", "femfg", "solve", "tiny.toml"]

@@ -13,7 +13,7 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from femfg.cli.console import complain, console
-from femfg.cli.process import prepare_exit
+from femfg.cli.process import as_program
 from femfg.errors import FemfgError, NotConverged, exit_status
 from femfg.parallel import all_or_none
 from femfg.version import __version__
@@ -32,23 +32,25 @@ _STATUSES = "Exit status: 0 converged, 2 bad input, 3 not converged or interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. Collective."""
+    """Run a command and return its exit status. Collective.
+
+    With no ``argv`` this is the program itself, and exits with that status.
+    """
+    if argv is None:
+        as_program(lambda: main(sys.argv[1:]))
     # BLAS reads these when NumPy loads. Its threads would only compete with the ranks.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     with console():
         try:
             with all_or_none(MPI.COMM_WORLD):
-                arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+                arguments = _parse(list(argv))
                 return int(arguments.run(arguments))
         except SystemExit as done:
             return done.code if isinstance(done.code, int) else int(done.code is not None)
         except BaseException as error:
             complain(_describe(error))
             return exit_status(error)
-        finally:
-            if argv is None:
-                prepare_exit()
 
 
 def _describe(error: BaseException) -> str:
