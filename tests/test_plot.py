@@ -16,7 +16,8 @@ from problems import solve_waves
 
 import femfg as fg
 from femfg.plotting.opengl import window_kind
-from femfg.plotting.picture import write_overview
+from femfg.plotting.overview import plan_overview
+from femfg.plotting.png import save_png
 from femfg.plotting.scenes.overlays import particles_at
 from femfg.plotting.sheet import Sheet, label_axis
 
@@ -185,13 +186,22 @@ def test_the_overview_says_how_the_run_ended(line, line_problem, tmp_path):
     idle = fg.simulate(line_problem, steps=20)
     for solution, words in ((line, "Converged"), (cut_short, "Not converged"), (idle, "Simul")):
         assert solution.plot("overview").figure.texts[0].get_text().startswith(words)
-        write_overview(solution, tmp_path / "overview.png")
+        plan_overview(solution, tmp_path / "overview.png")()
         assert Image.open(tmp_path / "overview.png").width > 800
     assert "Not converged" in cut_short.plot(t=0).figure.texts[0].get_text()
     assert "not converged" in cut_short._repr_html_()
     assert f"{line.cost.total:.7g}" in line._repr_html_()
     with pytest.raises(fg.InputError, match="no convergence history"):
         idle.plot("convergence")
+
+
+def test_one_drawing_is_cut_as_matplotlib_would_and_loses_nothing(line, tmp_path):
+    picture = line.plot(t=1, dpi=50)
+    for words in ("", "a note that reaches far beyond the sheet"):
+        picture.figure.text(0.9, 0.5, words)
+        save_png(picture.figure, tmp_path / "once.png")
+        size = Image.open(picture.save(tmp_path / "twice.png")).size
+        assert Image.open(tmp_path / "once.png").size == pytest.approx(size, abs=6)
 
 
 def test_a_picture_is_saved_and_shown_in_a_notebook(line, tmp_path):

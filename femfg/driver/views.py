@@ -3,19 +3,19 @@
 from pathlib import Path
 
 from femfg.particles.paraview import write_trajectories
-from femfg.plotting.export.paraview import write_series
-from femfg.plotting.picture import write_overview
+from femfg.plotting.export.paraview import plan_series
+from femfg.plotting.overview import plan_overview
 from femfg.result.result import Result
 from femfg.storage.claim import OVERVIEW
-from femfg.storage.folder import Views
+from femfg.storage.folder import Task, Views
 
 
-def _overview(result: Result, folder: Path) -> None:
-    write_overview(result, folder / OVERVIEW)
+def _overview(result: Result, folder: Path) -> Task | None:
+    return plan_overview(result, folder / OVERVIEW)
 
 
 def views(result: Result) -> Views:
-    writers: Views = {("fields", "fields.pvd"): write_series, (OVERVIEW,): _overview}
+    writers: Views = {("fields", "fields.pvd"): plan_series, (OVERVIEW,): _overview}
     if result.particles is not None:
         writers["particles", "particles.pvd"] = write_trajectories
     return writers

@@ -22,7 +22,7 @@ from femfg.plotting.options import (
     read_options,
     read_times,
 )
-from femfg.plotting.scenes.plane import usual_count
+from femfg.plotting.scenes.panels import usual_count
 from femfg.plotting.sheet import LEFT, TOP, WARNING, Sheet
 from femfg.plotting.stack import Stack, stacked
 from femfg.problem import checks
@@ -70,9 +70,7 @@ def _fields(
 ) -> Sheet:
     mesh = solution.record.basis.mesh
     still = all(is_still(solution, *each) for each in fields.items())
-    chosen = times or even_times(
-        solution, 1 if still else 5 if mesh.dim == 1 else usual_count(mesh)
-    )
+    chosen = times or even_times(solution, 1 if still else usual_count(mesh))
     how = {"mapped": overview or times is None} if mesh.dim == 1 else {"quick": overview}
     with stacked(solution, fields, chosen, **how) as stack:
         charts = overview and bool(solution.history)

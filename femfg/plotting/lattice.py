@@ -5,11 +5,15 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from femfg.arrays import Array
+from femfg.mesh import MeshData
 from femfg.mesh.chart import Chart
-from femfg.mesh.reference import CORNERS
-from femfg.result.difference import probe
+from femfg.mesh.graph import pair_keys
+from femfg.mesh.reference import CORNERS, facet_corners
+from femfg.result.difference import Difference
+from femfg.result.probe import CellProbe, Probe
 from femfg.result.record import Record
 
 
@@ -29,12 +33,16 @@ class Lattice:
         first, self.cells = _number(mesh.cells[:, : CORNERS[mesh.cell_type]], weights)
         self.points = Chart(mesh)(mesh.map(reference)[0].reshape(-1, mesh.dim)[first])
 
-        self._joined = _number(mesh.vertices, weights)[1].ravel()
-        self._rows = self._joined[first]
-        self._shares = 1 / np.bincount(self._joined)[self._rows]
-        count = len(mesh.cells)
-        cells = np.arange(count).repeat(len(reference))
-        self._probe = probe(record, cells, np.tile(reference, (count, 1)), minus)
+        uses, joined = _number(mesh.vertices, weights) if len(mesh.periods) else (first, self.cells)
+        rows = joined.ravel()[first]
+        self._uses, self._mean = uses[rows], _averaging(joined.ravel())[rows]
+        cells = np.arange(len(mesh.cells))
+        self._probe: Probe | Difference
+        if minus is None:
+            self._probe = CellProbe(record, cells, reference)
+        else:
+            each = cells.repeat(len(reference)), np.tile(reference, (len(cells), 1))
+            self._probe = Difference(record, *each, minus)
 
     @classmethod
     def smooth(cls, record: Record, minus: Record | None = None) -> Lattice:
@@ -46,11 +54,11 @@ class Lattice:
         )
 
     def __call__(self, field: str, t: float) -> Array:
-        """Return a field at the points. A gradient is averaged where cells meet. Collective."""
+        """Return a field at the points. A vector is averaged where cells meet. Collective."""
         values = self._probe(field, t)
-        columns = values.reshape(len(values), -1).T
-        means = [np.bincount(self._joined, part)[self._rows] * self._shares for part in columns]
-        return means[0] if values.ndim == 1 else np.column_stack(means)
+        if values.ndim == 1:
+            return values.take(self._uses)
+        return np.array([self._mean @ component for component in values.T]).T
 
     @cached_property
     def pieces(self) -> Array:
@@ -75,9 +83,31 @@ class Lattice:
         return np.column_stack([(k - i) * (k - j), i * (k - j), (k - i) * j, i * j])
 
 
+def point_count(mesh: MeshData, divisions: int) -> int:
+    """Return the number of a lattice's points, without making it."""
+    corners, inner = mesh.cells[:, : CORNERS[mesh.cell_type]], divisions - 1
+    vertices = int(np.count_nonzero(np.bincount(corners.ravel())))
+    if mesh.cell_dim == 1:
+        return vertices + inner * len(corners)
+    keys = np.sort(pair_keys(corners[:, facet_corners(mesh.cell_type)].astype(np.int64)).ravel())
+    inside = inner * (inner - 1) // 2 if mesh.cell_type == "triangle" else inner**2
+    return vertices + inner * (1 + int(np.count_nonzero(np.diff(keys)))) + inside * len(corners)
+
+
 def in_space(vectors: Array) -> Array:
     """Give points or vectors the three components that VTK expects. Scalars stay as they are."""
-    return vectors if vectors.ndim == 1 else np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+    if vectors.ndim == 1:
+        return vectors
+    padded = np.zeros((len(vectors), 3))
+    for axis, component in enumerate(vectors.T):
+        padded[:, axis] = component
+    return padded
+
+
+def _averaging(groups: Array) -> sparse.csr_array:
+    """Return the matrix that takes the mean of the entries in each of the numbered groups."""
+    entries = 1 / np.bincount(groups)[groups], groups, np.arange(len(groups) + 1)
+    return sparse.csc_array(entries).tocsr()
 
 
 def _vtk_order(cell_type: str, k: int) -> list[tuple[int, ...]]:

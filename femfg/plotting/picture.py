@@ -23,6 +23,9 @@ from femfg.result.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MARGIN = 0.06
+"""The inches of white round a saved picture."""
+
 
 class Picture:
     """A drawing of the whole domain, on every rank. A notebook displays it."""
@@ -54,7 +57,9 @@ class Picture:
 def save_figure(figure: Figure, path: object) -> Path:
     file = output_path(path, PICTURES)
     with replacing(file) as draft:
-        figure.savefig(draft, dpi="figure", bbox_inches="tight", pad_inches=0.06, facecolor="white")
+        figure.savefig(
+            draft, dpi="figure", bbox_inches="tight", pad_inches=MARGIN, facecolor="white"
+        )
     return file
 
 
@@ -99,8 +104,3 @@ def _on_whole[T](
     return with_whole(
         solution, lambda whole, other: work(whole, {**keywords, "minus": other}), minus
     )
-
-
-def write_overview(solution: Result, path: Path) -> None:
-    """Draw snapshots of the density over the convergence history, with no OpenGL. Collective."""
-    plot(solution, "overview", None, path, None, {"dpi": 120})

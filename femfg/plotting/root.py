@@ -1,16 +1,11 @@
-"""Letting rank 0 work on a whole solution, while the other ranks hand it what it reads."""
+"""Letting one rank work on a whole solution, of which the others hand it what it reads."""
 
 from __future__ import annotations
 
 import copy
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache, partial
-
-from mpi4py import MPI
-
-import numpy as np
 
 from femfg.arrays import Array
 from femfg.parallel import on_root, together
@@ -32,26 +27,21 @@ def with_whole[T](solution: Result, work: Callable[..., T], *others: Result) -> 
         record = results[which].record
         with together(comm):
             local = record.series[name].level(index)
-        return record.gather(local)
+        return record.join(local, 0)
 
     @lru_cache(maxsize=8)
     def request(which: int, name: str, index: int) -> Array:
         return gather(*comm.bcast((which, name, index)))
 
     def serial(which: int) -> Result:
-        whole, record = copy.copy(results[which]), results[which].record
-        series = {
-            name: Series(part.times, partial(request, which, name))
-            for name, part in record.series.items()
-        }
-        whole.record = dataclasses.replace(
-            record, comm=MPI.COMM_SELF, owned=np.arange(record.basis.size), series=series
-        )
-        return whole
+        names = results[which].record.series
+        return _serial(results[which], {name: partial(request, which, name) for name in names})
+
+    wholes = [serial(which) for which in range(len(results))]
 
     def lead() -> T:
         try:
-            return work(*map(serial, range(len(results))))
+            return work(*wholes)
         finally:
             comm.bcast(None)
 
@@ -60,3 +50,30 @@ def with_whole[T](solution: Result, work: Callable[..., T], *others: Result) -> 
         with suppress(Exception):
             gather(*wanted)
     return on_root(comm, lead)
+
+
+def excerpt(solution: Result, times: Mapping[str, Iterable[float]], rank: int) -> Result | None:
+    """Give one rank a serial copy, to work on while the others do something else. Collective.
+
+    It holds each series at its start, and at the ``times`` that are given under its name.
+    """
+    record = solution.record
+    if record.comm.size == 1:
+        return solution
+    levels: dict[str, Callable[[int], Array]] = {}
+    for name, series in record.series.items():
+        places = [series.place(t) for t in times.get(name, ())]
+        wanted = {0} | {index + step for index, share in places for step in (0, share > 0)}
+        with together(record.comm):
+            local = {index: series.level(index) for index in sorted(wanted)}
+        levels[name] = {index: record.join(part, rank) for index, part in local.items()}.__getitem__
+    whole = _serial(solution, levels)
+    return whole if record.comm.rank == rank else None
+
+
+def _serial(solution: Result, levels: Mapping[str, Callable[[int], Array]]) -> Result:
+    whole, record = copy.copy(solution), solution.record
+    whole.record = record.serial(
+        {name: Series(part.times, levels[name]) for name, part in record.series.items()}
+    )
+    return whole

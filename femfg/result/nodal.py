@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.result.probe import Probe
+from femfg.result.probe import CellProbe, Probe
 from femfg.result.record import Record
 
 
 def at_nodes(record: Record, cells: Array) -> Probe:
-    reference = record.basis.element.points
-    return Probe(record, cells.repeat(len(reference)), np.tile(reference, (len(cells), 1)))
+    return CellProbe(record, cells, record.basis.element.points)
 
 
 def nodal(record: Record, field: str, times: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,8 @@ from femfg.mesh.reference import unit_normals
 from femfg.problem.populations import net
 from femfg.result.record import Record
 
+SOURCES = ("density", "value", "control", "stream", "drift", "forcing", "target")
+"""The series that the fields of `field_names` are made of."""
 _ALIASES = {"stream_function": "stream", "streamfunction": "stream", "vorticity": "density"}
 
 
@@ -63,18 +65,23 @@ class Probe:
     def _gradients(self) -> list[sparse.csr_array]:
         return self._record.basis.gradient_matrices(*self._where)
 
+    def _value(self, coefficients: Array) -> Array:
+        return np.asarray(self._values @ coefficients)
+
     def _gradient(self, coefficients: Array) -> Array:
         return np.array([matrix @ coefficients for matrix in self._gradients])
+
+    def _map(self) -> tuple[Array, Array]:
+        return self._record.basis.mesh.map_each(*self._where[::-1])
 
     @cached_property
     def points(self) -> Array:
         """The points in the mesh's own coordinates, (points, dim)."""
-        return self._record.basis.mesh.map_each(*self._where[::-1])[0]
+        return self._map()[0]
 
     @cached_property
     def _normals(self) -> Array | None:
-        mesh = self._record.basis.mesh
-        return unit_normals(mesh.map_each(*self._where[::-1])[1]).T if mesh.is_surface else None
+        return unit_normals(self._map()[1]).T if self._record.basis.mesh.is_surface else None
 
     @cached_property
     def _to_compass(self) -> Array | None:
@@ -102,19 +109,46 @@ class Probe:
             next((n for n, p in enumerate(record.populations) if p.name == part), 0),
             record.basis.mesh.dim,
         )
+
+        def vector(name: str) -> Array:
+            axes = np.split(record.at(name, t), dim)
+            return np.array([self._value(rows[index]) for rows in axes])
+
         if name == "velocity":
-            velocity = np.zeros((len(self._where[0]), dim))
+            parts = [vector("drift")] if "drift" in record.series else []
             if "stream" in record.series:
-                velocity += curl(self._gradient(record.at("stream", t)[0]), self._normals).T
-            if "drift" in record.series:
-                drift = np.array(np.split(record.at("drift", t), dim))
-                velocity += self._values @ drift[:, index].T
-            return velocity
-        if name == "control" and name not in record.series:
-            return self._gradient(record.at("value", t)[index]).T
-        coefficients = record.at(name, t)
+                parts.append(curl(self._gradient(record.at("stream", t)[0]), self._normals))
+            return (reduce(np.add, parts) if parts else np.zeros((dim, len(self.points)))).T
         if name == "control":
-            return np.asarray(self._values @ np.array(np.split(coefficients, dim))[:, index].T)
+            stored = name in record.series
+            return (vector(name) if stored else self._gradient(record.at("value", t)[index])).T
+        coefficients = record.at(name, t)
         if name == "density" and not part:
-            return np.asarray(self._values @ net(record.populations, coefficients))
-        return np.asarray(self._values @ coefficients[index])
+            return self._value(net(record.populations, coefficients))
+        return self._value(coefficients[index])
+
+
+class CellProbe(Probe):
+    """The same ``reference`` points in each of ``cells`` in turn, for which one table serves."""
+
+    def __init__(self, record: Record, cells: Array, reference: Array) -> None:
+        super().__init__(record, cells, reference)
+        self._dofs = record.basis.cell_dofs[cells].astype(np.intp)
+        tables = record.basis.element.tabulate(1, self._where[1])[..., 0]
+        self._tables = np.ascontiguousarray(tables.swapaxes(1, 2))
+
+    def _map(self) -> tuple[Array, Array]:
+        x, jacobian = self._record.basis.mesh.map(*self._where[::-1])
+        return x.reshape(-1, *x.shape[2:]), jacobian.reshape(-1, *jacobian.shape[2:])
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """dX_j/dx_i, (cell_dim, dim, points)."""
+        return np.ascontiguousarray(np.moveaxis(invert(self._map()[1]), 0, -1))
+
+    def _value(self, coefficients: Array) -> Array:
+        return np.ravel(coefficients.take(self._dofs) @ self._tables[0])
+
+    def _gradient(self, coefficients: Array) -> Array:
+        slopes = (coefficients.take(self._dofs) @ self._tables[1:]).reshape(len(self._inverse), -1)
+        return np.asarray(np.einsum("jip,jp->ip", self._inverse, slopes))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -30,6 +30,11 @@ class Series:
     def of(cls, times: Array, values: Array) -> Series:
         """Wrap an array of shape (levels, components, owned)."""
         return cls(times, values.__getitem__)
+
+    def place(self, t: float) -> tuple[int, float]:
+        """Return the last level up to a time, and the share of the way from it to the next."""
+        index, share = divmod(float(np.interp(t, self.times, np.arange(len(self.times)))), 1)
+        return int(index), share
 
     def held(self) -> Series:
         """Return the same series, computed once and kept in memory."""
@@ -70,24 +75,46 @@ class Record:
         parts = self.comm.allgather(self.owned)
         return [len(part) for part in parts], np.concatenate(parts)
 
-    def gather(self, local: Array) -> Array:
-        """Return whole coefficient vectors, (components, size), on every rank. Collective."""
-        counts, order = self._layout
-        whole, joined = np.empty((len(local), len(order))), np.empty(len(order))
-        for row, part in zip(whole, local, strict=True):
-            self.comm.Allgatherv(np.ascontiguousarray(part, dtype=float), (joined, counts))
-            row[order] = joined
-        return whole
+    @cached_property
+    def _places(self) -> Array:
+        """Where each unknown lies when the ranks' parts are laid end to end."""
+        order = self._layout[1]
+        places = np.empty(len(order), np.intp)
+        places[order] = np.arange(len(order))
+        return places
 
-    def level(self, name: str, index: int) -> Array:
-        """Return one whole level of a series. Collective."""
-        return self.gather(self.series[name].level(index))
+    def join(self, local: Array, root: int | None = None) -> Array:
+        """Lay the ranks' coefficients end to end, on all ranks or on ``root``. Collective.
+
+        Any other rank gets no columns.
+        """
+        counts, local = self._layout[0], np.asarray(local, dtype=float)
+        if self.comm.size == 1:
+            return local
+        joined = np.empty((len(local), sum(counts) if root in (None, self.comm.rank) else 0))
+        for row, part in zip(joined, np.ascontiguousarray(local), strict=True):
+            if root is None:
+                self.comm.Allgatherv(part, (row, counts))
+            else:
+                self.comm.Gatherv(part, (row, counts) if len(row) else None, root)
+        return joined
+
+    def serial(self, series: dict[str, Series]) -> Record:
+        """Return a record for one rank alone, whose levels come from `join`. Collective."""
+        return replace(self, comm=MPI.COMM_SELF, owned=self._layout[1], series=series)
+
+    def gather(self, local: Array, root: int | None = None) -> Array:
+        """Return whole coefficient vectors, (components, size), where `join` would. Collective."""
+        joined = self.join(local, root)
+        return joined.take(self._places, axis=1) if joined.shape[1] else joined
+
+    def level(self, name: str, index: int, root: int | None = None) -> Array:
+        """Return one whole level of a series, on all ranks or on ``root``. Collective."""
+        return self.gather(self.series[name].level(index), root)
 
     def at(self, name: str, t: float) -> Array:
         """Return a whole series at a time, interpolated linearly. Collective."""
         series = self.series[name]
-        place = np.interp(t, series.times, np.arange(len(series.times)))
-        level, share = series.level(int(place)), place % 1
-        return self.gather(
-            level + share * (series.level(int(place) + 1) - level) if share else level
-        )
+        index, share = series.place(t)
+        level = series.level(index)
+        return self.gather(level + share * (series.level(index + 1) - level) if share else level)

@@ -73,7 +73,7 @@ def to_json(value: Any) -> Any:
 
 
 type Levels = tuple[int, Callable[[int], Array]]
-"""A count, and a collective function that returns one whole level."""
+"""A count, and a collective function that returns one whole level on rank 0."""
 
 
 def write_archive(
@@ -132,7 +132,7 @@ def _write(
                 member = opened.enter_context(archive.open(f"{name}.npy", "w", force_zip64=True))
                 layout = {"descr": "<f8", "fortran_order": False, "shape": (count, *level.shape)}
                 np.lib.format.write_array_header_1_0(member, layout)
-            member.write(level.astype("<f8", copy=False).tobytes())
+            member.write(np.ascontiguousarray(level, "<f8").data.cast("B"))
 
 
 class Archive:

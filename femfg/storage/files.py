@@ -62,7 +62,7 @@ def write(solution: Result, path: Path, more: Mapping[str, Any] | None = None) -
     for group, members in groups.items():
         arrays |= {f"{group}/{name}": array for name, array in members.items()}
     streams = {
-        f"series/{name}": (len(series.times), partial(record.level, name))
+        f"series/{name}": (len(series.times), partial(record.level, name, root=0))
         for name, series in record.series.items()
     }
     write_archive(path, record.comm, header, arrays, streams)

@@ -7,6 +7,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +35,13 @@ logger = logging.getLogger(__name__)
 _INCOMING = ".incoming.npz"
 _PARTICLE_KEYS = ("count", "seed", "players")
 
-type Views = dict[tuple[str, ...], Callable[[Result, Path], None]]
-"""The entries that each writer of a picture or a series makes in the folder that it is given."""
+type Task = Callable[[], None]
+"""Work that one rank does alone."""
+type Views = dict[tuple[str, ...], Callable[[Result, Path], Task | None]]
+"""The entries that each writer of a picture or a series makes in the folder that it is given.
+
+A writer is collective. It may leave each rank a task, so that several views are made at once.
+"""
 
 
 def save(solution: Result, folder: str | os.PathLike[str], views: Views, overwrite: bool) -> None:
@@ -170,40 +176,65 @@ class RunFolder:
             self._write_case(solution.problem, solution.settings)
             written.append(case)
         self._do(lambda claim: claim.remove(CHECKPOINT, _INCOMING))
+        missing = {names: views[names] for names in views if not all(map(self.has, names))}
+        return written + self._draw(solution, missing)
+
+    def _draw(self, solution: Result, views: Views) -> list[str]:
+        """Write views aside, and move in those that are whole. A failure costs one warning."""
+        tasks, written = {}, []
         for names, write in views.items():
-            if not all(map(self.has, names)) and self._draw(solution, names, write):
+            with self._optional(names):
+                self._do(partial(_make_room, names))
+                with together(self.comm):
+                    task = write(solution, _aside(self.path, names))
+                tasks[names] = task
+        # No rank waits for another until it has done all its own tasks.
+        failures = {names: _attempt(task) for names, task in tasks.items()}
+        for names, failure in failures.items():
+            with self._optional(names):
+                with together(self.comm):
+                    if failure is not None:
+                        raise failure
+                self._do(partial(_move_in, names))
                 written.append(names[-1])
         return written
 
-    def _draw(
-        self, solution: Result, names: tuple[str, ...], write: Callable[[Result, Path], None]
-    ) -> bool:
-        """Write a view aside and move it in when it is whole. A failure costs one warning."""
-        aside = self.path / f".{names[0]}{PARTIAL}"
-
-        def prepare(claim: Claim) -> None:
-            claim.remove(*names)
-            with writing(aside):
-                aside.mkdir()
-
-        def move_in(claim: Claim) -> None:
-            for name in names:
-                (aside / name).rename(claim.path / name)
-            aside.rmdir()
-
+    @contextmanager
+    def _optional(self, names: tuple[str, ...]) -> Iterator[None]:
         try:
-            self._do(prepare)
-            with together(self.comm):
-                write(solution, aside)
-            self._do(move_in)
+            yield
         except Exception as error:
             if self._claim is not None:
                 cause = " ".join(str(error).split()) or type(error).__name__
                 logger.warning("%s could not be written: %s", names[-1], cause)
                 with suppress(OSError):
                     self._claim.remove(*names)
-            return False
-        return True
+
+
+def _aside(folder: Path, names: tuple[str, ...]) -> Path:
+    return folder / f".{names[0]}{PARTIAL}"
+
+
+def _make_room(names: tuple[str, ...], claim: Claim) -> None:
+    claim.remove(*names)
+    with writing(aside := _aside(claim.path, names)):
+        aside.mkdir()
+
+
+def _move_in(names: tuple[str, ...], claim: Claim) -> None:
+    aside = _aside(claim.path, names)
+    for name in names:
+        (aside / name).rename(claim.path / name)
+    aside.rmdir()
+
+
+def _attempt(task: Task | None) -> Exception | None:
+    try:
+        if task is not None:
+            task()
+    except Exception as failure:
+        return failure
+    return None
 
 
 def _write_summary(path: Path, summary: Mapping[str, Any]) -> None:

@@ -2,51 +2,78 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from femfg.plotting.export.vtu import VtuWriter
-from femfg.plotting.files import replacing
-from femfg.plotting.lattice import Lattice, in_space
-from femfg.plotting.root import with_whole
+from femfg.arrays import Array
+from femfg.parallel import on_root
+from femfg.plotting.export.vtu import VtuWriter, block
+from femfg.plotting.files import ranks_that_see, writing
+from femfg.plotting.lattice import Lattice, point_count
+from femfg.plotting.options import is_steady
+from femfg.plotting.root import excerpt
+from femfg.result.probe import SOURCES, is_vector
 from femfg.result.result import Result
 
 FORMAT_VERSION = 1
 BUDGET = 500_000_000
 """Levels are left out where the fields would take more bytes than this."""
+_MOST_WRITERS = 4
+"""Each one holds a lattice of the whole mesh."""
 
 
-def write_series(solution: Result, folder: Path, budget: int = BUDGET) -> None:
-    """Write ``fields.pvd`` and ``fields/*.vtu`` in ``folder``. Collective.
+def plan_series(solution: Result, folder: Path, budget: int = BUDGET) -> Callable[[], None] | None:
+    """Write ``fields.pvd``, and return this rank's task of writing ``fields/*.vtu``. Collective.
 
     Every time level is written if that fits ``budget``, or else an even choice with both ends.
+    The budget thus bounds what the writers hold, too. Rank 0 is left free if another can write.
     """
-    with_whole(solution, lambda whole: _write(whole, Path(folder), budget))
-
-
-def _write(solution: Result, folder: Path, budget: int) -> None:
-    basis, times, names = solution.record.basis, solution.times, solution.fields
-    lattice = Lattice(solution.record, max(basis.degree, basis.mesh.order))
-    writer = VtuWriter(lattice)
-    size = sum(in_space(lattice(name, times[0])).nbytes for name in names)
+    basis, comm, times = solution.record.basis, solution.record.comm, solution.times
+    divisions = max(basis.degree, basis.mesh.order)
+    columns = sum(3 if is_vector(name) else 1 for name in solution.fields)
+    size = 8 * columns * point_count(basis.mesh, divisions)
     count = min(len(times), max(budget // size, 2))
     levels = np.linspace(0, len(times) - 1, count).round().astype(int)
+    on_root(comm, lambda: _write_index(folder, times, levels))
 
+    writers = ranks_that_see(folder / "fields", comm)[1:][: min(count, _MOST_WRITERS)] or [0]
+    shares = dict(zip(writers, np.array_split(levels, len(writers)), strict=True))
+    wholes = {
+        rank: excerpt(solution, dict.fromkeys(SOURCES, times[share]), rank)
+        for rank, share in shares.items()
+    }
+    if (whole := wholes.get(comm.rank)) is None:
+        return None
+    return lambda: _write_levels(whole, folder, divisions, shares[comm.rank])
+
+
+def _file(level: int) -> str:
+    return f"fields/level-{level:05d}.vtu"
+
+
+def _write_index(folder: Path, times: Array, levels: Array) -> None:
     lines = [
         '<?xml version="1.0"?>',
         f'<VTKFile type="Collection" version="0.1" femfg_format="{FORMAT_VERSION}">',
         "<Collection>",
+        *(f'<DataSet timestep="{float(times[n])!r}" part="0" file="{_file(n)}"/>' for n in levels),
+        "</Collection>",
+        "</VTKFile>\n",
     ]
-    with replacing(folder / "fields.pvd") as index:
-        # An older index must not outlive the files that it lists.
-        (folder / "fields.pvd").unlink(missing_ok=True)
-        (folder / "fields").mkdir(exist_ok=True)
-        for stale in list((folder / "fields").glob("level-*.vtu")):
-            stale.unlink()
-        for level in levels:
-            t, file = float(times[level]), f"fields/level-{level:05d}.vtu"
-            fields = {name: lattice(name, t) for name in names}
-            writer.write(folder / file, fields, {"TimeValue": t, "femfg_format": FORMAT_VERSION})
-            lines.append(f'<DataSet timestep="{t!r}" part="0" file="{file}"/>')
-        index.write_text("\n".join([*lines, "</Collection>", "</VTKFile>\n"]))
+    with writing(folder / "fields.pvd"):
+        (folder / "fields").mkdir(parents=True)
+        (folder / "fields.pvd").write_text("\n".join(lines))
+
+
+def _write_levels(solution: Result, folder: Path, divisions: int, levels: Array) -> None:
+    lattice = Lattice(solution.record, divisions)
+    writer, fields = VtuWriter(lattice), {}
+    for level in levels:
+        t = float(solution.times[level])
+        for name in solution.fields:
+            if name not in fields or not is_steady(solution, name):
+                fields[name] = block(name, lattice(name, t))
+        with writing(file := folder / _file(level)):
+            writer.write(file, fields, {"TimeValue": t, "femfg_format": FORMAT_VERSION})

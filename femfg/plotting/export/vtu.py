@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ _HEADER = (
     'byte_order="LittleEndian" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
 )
 
-type _Block = tuple[str, bytes]
+type _Block = tuple[str, list[bytes]]
 
 
 class VtuWriter:
@@ -27,43 +27,43 @@ class VtuWriter:
     def __init__(self, lattice: Lattice) -> None:
         count, width = lattice.cells.shape
         self._piece = f'<Piece NumberOfPoints="{len(lattice.points)}" NumberOfCells="{count}">'
-        self._points = [_block("Points", in_space(lattice.points), "f8", 1)]
+        self._points = [block("Points", lattice.points, "f8", 1)]
         self._cells = [
-            _block("connectivity", lattice.cells.ravel(), "i8", 1),
-            _block("offsets", width * np.arange(1, count + 1), "i8", 1),
-            _block("types", np.full(count, _LAGRANGE[lattice.cell_type]), "u1", 1),
+            block("connectivity", lattice.cells.ravel(), "i8", 1),
+            block("offsets", width * np.arange(1, count + 1), "i8", 1),
+            block("types", np.full(count, _LAGRANGE[lattice.cell_type]), "u1", 1),
         ]
 
-    def write(self, path: Path, fields: Mapping[str, Array], notes: Mapping[str, float]) -> None:
+    def write(self, path: Path, fields: Mapping[str, _Block], notes: Mapping[str, float]) -> None:
         """Write ``fields`` at the points, and ``notes`` as single numbers."""
-        data = bytearray()
+        data: list[bytes] = []
 
-        def section(tag: str, blocks: list[_Block], attributes: str = "") -> str:
+        def section(tag: str, blocks: Iterable[_Block], attributes: str = "") -> str:
             lines = [f"<{tag}{attributes}>"]
             for description, content in blocks:
-                lines.append(f'<DataArray {description} format="appended" offset="{len(data)}"/>')
+                offset = sum(map(len, data))
+                lines.append(f'<DataArray {description} format="appended" offset="{offset}"/>')
                 data.extend(content)
             return "\n".join([*lines, f"</{tag}>"])
 
-        numbers = [_block(name, np.array([value]), "f8") for name, value in notes.items()]
-        arrays = [_block(name, in_space(values), "f8") for name, values in fields.items()]
         parts = [
             f"{_HEADER}<UnstructuredGrid>",
-            section("FieldData", numbers),
+            section("FieldData", (block(name, np.array([value])) for name, value in notes.items())),
             self._piece,
             section("Points", self._points),
             section("Cells", self._cells),
-            section("PointData", arrays, f' Scalars="{next(iter(fields))}"'),
+            section("PointData", fields.values(), f' Scalars="{next(iter(fields))}"'),
             '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_',
         ]
-        path.write_bytes("\n".join(parts).encode() + data + b"\n</AppendedData>\n</VTKFile>\n")
+        with path.open("wb") as file:
+            file.writelines(["\n".join(parts).encode(), *data, b"\n</AppendedData>\n</VTKFile>\n"])
 
 
-def _block(name: str, values: Array, kind: str, effort: int = 0) -> _Block:
+def block(name: str, values: Array, kind: str = "f8", effort: int = 0) -> _Block:
     """Return an array's XML attributes and bytes. Fields hardly shrink, so they get no effort."""
-    raw = np.ascontiguousarray(values, dtype=f"<{kind}").tobytes()
-    packed = zlib.compress(raw, effort)
-    sizes = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8")
-    width = "" if values.ndim == 1 else f' NumberOfComponents="{values.shape[1]}"'
-    description = f'type="{_TYPES[kind]}" Name="{name}" NumberOfTuples="{len(values)}"{width}'
-    return description, sizes.tobytes() + packed
+    raw = np.ascontiguousarray(in_space(values), dtype=f"<{kind}")
+    packed = zlib.compress(raw.data, effort)
+    sizes = np.array([1, raw.nbytes, raw.nbytes, len(packed)], dtype="<u8")
+    width = "" if raw.ndim == 1 else f' NumberOfComponents="{raw.shape[1]}"'
+    description = f'type="{_TYPES[kind]}" Name="{name}" NumberOfTuples="{len(raw)}"{width}'
+    return description, [sizes.tobytes(), packed]

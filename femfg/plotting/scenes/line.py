@@ -14,6 +14,7 @@ from femfg.plotting.lattice import Lattice
 from femfg.plotting.options import Options, is_steady
 from femfg.plotting.scenes.doors import COLOURS, WIDTH, door_entries, doors
 from femfg.plotting.scenes.overlays import particles_at, some_paths
+from femfg.plotting.scenes.panels import map_times
 from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
 from femfg.result.result import Result
@@ -115,8 +116,7 @@ class Line:
             axes.set_title(time_label(self._solution, t, True), fontsize=FONT, pad=4, y=1)
 
     def _map(self, sheet: Sheet) -> None:
-        levels = self._solution.times
-        times = levels[np.linspace(0, len(levels) - 1, min(len(levels), 500)).round().astype(int)]
+        times = map_times(self._solution.times)
         values = np.array([self._profile(self._field, t) for t in times])
         scale = Scale.fit(self._solution, self._field, [values], self._options)
         axes = sheet.axes(LEFT, TOP, self._wide, self._high)

@@ -11,20 +11,19 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from femfg.arrays import Array
-from femfg.mesh import MeshData
 from femfg.plotting.lattice import Lattice
 from femfg.plotting.options import Options, is_still
 from femfg.plotting.scenes.doors import COLOURS, WIDTH, door_entries, doors
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.painters import LAND, RasterPainter, choose_painter
+from femfg.plotting.scenes.panels import GAP, arrange
 from femfg.plotting.scenes.scale import Scale, magnitude
 from femfg.plotting.scenes.views import View
 from femfg.plotting.sheet import FONT, LEFT, TOP, Sheet, field_label, label_axis, time_label
 from femfg.result.probe import is_vector
 from femfg.result.result import Result
 
-_GAP, _TITLE, _BAR, _X_LABELS = 0.38, 0.36, 1.15, 0.53
-_MOST_STRETCH = 8.0
+_TITLE, _BAR, _X_LABELS = 0.36, 1.15, 0.53
 
 
 class Plane:
@@ -51,7 +50,7 @@ class Plane:
         self._solution, self._field, self._count = solution, field, count
         self._view, self._walls = view, view.along(np.argwhere(record.basis.mesh.neighbours < 0))
         wide, high = np.ptp(view.bounds, axis=1) * view.stretch
-        self._columns, self._inches = _arrange(count, wide / high)
+        self._columns, self._inches = arrange(count, wide / high)
         if room is not None:
             self._inches = self._inches * (room / self._inches).min()
         self._rows = math.ceil(count / self._columns)
@@ -69,7 +68,7 @@ class Plane:
         self._legend = self._overlays.legend(self._scale) + door_entries(marked)
         self._titled = len(times) > 1 or not is_still(solution, field, options)
 
-        self._across = self._columns * (self._inches[0] + _GAP) - _GAP
+        self._across = self._columns * (self._inches[0] + GAP) - GAP
         self._down = self._rows * (self._inches[1] + _TITLE) - _TITLE
         self._legend_columns = max(int((self._across + 1) / 1.9), 1)
         lines = math.ceil(len(self._legend) / self._legend_columns)
@@ -86,7 +85,7 @@ class Plane:
         panels, (width, height) = [], self._inches
         for index in range(self._count):
             row, column = divmod(index, self._columns)
-            left, top = LEFT + column * (width + _GAP), TOP + row * (height + _TITLE)
+            left, top = LEFT + column * (width + GAP), TOP + row * (height + _TITLE)
             axes = sheet.axes(left, top, width, height)
             axes.set(xlim=self._view.bounds[0], ylim=self._view.bounds[1], facecolor=LAND)
             labelled = (index + self._columns >= self._count, column == 0)
@@ -133,25 +132,3 @@ class Plane:
 
     def close(self) -> None:
         self._painter.close()
-
-
-def usual_count(mesh: MeshData) -> int:
-    """Return a number of snapshots that leaves no gap in the last row."""
-    if mesh.is_surface:
-        return 4 if mesh.radius else 6
-    wide, high = np.ptp(mesh.bounds, axis=1)
-    return 6 if _most_columns(wide / high) in (2, 3) else 5
-
-
-def _most_columns(aspect: float) -> int:
-    return 1 if aspect > 4.5 else 2 if aspect > 2.2 else 3 if aspect > 1.27 else 5
-
-
-def _arrange(count: int, aspect: float) -> tuple[int, Array]:
-    """Return the number of columns, and a panel's width and height in inches."""
-    aspect = float(np.clip(aspect, 1 / _MOST_STRETCH, _MOST_STRETCH))
-    most = _most_columns(aspect)
-    columns = math.ceil(count / math.ceil(count / most))
-    tallest = (3.6 if count == 1 else 2.6) * (1.4 if aspect < 0.4 else 1)
-    width = min((9.0 + _GAP) / columns - _GAP, 6.0, tallest * aspect)
-    return columns, np.array([width, width / aspect])
