@@ -53,6 +53,9 @@ class Space(Protocol):
     def load(self, scalar: Array | None = None, vector: Array | None = None) -> Array:
         """Return the load (scalar, v) + (vector, ∇v)."""
 
+    def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
+        """Return the load (mass M + stiffness K) x."""
+
     def assemble(self, load: Array) -> Array:
         """Add the ranks' parts up at shared nodes. Collective."""
 

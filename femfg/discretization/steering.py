@@ -125,4 +125,4 @@ def imbalance(game: Game, density: Array, batch: Batch, plan: Plan, steps: slice
     change = (density[:, 1:][:, steps] - density[:, :-1][:, steps]) * game.time.rates[
         0, :, steps, None
     ]
-    return game.space.load(game.space.values(change)) - laws.growth(game, batch, plan)
+    return game.space.form(change) - laws.growth(game, batch, plan)

@@ -1,29 +1,19 @@
-"""Compiling and loading the C kernel, and the layout of what it is handed."""
+"""Loading the C kernel, and the layout of what it is handed."""
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import functools
-import hashlib
-import os
-import platform
-import shlex
-import subprocess
-import sysconfig
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from femfg import native
 from femfg.arrays import Array
-from femfg.errors import FemfgError
 
 _SOURCES = [Path(__file__).with_name(name) for name in ("surface.c", "general.c", "kernel.c")]
 """Each includes the next."""
-# Nothing here is specific to one processor, because a cluster's nodes share the cache.
-_FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
 
 CELL = np.dtype(
     [
@@ -80,20 +70,8 @@ class Surface(ctypes.Structure):
 @functools.cache
 def library() -> Any:
     """Return the kernel, which is compiled on first use."""
-    text = b"".join(source.read_bytes() for source in _SOURCES)
-    key = _digest(text + repr((_FLAGS, platform.platform())).encode())
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    try:
-        loaded = _load(Path(base).absolute() / "femfg" / "particles-1", key)
-    except OSError:
-        try:
-            with tempfile.TemporaryDirectory(prefix="femfg-", ignore_cleanup_errors=True) as folder:
-                loaded = _load(Path(folder), key)
-        except OSError as error:
-            raise FemfgError(
-                f"could not build the particle kernel ({error}). Set XDG_CACHE_HOME to a folder "
-                "that has room and allows programs to run"
-            ) from error
+    # It is not tuned to one processor, so that a particle takes the same path on all.
+    loaded = ctypes.CDLL(str(native.build(_SOURCES)))
     pointer, number = ctypes.c_void_p, ctypes.c_int64
     loaded.move.argtypes = [ctypes.POINTER(Step)]
     for move, table in ((loaded.move_general, Exits), (loaded.move_on_surface, Surface)):
@@ -101,37 +79,6 @@ def library() -> Any:
     loaded.references.argtypes = [pointer, pointer, number, pointer]
     loaded.uniforms.argtypes = [number, pointer, number, pointer]
     return loaded
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:24]
-
-
-def _load(folder: Path, key: str) -> ctypes.CDLL:
-    """A library is named after its content, because loading a truncated one kills the process."""
-    for file in folder.glob(f"{key}-*.so"):
-        with contextlib.suppress(OSError):
-            if file.stem == f"{key}-{_digest(file.read_bytes())}":
-                return ctypes.CDLL(str(file))
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".part", dir=folder, ignore_cleanup_errors=True) as scratch:
-        built = Path(scratch, "kernel.so")
-        _compile(built)
-        return ctypes.CDLL(str(built.replace(folder / f"{key}-{_digest(built.read_bytes())}.so")))
-
-
-def _compile(output: Path) -> None:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    command = [*compiler, *_FLAGS, str(_SOURCES[0]), "-o", str(output), "-lm"]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    except FileNotFoundError:
-        raise FemfgError(
-            f"the C compiler '{compiler[0]}' is missing, and femfg compiles its particle kernel "
-            "with it. Install one (Debian, Ubuntu: apt install build-essential), or set CC to one"
-        ) from None
-    if done.returncode:
-        raise OSError(f"{compiler[0]} failed: {done.stderr.strip()[-300:]}")
 
 
 def uniforms(seed: int, particles: Array, step: int, draws: Array | int) -> Array:

@@ -184,7 +184,7 @@ def restore(game: Game, record: Record) -> Response:
     frozen = game.freeze(density)
     frozen.running[:] = series("price", game.time.middles)
     for steps in game.batches:
-        loads = space.load(space.values(frozen.running[:, steps]))
+        loads = space.form(frozen.running[:, steps])
         frozen.running[:, steps] = space.assemble(loads) / game.lumped
     frozen.terminal[:] = -value[:, -1]
     if game.velocity.coupled and game.velocity.has_stream and "frozen_stream" in record.series:

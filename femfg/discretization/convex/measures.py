@@ -21,7 +21,7 @@ def edge_bias(game: Game, final: Array, target: Field) -> float:
     The elements blur it into ``final``, and the last half step blurs that by diffusion.
     """
     space, solve = game.space, game.space.solver(game.diffusion * game.time.widths[-1] / 2)
-    blurred = space.values(solve(space.load(space.values(final))))
+    blurred = space.values(solve(space.form(final)))
     both = np.maximum([target.sample(game.grid, game.problem.end), blurred], 1e-300)
     both /= game.grid.integrate(both)[:, None]
     sharp, soft = game.grid.integrate(both * np.log(both))

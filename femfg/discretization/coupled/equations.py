@@ -54,11 +54,11 @@ def balance(game: Game, state: Array) -> Balance:
         rate = space.values(now * value[:, :-1][:, steps] - then * value[:, 1:][:, steps])
         loads = space.load(rate) - Valuation(game, batch)(time.value(value, steps), whole=True)
         residual[1, :, steps] = loads + space.lumped * own.running[:, steps]
-    residual[0, :, 0] = space.load(space.values(density[:, 0] - game.initial))
+    residual[0, :, 0] = space.form(density[:, 0] - game.initial)
     end = value[:, -1] + own.terminal
     if game.exact_target is not None:
         end, own.terminal[:] = density[:, -1] - game.exact_target, -value[:, -1]
-    residual[1, :, -1] = space.load(space.values(end))
+    residual[1, :, -1] = space.form(end)
     steady.close(game, state, residual)
     return Balance(state, response, cost, residual)
 

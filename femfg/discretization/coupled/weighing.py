@@ -81,7 +81,7 @@ def _correction(game: Game, at: Balance) -> Array:
     solvers = {shift: spreading.solver(shift) for shift in sorted(set(shifts))}
 
     def step(n: int, known: Array, rate: Array) -> Array:
-        solve, load = solvers[shifts[n]], space.load(space.values(known)) + halves[n] * rate
+        solve, load = solvers[shifts[n]], space.form(known) + halves[n] * rate
         middle = solve(load[:, None])
         if excess := shifts[n] - halves[n]:
             middle = solve(load[:, None] + excess * spreading.apply(middle), middle)

@@ -10,8 +10,6 @@ import contextlib
 import functools
 import hashlib
 import logging
-import os
-import shlex
 import shutil
 import sysconfig
 import tempfile
@@ -27,6 +25,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 from ufl.pullback import NonStandardPullbackException
 
+from femfg import native
 from femfg.discretization.fem.solvers.petsc import require_real
 from femfg.errors import FemfgError
 from femfg.parallel import together
@@ -75,8 +74,7 @@ def _toolchain() -> str:
 
 
 def _cache() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(base).absolute() / "femfg" / f"forms-{_FORMAT}"
+    return native.cache_folder() / f"forms-{_FORMAT}"
 
 
 def _is_writable(folder: Path) -> bool:
@@ -152,7 +150,7 @@ def _build(form: ufl.Form, folder: Path) -> None:
 
 
 def _explain(error: BaseException, cache: Path) -> str:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    compiler = native.compiler()[0]
     if shutil.which(compiler) is None:
         return (
             f"the C compiler '{compiler}' is missing, and femfg compiles its forms with it. "

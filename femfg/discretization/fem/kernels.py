@@ -1,4 +1,7 @@
-"""Element integrals of all cells at once, as matrix products over Basix tables."""
+"""Element integrals of all cells at once, as matrix products over Basix tables.
+
+This is the portable form of kernels.c.
+"""
 
 from __future__ import annotations
 
@@ -62,6 +65,10 @@ class Kernels:
             local = product if local is None else np.add(local, product, out=local)
         assert local is not None
         return self._scatter(local, parts[0][0].shape[:-1])
+
+    def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
+        scalar = mass * self.values(x) if mass or not stiffness else None
+        return self.load(scalar, stiffness * self.gradients(x) if stiffness else None)
 
     def _scatter(self, local: Array, leading: tuple[int, ...]) -> Array:
         if not self._cells:

@@ -16,10 +16,10 @@ from scipy import sparse
 from femfg.arrays import Array
 from femfg.discretization.fem import forms
 from femfg.discretization.fem.compile import compile_form
-from femfg.discretization.fem.kernels import Kernels
+from femfg.discretization.fem.compiled import best_kernels
 from femfg.discretization.fem.mesh import distribute
-from femfg.discretization.fem.solvers import krylov, tensor
-from femfg.discretization.fem.solvers.direct import DirectSolver, elimination_order
+from femfg.discretization.fem.solvers import cholesky, krylov, tensor
+from femfg.discretization.fem.solvers.direct import Substructures, elimination_order
 from femfg.discretization.fem.solvers.stream import StreamFunction
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
@@ -63,8 +63,9 @@ class FemSpace:
         assert self.grid.reference is not None
         jacobian = mesh.map(self.grid.reference, cells)[1]
         self.spacing = np.linalg.norm(jacobian, axis=-2).reshape(-1, mesh.cell_dim).T / degree
-        kernels = Kernels(self.grid, element, dofmap, self.size, jacobian)
+        kernels = best_kernels(self.grid, element, dofmap, self.size, jacobian)
         self.values, self.gradients, self.load = kernels.values, kernels.gradients, kernels.load
+        self.form = kernels.form
 
         self._buffer = dolfinx.la.vector(self._index_map)
         self.mass, self.stiffness = self._matrices()
@@ -177,8 +178,14 @@ class FemSpace:
         return np.isin(self.numbers, self.basis.cell_dofs[facets[:, :1], on_facet[facets[:, 1]]])
 
     @cached_property
-    def _order(self) -> Array:
-        return elimination_order(self.mass, self._shared)
+    def _direct(self) -> Substructures | None:
+        """The maker of direct solvers, unless the ranks share too much or cannot compile it."""
+        if len(self._interface) > DIRECT_INTERFACE or self.grid.sum(cholesky.compiled() is None):
+            return None
+        dofmap = self.functions.dofmap.list
+        order = elimination_order(self.basis.element, dofmap, self.size, self._shared)
+        places = np.searchsorted(self._interface, self.numbers[self._shared])
+        return Substructures(self.grid.comm, order, places, len(self._interface))
 
     def factorise(self, matrix: Any, keep_mass: bool = False) -> LinearSolver:
         comm, kind = self.grid.comm, self._settings.linear_solver
@@ -186,9 +193,11 @@ class FemSpace:
         if kind == "auto":
             small = self.dofs <= DIRECT_NODES_PER_RANK * comm.size
             kind = "direct" if narrow and small else "multigrid"
-        if kind == "direct" and narrow and not self._settings.petsc_options:
-            places = np.searchsorted(self._interface, self.numbers[self._shared])
-            return DirectSolver(comm, matrix, self._order, places, len(self._interface))
-        defaults = krylov.MUMPS if self._settings.linear_solver == "direct" else krylov.MULTIGRID
+        if kind == "direct" and not self._settings.petsc_options and self._direct is not None:
+            return self._direct.solver(matrix)
+        mumps = kind == "direct" and (
+            self._settings.linear_solver == "direct" or not self._settings.petsc_options
+        )
+        defaults = krylov.MUMPS if mumps else krylov.MULTIGRID
         options = self._settings.petsc_options
         return krylov.KrylovSolver(self._index_map, comm, matrix, defaults, options, keep_mass)

@@ -95,6 +95,9 @@ class FourierSpace:
         divergence = self._to_values(spectrum)
         return self._volume * (-divergence if scalar is None else scalar - divergence)
 
+    def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
+        return self.load(mass * x, stiffness * self.gradients(x) if stiffness else None)
+
     def assemble(self, load: Array) -> Array:
         return load
 

@@ -93,7 +93,7 @@ class MidpointStepper:
             now = slice(step, step + 1)
             later, rate = value[:, step + 1, None] * time.later[:, now, None], law(now)
             price = self._halves[step] * space.lumped * prices[:, now]
-            known = space.load(space.values(later)) - price
+            known = space.form(later) - price
             cap = _CAP if rate.linear else _PLAIN_CAP
             solved = solve(
                 partial(self._update, step, known, rate), starts.next(step), weights, 1.0, cap
@@ -107,7 +107,7 @@ class MidpointStepper:
         return value
 
     def _diffused(self, phi: Array, step: int) -> Array:
-        return self._solvers[step](self._space.load(self._space.values(phi)))
+        return self._solvers[step](self._space.form(phi))
 
     def _newton(
         self, step: int, known: Array, law: Law, x: Array, weights: Array, backward: bool
@@ -152,7 +152,7 @@ class MidpointStepper:
         solve = AdvectiveSolver(space, diffusion, shift, half * velocity, backward)  # type: ignore[arg-type]
 
         def update(law: Law, x: Array) -> Array:
-            load = known + half * law(x) - space.load(space.values(x))
+            load = known + half * law(x) - space.form(x)
             return x + solve(load - shift * diffusion.apply(x) if diffusion.plain else load)
 
         return update
@@ -178,7 +178,7 @@ class MidpointStepper:
         for step in range(steps):
             now = slice(step, step + 1)
             earlier = density[:, now]
-            known, rate = space.load(space.values(earlier)), law(now)
+            known, rate = space.form(earlier), law(now)
             weights = np.sqrt(shares / (abs(earlier) + floor))
             update = partial(self._update, step, known, rate)
             solved = solve(update, starts.next(step), weights, 1.0, _CAP)

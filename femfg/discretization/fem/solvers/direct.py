@@ -1,4 +1,4 @@
-"""Sparse Cholesky solves with PETSc, on one rank or by substructuring on several."""
+"""Sparse Cholesky solves, on one rank or by substructuring on several."""
 
 from __future__ import annotations
 
@@ -7,104 +7,107 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
+from femfg.discretization.fem.solvers.cholesky import LANES, Cholesky, Panels
 from femfg.discretization.fem.solvers.petsc import PETSc
-from femfg.errors import FemfgError
 from femfg.parallel import together
 
 
-def _petsc_matrix(matrix: sparse.csr_array) -> Any:
-    matrix.sort_indices()
-    csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+def elimination_order(element: Any, dofmap: Array, size: int, shared: Array) -> Array:
+    """Return a nested dissection of the unshared unknowns, followed by the ``shared`` ones.
+
+    Only the vertices are dissected. The nodes on an edge go just before the first of its ends, and
+    those inside a cell before all.
+    """
+    corners = len(element.entity_dofs[0])
+    vertices, ends = np.unique(dofmap[:, :corners], return_inverse=True)
+    ends, inner = ends.reshape(-1, corners), ~np.isin(vertices, shared)
+    pairs = (ends.repeat(corners, axis=1).ravel(), np.tile(ends, corners).ravel())
+    graph = sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=(len(vertices),) * 2)
+    turn = np.full(len(vertices), len(vertices))
+    turn[np.flatnonzero(inner)[_dissection(graph[inner][:, inner])]] = np.arange(inner.sum())
+    keys = np.full(size, -1)
+    keys[vertices] = 2 * turn + 1
+    if len(element.entity_dofs) > 2:
+        for edge, nodes in zip(
+            basix.topology(element.cell_type)[1], element.entity_dofs[1], strict=True
+        ):
+            keys[dofmap[:, nodes]] = 2 * turn[ends[:, edge]].min(axis=1, keepdims=True)
+    order = np.argsort(keys, kind="stable")
+    return np.concatenate([order[~np.isin(order, shared)], shared])
 
 
-def elimination_order(matrix: sparse.csr_array, shared: Array) -> Array:
-    """Return a nested dissection of the unshared unknowns, followed by the ``shared`` ones."""
-    inner = np.setdiff1d(np.arange(matrix.shape[0]), shared)
-    if len(inner) > 1:
-        kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        rows, _ = _petsc_matrix(matrix[inner][:, inner]).getOrdering(kind)
-        inner = inner[rows.getIndices()]
-    return np.concatenate([inner, shared]).astype(np.intp)
+def _dissection(graph: sparse.csr_array) -> Array:
+    if graph.shape[0] < 2:
+        return np.arange(graph.shape[0])
+    graph.sort_indices()
+    csr = (graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data)
+    matrix = PETSc.Mat().createAIJ(graph.shape, csr=csr, comm=PETSc.COMM_SELF)
+    kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return np.array(matrix.getOrdering(kind)[0].getIndices())
+
+
+class Substructures:
+    """Makes the direct solvers of one space. Collective.
+
+    ``order`` ends with this rank's shared unknowns, and ``places`` holds the position of each
+    among all ``interface`` of them.
+    """
+
+    def __init__(self, comm: MPI.Comm, order: Array, places: Array, interface: int) -> None:
+        self._comm, self._order, self._places, self._interface = comm, order, places, interface
+        self._known: list[Panels] = []
+
+    def solver(self, matrix: sparse.csr_array) -> DirectSolver:
+        """Return the inverse of the sum of ``matrix`` over the ranks."""
+        inner = len(self._order) - len(self._places)
+        shared = self._order[inner:]
+        # A part that touches no wall is singular; its shared diagonal is doubled, then restored.
+        extra = matrix.diagonal()[shared]
+        if len(shared):
+            matrix = matrix.copy()
+            matrix[shared, shared] = 2 * extra
+        with together(self._comm):
+            if not any(panels.fits(matrix) for panels in self._known):
+                self._known.append(Panels(matrix, self._order, inner))
+            factor = Cholesky(next(p for p in self._known if p.fits(matrix)), matrix)
+        return DirectSolver(self._comm, factor, self._couple(factor, extra))
+
+    def _couple(self, factor: Cholesky, extra: Array) -> Array | None:
+        if not self._interface:
+            return None
+        block = np.zeros((self._interface, len(self._places)))
+        block[self._places] = factor.trailing()
+        schur = block @ block.T
+        schur[self._places, self._places] -= extra
+        self._comm.Allreduce(MPI.IN_PLACE, schur)
+        return np.ascontiguousarray(np.linalg.solve(np.linalg.cholesky(schur), block))
 
 
 class DirectSolver:
-    """Solves (Σ over ranks of ``matrix``) x = Σ load. Collective.
+    """Solves (Σ over ranks of a matrix) x = Σ load. Collective.
 
     Each rank factors its own part as LLᵀ with its shared unknowns last, so that the last block
     of L factors its Schur complement. A solve is then one forward substitution, one sum over
-    the ranks on the interface, and one back substitution. ``places`` holds the position of
-    each of this rank's shared unknowns among all ``interface`` of them.
+    the ranks on the interface, and one back substitution.
     """
 
-    def __init__(
-        self, comm: MPI.Comm, matrix: sparse.csr_array, order: Array, places: Array, interface: int
-    ) -> None:
-        self._comm, self._order, self._inverse_order = comm, order, np.argsort(order)
-        self._first = len(order) - len(places)
-        self._work = np.zeros((2, len(order)))
-        self._vectors = [PETSc.Vec().createWithArray(w, comm=PETSc.COMM_SELF) for w in self._work]
-        ordered = sparse.csr_array(matrix[order][:, order])
-        # A part that touches no wall is singular; its shared diagonal is doubled, then restored.
-        extra = ordered.diagonal()
-        extra[: self._first] = 0
-        with together(comm):
-            if len(order):
-                self._factorise(sparse.csr_array(ordered + sparse.diags_array(extra)))
-        self._coupling = (
-            self._couple(places, interface, extra[self._first :]) if interface else None
-        )
-
-    def _factorise(self, matrix: sparse.csr_array) -> None:
-        self._pc = PETSc.PC().create(PETSc.COMM_SELF)
-        self._pc.setOperators(_petsc_matrix(matrix))
-        self._pc.setType("cholesky")
-        self._pc.setFactorOrdering("natural")
-        self._pc.setFactorPivot(zeropivot=0.0)
-        self._pc.setUp()
-        if self._pc.getFailedReason():
-            raise FemfgError("a matrix is not positive definite; check the mesh for flat cells")
-        self._factor = self._pc.getFactorMatrix()
-
-    def _couple(self, places: Array, interface: int, extra: Array) -> Array:
-        from scipy import linalg
-
-        inverse = np.zeros((len(places), len(places)))
-        for column in range(len(places)):
-            self._work[0] = 0
-            self._work[0, self._first + column] = 1
-            self._factor.solveForward(*self._vectors)
-            inverse[:, column] = self._work[1, self._first :]
-        block = np.zeros((interface, len(places)))
-        block[places] = linalg.solve_triangular(inverse, np.eye(len(places)), lower=True)
-        schur = block @ block.T
-        schur[places, places] -= extra
-        self._comm.Allreduce(MPI.IN_PLACE, schur)
-        root = np.linalg.cholesky(schur)
-        return np.ascontiguousarray(linalg.solve_triangular(root, block, lower=True))
+    def __init__(self, comm: MPI.Comm, factor: Cholesky, coupling: Array | None) -> None:
+        self._comm, self.factor, self._coupling = comm, factor, coupling
 
     def __call__(self, load: Array, guess: Array | None = None) -> Array:
-        if math.prod(load.shape[:-1]) == 1:
-            return self._solve(load.ravel()).reshape(load.shape)
-        rows = load.reshape(math.prod(load.shape[:-1]), len(self._order))
-        return np.array([self._solve(row) for row in rows]).reshape(load.shape)
-
-    def _solve(self, load: Array) -> Array:
-        (first, second), (one, two) = self._work, self._vectors
-        load.take(self._order, out=first, mode="clip")
-        if self._coupling is None:
-            if len(first):
-                self._factor.solve(one, two)
-            return second.take(self._inverse_order)
-        if len(first):
-            self._factor.solveForward(one, two)
-        joint = self._coupling @ second[self._first :]
-        self._comm.Allreduce(MPI.IN_PLACE, joint)
-        second[self._first :] = joint @ self._coupling
-        if len(first):
-            self._factor.solveBackward(two, one)
-        return first.take(self._inverse_order)
+        shape = load.shape
+        rows = np.ascontiguousarray(load, float).reshape(math.prod(shape[:-1]), shape[-1])
+        solved = np.empty(rows.shape)
+        for first in range(0, len(rows), LANES):
+            shared = self.factor.forward(rows[first : first + LANES])
+            if self._coupling is not None:
+                joint = self._coupling @ shared
+                self._comm.Allreduce(MPI.IN_PLACE, joint)
+                shared[:] = self._coupling.T @ joint
+            self.factor.backward(solved[first : first + LANES])
+        return solved.reshape(shape)

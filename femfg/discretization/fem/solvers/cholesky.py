@@ -1,0 +1,126 @@
+"""One rank's sparse Cholesky factor, by cholesky.c.
+
+A sweep takes hundreds of solves for each factorisation. PETSc's own factor reads an index for each
+entry, and neither it nor MUMPS solves for several loads at the price of one, as this does.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from femfg import native
+from femfg.arrays import Array
+from femfg.errors import FemfgError
+
+LANES = 8
+"""The most loads of one substitution."""
+_SOURCE = Path(__file__).with_name("cholesky.c")
+_FUNCTIONS = {
+    "tree": "a" * 6,
+    "postorder": "iaaa",
+    "walk": "a" * 10,
+    "divide": "iaaa",
+    "factorise": "a" * 7,
+    "forward": "aaa",
+    "backward": "aaa",
+    "trailing": "aa",
+}
+
+
+def compiled() -> Any:
+    """Return the functions of cholesky.c, or None if it cannot be built."""
+    if (library := native.tuned(_SOURCE)) is None:
+        return None
+    return SimpleNamespace(**{n: native.bind(library, n, kinds) for n, kinds in _FUNCTIONS.items()})
+
+
+def _pattern(matrix: sparse.csr_array) -> tuple[Array, Array]:
+    return np.ascontiguousarray(matrix.indptr, "i4"), np.ascontiguousarray(matrix.indices, "i4")
+
+
+def _inverse(order: Array) -> Array:
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
+class Panels:
+    """The structure of L, for the matrices with one symmetric pattern.
+
+    The unknowns are eliminated in an order that fills as ``order`` does, and ends with the same
+    ones after the first ``inner``.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, order: Array, inner: int) -> None:
+        self.c, self.pattern, self.inner = compiled(), _pattern(matrix), inner
+        c, size, order = self.c, len(order), order.astype(np.int32)
+        parent, work, places = np.tile(np.arange(size + 1, dtype=np.int32), (3, 1))
+        c.tree(*self.pattern, order, _inverse(order), parent, work)
+        c.postorder(inner, parent, places, work)
+        sources = _inverse(places[:-1])
+        self.order, parent = order[sources], places[parent[sources]]
+        self.rank = _inverse(self.order)
+
+        tree = (*self.pattern, self.order, self.rank, parent)
+        each, counts, last = (
+            np.arange(size, dtype=np.int32),
+            np.zeros(size, "i8"),
+            np.empty(size, bool),
+        )
+        c.walk(*tree, each, each, counts, None, work)
+        c.divide(inner, parent, counts, last)
+        self.group, tops = (last.cumsum() - last).astype(np.int32), each[last]
+        widths, heights = np.diff(tops, prepend=-1), counts[tops]
+        self.starts = np.zeros((len(tops) + 1, 3), np.int64)
+        self.starts[1:] = np.array([widths, heights, widths * (widths + heights)]).T.cumsum(axis=0)
+        self.rows = np.empty(self.starts[-1, 1], np.int32)
+        c.walk(*tree, self.group, tops, self.starts[:-1, 1].copy(), self.rows, work)
+        self.work = native.aligned(LANES * size)
+
+    def fits(self, matrix: sparse.csr_array) -> bool:
+        return all(map(np.array_equal, self.pattern, _pattern(matrix)))
+
+
+class Cholesky:
+    """L, with L Lᵀ = ``matrix``, which has the pattern of ``panels``."""
+
+    def __init__(self, panels: Panels, matrix: sparse.csr_array) -> None:
+        self._panels, self._c, self._work = panels, panels.c, panels.work
+        size, count = len(panels.order), len(panels.starts) - 1
+        self.entries = np.zeros(panels.starts[-1, 2] + LANES)
+        parts = (panels.starts, panels.order, panels.rank, panels.rows, self.entries)
+        self._factor = np.array([size, count, *(part.ctypes.data for part in parts)])
+        self._tails = (
+            self._work[panels.inner : size, None],
+            self._work[LANES * panels.inner : LANES * size].reshape(-1, LANES),
+        )
+        self._work[:] = 0
+        csr, lists = (
+            (*panels.pattern, np.ascontiguousarray(matrix.data, float)),
+            np.full(3 * count, -1, "i4"),
+        )
+        if not self._c.factorise(self._factor, *csr, panels.group, lists, self._work):
+            raise FemfgError("a matrix is not positive definite; check the mesh for flat cells")
+
+    def forward(self, loads: Array) -> Array:
+        """Begin to solve for up to `LANES` contiguous rows of loads.
+
+        Return the part of L⁻¹ load after the inner unknowns, in columns. It may be changed before
+        `backward`, which must come next.
+        """
+        self._c.forward(self._factor, loads, self._work)
+        return self._tails[len(loads) > 1]
+
+    def backward(self, out: Array) -> None:
+        self._c.backward(self._factor, self._work, out)
+
+    def trailing(self) -> Array:
+        """Return the block of L after the inner unknowns."""
+        block = np.zeros((len(self._tails[0]),) * 2)
+        self._c.trailing(self._factor, block)
+        return block
