@@ -25,13 +25,15 @@ _OVERSHOOT = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Scatter(Grid):
-    """Points anywhere in the mesh, each with its own cell and reference coordinates."""
+    """The points of a rule on patches anywhere in the mesh, each point with its own cell."""
 
-    table: Array | None = None
-    """The values of the cells' shape functions."""
+    tables: tuple[Array, ...] = ()
+    """Shape functions from each patch's cell to its own nodes, and from those to its points."""
 
     def interpolate(self, nodal: Array) -> Array:
-        return np.asarray((self.mesh.on_cells(nodal)[self.cells] * self.table).sum(axis=1))
+        to_marks, table = self.tables
+        in_cells = self.mesh.on_cells(nodal)[np.asarray(self.cells)[:: len(table)]]
+        return np.ravel((to_marks @ in_cells[..., None])[..., 0] @ table.T)
 
 
 class Written(Field, eq=False):

@@ -68,6 +68,7 @@ class Sight:
         self._game, self._get_state, self._scale = game, state, scale
         self._mesh = game.space.basis.mesh
         self._patches: dict[tuple[object, ...], tuple[Patches, int]] = {}
+        self._cells: Site | None = None
         self.rough = False
         """Whether any field was found to have a jump or a narrow feature."""
         self.rough_end = False
@@ -86,6 +87,7 @@ class Sight:
                     effects = self._in_space(use, parts) if axis == "space" else self._in_time(use)
                 if effects is not None:
                     self.misses.append(Miss(key, axis, effects, blind))
+        self._cells = None  # Its points take as much memory as several time levels.
 
     def size(self, axis: str) -> float:
         return sum((miss.size for miss in self.misses if miss.axis == axis), 0.0)
@@ -149,13 +151,18 @@ class Sight:
             share = time.widths[first:last].sum() / time.widths[step]
             yield float(time.middles[step]), [slice(step, step + 1)], float(share)
 
-    def _site(self, use: Use) -> Site | None:
-        game, grid = self._game, self._game.grid
+    def _cell_site(self) -> Site:
+        grid = self._game.grid
         if grid.cells is None or grid.reference is None:
             cells, rule = np.arange(len(self._mesh.cells)), fine_rule(self._mesh.cell_type)
             return Site.of_cells(Grid.on_cells(self._mesh, grid.comm, cells, rule), cells, rule[0])
-        if use.rim is None:
-            return Site.of_cells(grid, grid.cells, grid.reference)
+        return Site.of_cells(grid, grid.cells, grid.reference)
+
+    def _site(self, use: Use) -> Site | None:
+        game, grid = self._game, self._game.grid
+        if use.rim is None or grid.cells is None:
+            self._cells = self._cells or self._cell_site()
+            return self._cells
         if grid.mesh.cell_type == "interval":
             return None
         facets = stretches(game.problem.crowds[use.crowd].boundaries, grid.mesh)[use.rim[0]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from femfg.discretization.sight.ingredients import (
     opaque,
     unexplained,
 )
-from femfg.mesh.reference import element, facet_corners, quadrature, shape_functions
+from femfg.mesh.reference import determinant, element, facet_corners, quadrature, shape_functions
 from femfg.problem.fields.data import GridData
 from femfg.problem.fields.plain import Field
 from femfg.problem.fields.shapes import Shape
@@ -96,33 +96,56 @@ class Site:
         ends = element(kind, 1).points[facet_corners(kind)[sides]]
         return cls(grid, "interval", cells, ends[:, 0], np.diff(ends, axis=1).mT, reference)
 
-    @property
+    @cached_property
     def whole(self) -> Patches:
         count = len(self.cells)
         return Patches(np.arange(count), np.zeros((count, self.axes.shape[2])), np.ones(count))
 
+    def looks(self, patches: Patches) -> tuple[Scatter, Scatter]:
+        """Return the checking rule on some patches, and the fine one on their children."""
+        return self._first_looks if patches is self.whole else self._looks(patches)
+
+    @cached_property
+    def _first_looks(self) -> tuple[Scatter, Scatter]:
+        """Every field begins with these, and a smooth one needs no others."""
+        return self._looks(self.whole)
+
+    def _looks(self, patches: Patches) -> tuple[Scatter, Scatter]:
+        check = quadrature(self.kind, _CHECK)
+        return self.scatter(patches, *check), self.scatter(patches, *_halved_rule(self.kind))
+
     def scatter(self, patches: Patches, reference: Array, weights: Array | float = 1.0) -> Scatter:
-        """Return the points of a rule on each patch in turn."""
-        mesh, axes, count = self.grid.mesh, self.axes[patches.pieces], len(reference)
-        inside = self.origins[patches.pieces, None] + patches.place(reference) @ axes.mT
-        shape, inside = inside.shape, inside.reshape(-1, inside.shape[2])
-        table, slopes = shape_functions(mesh.cell_type, mesh.order, inside)
-        cells, width = self.cells[patches.pieces], mesh.cells.shape[1]
+        """Return the points of a rule on each patch in turn.
+
+        A patch is a cell of the mesh's own order, so from its nodes one table serves them all.
+        """
+        mesh, cells = self.grid.mesh, self.cells[patches.pieces]
+        marks = patches.place(element(self.kind, mesh.order).points)
+        marks = self.origins[patches.pieces, None] + marks @ self.axes[patches.pieces].mT
+        to_marks = element(mesh.cell_type, mesh.order).tabulate(0, marks.reshape(-1, mesh.cell_dim))
+        to_marks = to_marks.reshape(*marks.shape[:2], mesh.cells.shape[1])
         nodes = mesh.points[mesh.cells[cells]]
-        local = nodes - nodes[:, :1]
-        points = table.reshape(*shape[:2], width) @ local + nodes[:, :1]
-        slopes = slopes.reshape(*shape[:2], width, shape[2])
-        sides = np.einsum("cpnj,cni,cjk->kicp", slopes, local, axes, optimize=True)
-        gram = (sides[:, None] * sides).sum(axis=2)
-        square = gram[0, 0] if len(gram) == 1 else gram[0, 0] * gram[1, 1] - gram[0, 1] ** 2
-        sizes = np.sqrt(abs(square)) * abs(patches.sizes[:, None]) ** len(gram) * weights
-        points = np.ascontiguousarray(points.reshape(-1, nodes.shape[2]).T)
-        where = (cells.repeat(count), np.zeros((1, shape[2])))
-        return Scatter(mesh, self.grid.comm, points, sizes.ravel(), *where, table)
+        local = np.ascontiguousarray((to_marks @ (nodes - nodes[:, :1])).transpose(2, 0, 1))
+        table, slopes = shape_functions(self.kind, mesh.order, reference)
+        points = local @ table.T
+        points += nodes[:, 0].T[..., None]
+        sides = (local - local[..., :1]) @ np.ascontiguousarray(slopes.T)[:, None]
+        sizes = abs(determinant(sides.transpose(2, 3, 1, 0))) * weights
+        where = (cells.repeat(len(reference)), np.zeros((1, mesh.cell_dim)))
+        flat = points.reshape(mesh.dim, sizes.size), sizes.ravel()
+        return Scatter(mesh, self.grid.comm, *flat, *where, (to_marks, table))
 
 
 def fine_rule(kind: str) -> tuple[Array, Array]:
     return quadrature(kind, _RULE)
+
+
+@cache
+def _halved_rule(kind: str) -> tuple[Array, Array]:
+    """Return the fine rule on each child of the reference cell in turn."""
+    (points, weights), (corners, signs) = fine_rule(kind), _children(kind)
+    placed = Patches(np.zeros(len(signs), int), corners, signs / 2).place(points)
+    return np.concatenate(placed), np.tile(weights, len(signs)) / len(signs)
 
 
 def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
@@ -136,12 +159,11 @@ def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
         patches = patches.halved(site.kind)
     totals: dict[int, tuple[float, float]] = {}
     for depth in range(_DEEPEST + 1):
-        children = patches.halved(site.kind)
-        doubt = _doubt(site, patches, children, parts, t, totals)
+        doubt = _doubt(site, patches, parts, t, totals)
         limit = _TOLERANCE if depth < _DEEPEST else np.inf
         while (cut := grid.sum(int(np.sum(doubt > limit)))) > _BUDGET + count:
             limit *= 1.5
-        again = (doubt > limit).repeat(family)
+        children, again = patches.halved(site.kind), (doubt > limit).repeat(family)
         done.append(children.pick(~again))
         patches = children.pick(again)
         if not cut:
@@ -173,7 +195,6 @@ def _blind_depth(site: Site, part: Field, count: float) -> int:
 def _doubt(
     site: Site,
     patches: Patches,
-    children: Patches,
     parts: list[Field],
     t: float,
     totals: dict[int, tuple[float, float]],
@@ -182,40 +203,37 @@ def _doubt(
 
     ``totals`` holds the integral of each one's size and the site's measure, from the first call.
     """
-    rule, count = fine_rule(site.kind), len(patches.sizes)
-    check = quadrature(site.kind, _CHECK)
-    coarse, fine = site.scatter(patches, *check), site.scatter(children, *rule)
-    shape = (count, len(rule[1]) * len(_children(site.kind)[1]))
+    (coarse, fine), count = site.looks(patches), len(patches.sizes)
+    shape, checks = (count, len(fine.tables[1])), len(coarse.tables[1])
     weights, doubt = fine.weights.reshape(shape), np.zeros(count)
     for number, part in enumerate(parts):
         samples = finite(part.values(fine, t)).reshape(shape)
-        rough = (finite(part.values(coarse, t)) * coarse.weights).reshape(count, len(check[1]))
+        rough = (finite(part.values(coarse, t)) * coarse.weights).reshape(count, checks)
         miss = abs((samples * weights).sum(axis=1) - rough.sum(axis=1))
-        if number not in totals:
-            size, measure = site.grid.sum(np.array([(abs(samples) * weights).sum(), weights.sum()]))
-            totals[number] = float(size), float(measure)
-        size, measure = totals[number]
-        hidden = _hidden(site, patches, part, samples, t, _TALLEST * (size / measure or 1.0))
+        here = site.grid.sum(np.array([np.vdot(abs(samples), weights), weights.sum()])).tolist()
+        size, measure = totals.get(number, here)
+        hidden = _hidden(site, patches, fine, part, samples, t, _TALLEST * (size / measure or 1.0))
         miss += hidden * weights.sum(axis=1)
         # What has not been seen at all must not make every doubt huge for ever.
         size = max(size, _TOLERANCE * site.grid.largest(miss))
-        totals[number] = max(size, float(site.grid.sum((abs(samples) * weights).sum()))), measure
+        totals[number] = max(size, here[0]), measure
         doubt = np.maximum(doubt, miss / (totals[number][0] or 1.0))
     return doubt
 
 
 def _hidden(
-    site: Site, patches: Patches, part: Field, samples: Array, t: float, most: float
+    site: Site, patches: Patches, fine: Scatter, part: Field, samples: Array, t: float, most: float
 ) -> Array | float:
     """Return the height of what may hide in each patch."""
     if isinstance(part, Shape):
         # Its logarithm is concave, so the peak is less far above the samples than they differ.
         logs = np.log(np.maximum(samples, np.finfo(float).tiny))
         if site.grid.largest(samples) < _TOLERANCE:
-            fine = site.scatter(patches.halved(site.kind), fine_rule(site.kind)[0])
             logs = part.log(fine, t).reshape(samples.shape)
-        top = np.exp(np.minimum(logs.max(axis=1) + 2 * np.ptp(logs, axis=1), 0))
-        return np.asarray(top * (np.ptp(logs, axis=1) > -np.log(_TOLERANCE)))
+        highest = logs.max(axis=1)
+        spread = highest - logs.min(axis=1)
+        top = np.exp(np.minimum(highest + 2 * spread, 0))
+        return np.asarray(top * (spread > -np.log(_TOLERANCE)))
     if not isinstance(part, Written) or not part.parsed:
         return 0.0
     nodes = element(site.kind, site.grid.mesh.order).points
