@@ -164,14 +164,21 @@ def test_a_full_disk_leaves_the_last_checkpoint(monkeypatch, cost):
 
 
 @pytest.mark.parametrize(
-    ("number", "stop"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
+    ("number", "stop"),
+    [
+        (signal.SIGINT, KeyboardInterrupt),
+        (signal.SIGTERM, SystemExit),
+        (signal.SIGUSR1, SystemExit),
+    ],
 )
 def test_a_signal_ends_the_run_after_its_sweep_and_then_its_caller(number, stop, cost):
-    handlers = [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)]
+    handlers = [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)]
     with pytest.raises(stop):
         solve(strict=False, progress=at_sweep(2, lambda: signal.raise_signal(number)))
     assert (summary_of(RUN)["status"], summary_of(RUN)["sweeps"]) == ("interrupted", 2)
-    assert [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)] == handlers
+    assert [
+        signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+    ] == handlers
     assert fg.resume(RUN).cost.total == cost
 
 
@@ -190,6 +197,17 @@ def test_a_signal_during_the_extras_leaves_them_to_resume(monkeypatch):
     summary = fg.resume(RUN).summary
     assert summary["error"]["relative"] <= 1e-4 and "particles" in summary
     assert f"steps = {summary['steps']}\n" in (RUN / "case.toml").read_text()
+
+
+def test_a_program_keeps_its_own_use_of_sigusr1():
+    heard = []
+    before = signal.signal(signal.SIGUSR1, lambda number, _: heard.append(number))
+    try:
+        with signals.deferred() as noted:
+            signal.raise_signal(signal.SIGUSR1)
+            assert heard == [signal.SIGUSR1] and noted.agreed(MPI.COMM_SELF) is None
+    finally:
+        signal.signal(signal.SIGUSR1, before)
 
 
 def test_a_second_ctrl_c_quits_at_once(monkeypatch):

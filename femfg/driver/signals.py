@@ -1,4 +1,4 @@
-"""Putting off Ctrl-C and SIGTERM until a run can stop without losing anything."""
+"""Putting off Ctrl-C, SIGTERM and SIGUSR1 until a run can stop without losing anything."""
 
 from __future__ import annotations
 
@@ -54,7 +54,10 @@ def deferred() -> Iterator[Signals]:
         return
     signals, before = Signals(), {}
     if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
+        # Launchers pass a scheduler's early warning on, and do not follow it with SIGKILL.
+        # A program that handles this signal has given it another meaning.
+        free = signal.getsignal(signal.SIGUSR1) is signal.SIG_DFL
+        for number in (signal.SIGINT, signal.SIGTERM, *[signal.SIGUSR1] * free):
             # A handler that was set outside Python could not be put back.
             if signal.getsignal(number) is not None:
                 before[number] = signal.signal(number, signals)
@@ -64,7 +67,7 @@ def deferred() -> Iterator[Signals]:
         for number, handler in before.items():
             signal.signal(number, handler)
     if (late := signals.shared or signals.number) and not signals.answered:
-        if late == signal.SIGTERM and signal.getsignal(late) is signal.SIG_DFL:
+        if late != signal.SIGINT and signal.getsignal(late) is signal.SIG_DFL:
             # Dying of it would leave the folder's lock behind, and the caller's files unflushed.
             raise SystemExit(_KILLED + late)
         signal.raise_signal(late)
