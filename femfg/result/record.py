@@ -73,15 +73,7 @@ class Record:
     @cached_property
     def _layout(self) -> tuple[list[int], Array]:
         parts = self.comm.allgather(self.owned)
-        return [len(part) for part in parts], np.concatenate(parts)
-
-    @cached_property
-    def _places(self) -> Array:
-        """Where each unknown lies when the ranks' parts are laid end to end."""
-        order = self._layout[1]
-        places = np.empty(len(order), np.intp)
-        places[order] = np.arange(len(order))
-        return places
+        return [len(part) for part in parts], np.concatenate(parts, dtype=np.intp)
 
     def join(self, local: Array, root: int | None = None) -> Array:
         """Lay the ranks' coefficients end to end, on all ranks or on ``root``. Collective.
@@ -106,7 +98,10 @@ class Record:
     def gather(self, local: Array, root: int | None = None) -> Array:
         """Return whole coefficient vectors, (components, size), where `join` would. Collective."""
         joined = self.join(local, root)
-        return joined.take(self._places, axis=1) if joined.shape[1] else joined
+        whole = np.empty(joined.shape)
+        for row, values in zip(whole, joined, strict=True):
+            row[self._layout[1][: len(row)]] = values
+        return whole
 
     def level(self, name: str, index: int, root: int | None = None) -> Array:
         """Return one whole level of a series, on all ranks or on ``root``. Collective."""
