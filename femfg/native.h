@@ -10,6 +10,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 64")
+#define EACH(i, count) UNROLL for (int i = 0; i < (count); i++)
 
 typedef PyObject *array;
 

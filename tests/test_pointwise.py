@@ -81,7 +81,7 @@ def test_a_price_is_the_derivative_of_its_cost(kind, signed):
         for s in (-1, 0, 1)
     )
     change = (above.values - below.values).item() / 2
-    assert change == pytest.approx((at.loads * direction).sum(), rel=1e-6)
+    assert change == pytest.approx((played.pricing.loads(at) * direction).sum(), rel=1e-6)
 
 
 @pytest.mark.parametrize("backend", ["fem", "spectral"])

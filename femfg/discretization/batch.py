@@ -32,6 +32,9 @@ class Batch:
     held: Batch | None = None
     """If set, the nonlocal parts of formulas keep the values that they have there."""
 
+    find_state: Callable[[], Array] | None = None
+    """If set, a cheaper way to the state."""
+
     def __init__(
         self,
         pricing: Pricing,
@@ -67,7 +70,12 @@ class Batch:
 
     @cached_property
     def state(self) -> Array:
-        return self.pricing.velocity.state(self.density)
+        velocity = self.pricing.velocity
+        if self.find_state is not None:
+            return self.find_state()
+        if "populations" in vars(self):
+            return velocity.state(self.density)
+        return velocity.state_of(self.pricing.net(self.coefficients))
 
     @cached_property
     def induced(self) -> Array:

@@ -11,7 +11,7 @@ from femfg.discretization import laws
 from femfg.discretization.batch import Batch, FlowBatch
 from femfg.discretization.interface import Frozen
 from femfg.discretization.laws import Drive, Plan
-from femfg.discretization.pricing import Effects
+from femfg.discretization.pricing import Effects, Priced
 from femfg.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,34 +25,44 @@ def costs(
 
     The last axis holds what is paid in each step, and then at the horizon.
     """
-    agents, time, crowds = game.agents, game.time, len(game.pricing.rows)
-    sums, own = np.zeros((crowds, 3, time.steps + 1)), game.problem.on == "density"
+    time, own = game.time, game.problem.on == "density"
+    sums = np.zeros((len(game.pricing.rows), 3, time.steps + 1))
     with np.errstate(all="ignore"):
-        for steps in game.batches:
-            batch, plan = game.batch(time.density(density, steps), steps, flow), drive(steps)
-            control, weights = plan.control(agents, batch), time.weights[:, steps]
-            rates = efforts(game, batch, plan, control).reshape(2, crowds, -1, len(batch.times))
-            sums[:, ::2, steps] = (rates.sum(axis=2) * weights).swapaxes(0, 1)
-            if not own:
-                continue
-            effects = Effects()
-            if out is not None and agents.stirs and plan.given is None:
-                # Where the control makes up for a frozen flow, it answers another gradient.
-                slope = plan.slope if plan.velocity is None else agents.marginal(batch, control)
-                effects = agents.effects(batch, np.asarray(slope), plan.potential)
-            priced = game.pricing("running", batch, out is not None, effects)
-            sums[:, 1, steps] = priced.values * weights
-            if out is not None and priced.loads is not None:
-                out.running[:, steps] = game.space.assemble(priced.loads) / game.lumped
-                if game.velocity.coupled:
+        for span, batches in game.spans_of(density, flow):
+            priced = []
+            for steps, batch in batches:
+                sums[:, :, steps], running = _on_the_way(game, batch, drive(steps), out is not None)
+                sums[:, :, steps] *= time.weights[:, None, steps]
+                priced.append(running)
+                if own and out is not None and game.velocity.coupled:
                     out.flow[steps] = batch.state
-                if out.density.size:
+                if own and out is not None and out.density.size:
                     out.density[:, steps] = batch.coefficients
+            if own and out is not None:
+                loads = game.space.assemble(game.pricing.loads(*priced))
+                np.divide(loads, game.lumped, out=out.running[:, span])
         if own:
             sums[:, 2, -1] = _end(game, density[:, -1], out) * time.last
         else:
             sums[0, 1, :-1], sums[0, 2, -1] = _pay(game, density, out)
     return game.grid.sum(sums)
+
+
+def _on_the_way(game: Game, batch: Batch, plan: Plan, prices: bool) -> tuple[Array, Priced]:
+    """Return the rates of `costs` on a batch, and its running terms."""
+    agents, crowds = game.agents, len(game.pricing.rows)
+    control, priced = plan.control(agents, batch), Priced(np.zeros((crowds, len(batch.times))))
+    work, tolls = (
+        efforts(game, batch, plan, control).reshape(2, crowds, -1, len(batch.times)).sum(2)
+    )
+    if game.problem.on == "density":
+        effects = Effects()
+        if prices and agents.stirs and plan.given is None:
+            # Where the control makes up for a frozen flow, it answers another gradient.
+            slope = plan.slope if plan.velocity is None else agents.marginal(batch, control)
+            effects = agents.effects(batch, np.asarray(slope), plan.potential)
+        priced = game.pricing("running", batch, prices, effects)
+    return np.stack([work, priced.values, tolls], axis=1), priced
 
 
 def efforts(game: Game, batch: Batch, plan: Plan, control: Array) -> Array:
@@ -88,8 +98,8 @@ def end_batch(game: Game, final: Array) -> Batch:
 
 def _end(game: Game, final: Array, out: Frozen | None) -> Array:
     priced = game.pricing("terminal", end_batch(game, final), out is not None)
-    if out is not None and priced.loads is not None:
-        out.terminal[:] = game.mass_solve(priced.loads[:, 0])
+    if out is not None:
+        out.terminal[:] = game.mass_solve(game.pricing.loads(priced)[:, 0])
     return priced.values[:, 0]
 
 
@@ -97,7 +107,7 @@ def flow_prices(game: Game) -> Frozen:
     """Return the prices of the paper's MFG-1, from the given vorticity. It has one stage only."""
 
     def loads(part: str, times: Array) -> Array:
-        return np.asarray(game.pricing(part, FlowBatch(game.pricing, times), True).loads)
+        return game.pricing.loads(game.pricing(part, FlowBatch(game.pricing, times), True))
 
     prices = game.blank()
     for steps in game.batches:

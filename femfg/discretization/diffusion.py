@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 _MOST_NODES = 500_000
 """The most whose LU factors one rank can afford."""
-_FEW_NODES = 200
-"""Up to this many, a dense product is faster than the call of a sparse one."""
 _LOOKS = 5
 """The times at which a D that changes is sampled for its greatest value."""
 
@@ -85,20 +83,13 @@ class Diffusion:
         diagonal = self._space.mass.diagonal()  # type: ignore[attr-defined]
         return 4 * max(self._space.grid.largest(k.diagonal() / diagonal) for k in self.matrices)
 
-    @cached_property
-    def _dense(self) -> Array | None:
-        if self.matrices is None or self._space.size > _FEW_NODES:
-            return None
-        return np.array([matrix.toarray() for matrix in self.matrices])
-
-    def apply(self, x: Array) -> Array:
-        """Return the load K x."""
-        if self.matrices is None:
-            slope = self._space.gradients(x * np.array(self._tops)[:, None, None])
-            return self._space.load(vector=slope)
-        if self._dense is not None:
-            return x @ self._dense
-        return np.array([apply(k, row) for k, row in zip(self.matrices, x, strict=True)])
+    def apply(self, x: Array, factor: float = 1.0) -> Array:
+        """Return the load ``factor`` K x."""
+        if self._uniform:
+            return self._space.form(x, 0.0, factor * self.typical)
+        if self.plain or self.matrices is None:
+            return self._space.form(x * np.array(self._tops)[:, None, None], 0.0, factor)
+        return factor * np.array([apply(k, row) for k, row in zip(self.matrices, x, strict=True)])
 
     def solver(self, shift: float) -> LinearSolver:
         """Return the inverse of M + shift K."""

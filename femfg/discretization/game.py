@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property, lru_cache, partial
 
 from mpi4py import MPI
 
@@ -17,11 +17,19 @@ from femfg.discretization.agents import Agents
 from femfg.discretization.batch import Batch
 from femfg.discretization.diffusion import Diffusion
 from femfg.discretization.doors import Doors, Gate
-from femfg.discretization.interface import Assessment, Cost, Frozen, Response, Stage, SweepFailed
+from femfg.discretization.interface import (
+    Assessment,
+    Cost,
+    Frozen,
+    Response,
+    Scales,
+    Stage,
+    SweepFailed,
+)
 from femfg.discretization.laws import Drive, Plan, Transport, Valuation
 from femfg.discretization.pricing import Pricing
 from femfg.discretization.sight.courses import courses
-from femfg.discretization.space import Space
+from femfg.discretization.space import AT_ONCE, Space
 from femfg.discretization.spectral.space import FourierSpace
 from femfg.discretization.stepping.imex import ImexStepper
 from femfg.discretization.stepping.midpoint import MidpointStepper
@@ -98,7 +106,11 @@ class Game:
         batch = max(1, _BATCH_POINTS // max(grid.comm.allgather(len(grid.weights))))
         steps = self.time.steps
         self.batches = [slice(n, min(n + batch, steps)) for n in range(0, steps, batch)]
+        span = batch * -(-AT_ONCE // batch)
+        self.spans = [slice(n, min(n + span, steps)) for n in range(0, steps, span)]
+        """Runs of whole batches, whose linear solves are made together."""
         self.sealed = steady.sealed(self)
+        self.measured: dict[Stage, Scales] = {}
         self._priced: tuple[weakref.ref[Array], Stage, Array] | None = None
         self._stepper: tuple[float, MidpointStepper | ImexStepper] | None = None
 
@@ -162,6 +174,28 @@ class Game:
         return Batch(
             self.pricing, middles, self.time.middles[steps], state, self.time.shares(steps)
         )
+
+    def spans_of(
+        self, density: Array, flow: Array | None = None
+    ) -> Iterator[tuple[slice, Iterator[tuple[slice, Batch]]]]:
+        """Yield each span with its batches of q̄. ``flow`` is the state of Tq, if it is known."""
+
+        def batches(span: slice) -> Iterator[tuple[slice, Batch]]:
+            middles, length = self.time.density(density, span), self.batches[0].stop
+            states = cache(partial(self._states, middles))
+            for steps in self.batches[span.start // length : -(-span.stop // length)]:
+                part = slice(steps.start - span.start, steps.stop - span.start)
+                batch = self.batch(middles[:, part], steps, flow)
+                batch.find_state = partial(lambda part: states()[part], part)
+                yield steps, batch
+
+        return ((span, batches(span)) for span in self.spans)
+
+    def batches_of(self, density: Array) -> Iterator[tuple[slice, Batch]]:
+        return (pair for _, batches in self.spans_of(density) for pair in batches)
+
+    def _states(self, populations: Array) -> Array:
+        return self.velocity.state_of(self.pricing.net(populations))
 
     def frozen_batch(self, frozen: Frozen, steps: slice) -> Batch:
         return self.batch(frozen.density[:, steps], steps, frozen.flow)
@@ -276,17 +310,20 @@ class Game:
         self.freeze(response.density, response.frozen)
         return response
 
-    def flow_states(self, density: Array) -> Array:
+    def flow_states(self, density: Array, out: Array | None = None) -> Array:
         """Return the state of Tq at the midpoints."""
-        if not self.velocity.coupled:
-            return np.zeros((self.time.steps, 0))
-        middles = (self.pricing.net(self.time.density(density, steps)) for steps in self.batches)
-        return np.concatenate([self.velocity.state(self.space.values(q)) for q in middles])
+        size = self.velocity.state_size * self.velocity.coupled
+        out = np.empty((self.time.steps, size)) if out is None else out
+        for span in self.spans if self.velocity.coupled else ():
+            out[span] = self._states(self.time.density(density, span))
+        return out
 
-    def freeze(self, density: Array, out: Frozen | None = None) -> Frozen:
-        """Return the data that hold a density and its flow."""
+    def freeze(
+        self, density: Array, out: Frozen | None = None, flow: Array | None = None
+    ) -> Frozen:
+        """Return the data that hold a density, and the state of its own or another ``flow``."""
         out = out or self.blank()
-        out.flow[:] = self.flow_states(density)
+        out.flow[:] = self.flow_states(density, out.flow) if flow is None else flow
         if self.problem.reacts:
             out.density[:] = self.time.density(density)
         return out
@@ -318,6 +355,11 @@ class Game:
         if self._priced and self._priced[0]() is response.density and self._priced[1] == self.stage:
             return self._priced[2]
         return costing.costs(self, response.density, self.drive(response))
+
+    @cached_property
+    def reach(self) -> Array:
+        """One node spacing for each point. The geometric mean spares cells along a layer."""
+        return np.asarray(self.space.spacing.prod(axis=0) ** (1 / len(self.space.spacing)))
 
     @cached_property
     def flow_prices(self) -> Frozen:

@@ -80,21 +80,29 @@ def examine(
 
 def _in_space(game: Game, density: Array, drive: Drive) -> dict[str, float]:
     space, weights, agents, sums = game.space, game.grid.weights, game.agents, np.zeros(9)
-    for steps in game.batches:
-        batch = game.batch(game.time.density(density, steps), steps)
+    by_reach = weights * game.reach**2
+    for steps, batch in game.batches_of(density):
         q, slopes = batch.populations, space.gradients(batch.coefficients)
-        control = drive(steps).control(agents, batch)
-        cell = agents.speed(batch, control) * _reach(space.spacing)
+        size, plan = abs(q), drive(steps)
+        b = plan.speed(agents, batch)
+        speed = dot(b, b)
         if game.diffusion:
-            cell = cell * game.stage.diffusion / game.diffusivity(batch.times)
-        m = np.array([m + 0 * q[0] for m in batch.mobilities]) * abs(agents.carrier(batch))
+            speed *= (game.stage.diffusion / game.diffusivity(batch.times)) ** 2
         # A field that may change sign is wrong only where its negative part is steered.
-        steered = not game.signed or (agents.carries and game.grid.largest(abs(control)) > 0)
-        integrands = [
-            *(np.maximum(-q, 0) * steered, abs(q), abs(q) * dot(cell, cell)),
-            *(dot(slopes, slopes) * _reach(space.spacing) ** 2, q**2, np.maximum(-m, 0), abs(m)),
+        steered = not game.signed or (
+            agents.carries and game.grid.largest(abs(plan.control(agents, batch))) > 0
+        )
+        parts = [
+            -(np.minimum(q, 0) @ weights) * steered,
+            size @ weights,
+            (size * speed) @ by_reach,
+            dot(slopes, slopes) @ by_reach,
+            (q * q) @ weights,
         ]
-        sums[:7] += [(f @ weights).sum(axis=0) @ game.time.widths[steps] for f in integrands]
+        if game.problem.reacts:
+            m = np.array([m + 0 * q[0] for m in batch.mobilities]) * abs(agents.carrier(batch))
+            parts += [np.maximum(-m, 0) @ weights, abs(m) @ weights]
+        sums[: len(parts)] += [part.sum(axis=0) @ game.time.widths[steps] for part in parts]
     sums[7] = (np.maximum(-space.values(density[:, -1]), 0) @ weights).sum() * steered
     sums[8] = (abs(density) @ space.lumped).sum(axis=0)[-1]
     negative, total, speed, slope, square, backward, mobility, final, left = game.grid.sum(
@@ -153,11 +161,6 @@ def _lasting(game: Game, density: Array) -> float:
     return float(middles / levels) if levels else 1.0
 
 
-def _reach(spacing: Array) -> Array:
-    """One node spacing for each point. The geometric mean spares cells stretched along a layer."""
-    return np.asarray(spacing.prod(axis=0) ** (1 / len(spacing)))
-
-
 def _in_time(game: Game, density: Array) -> float:
     """Return the sum of the steps' local errors, Δt³ ‖q‴‖₁ / 12, over the mass."""
     times, total = game.time.middles, 0.0
@@ -169,7 +172,8 @@ def _in_time(game: Game, density: Array) -> float:
     for first in range(len(times) - 3):
         near = times[first : first + 4]
         shares = [1 / math.prod(t - other for other in near if other != t) for t in near]
-        third = np.tensordot(shares, game.time.density(density, slice(first, first + 4)), (0, 1))
+        later = np.array(shares) * game.time.implicit[first : first + 4]
+        third = (np.r_[shares - later, 0] + np.r_[0, later]) @ density[:, first : first + 5]
         total += (near[2] - near[1]) ** 3 / 2 * (abs(third) @ game.space.lumped).sum()
     return float(game.grid.sum(total)) / game.mass
 
@@ -207,6 +211,6 @@ def blame(game: Game, failure: SweepFailed) -> list[str]:
     """Return a warning if the mesh is too coarse for the velocity of a failed step. Collective."""
     if (b := failure.velocity) is None:
         return []
-    peclet = game.grid.largest(np.sqrt(dot(b, b)) * _reach(game.space.spacing)) / game.diffusion / 2
+    peclet = game.grid.largest(np.sqrt(dot(b, b)) * game.reach) / game.diffusion / 2
     text = f"The cell Péclet number reaches {peclet:.2g} in that step, over the limit {PECLET:g}."
     return [f"{text} {finer(game, 2)}."] if peclet > PECLET else []

@@ -60,6 +60,18 @@ class Stage:
         return self.soft or self.diffusion != 1 or self.weight != 1
 
 
+class Scales(NamedTuple):
+    """They are measured on the initial density."""
+
+    turning: float
+    """The radians through which its own flow turns it, before it diffuses or the horizon comes."""
+    peclet: float
+    """Speed × node spacing / 2D, where the mass is."""
+    running_gain: float
+    terminal_gain: float
+    """The factors by which a sweep amplifies an error in the prices."""
+
+
 class Frozen:
     """The data that a sweep holds fixed, as views of one ``vector``.
 
@@ -92,6 +104,8 @@ class Response:
     """Whether the frozen flow is known to be that of ``density``."""
     potential: Array | None = None
     """If the control answers not φ but this p, which has shape (populations, steps, nodes)."""
+    near: bool = False
+    """Whether it is a start that may already solve the game, having done so on a coarser mesh."""
 
 
 class Gradient(NamedTuple):

@@ -38,6 +38,12 @@ class Plan(NamedTuple):
         assert self.slope is not None
         return agents.answer(batch, self.slope)
 
+    def speed(self, agents: Agents, batch: Batch) -> Array:
+        """Return the velocity that carries q."""
+        if self.velocity is not None:
+            return self.velocity
+        return agents.speed(batch, self.control(agents, batch))
+
 
 type Drive = Callable[[slice], Plan]
 
@@ -68,8 +74,7 @@ class Transport:
 
     def linearised(self, q: Array) -> tuple[Transport, Array]:
         """Return itself, as it is nearly linear, and the velocity that carries q."""
-        batch, agents = self._game.batch(q, self._steps), self._game.agents
-        return self, agents.speed(batch, self._plan.control(agents, batch))
+        return self, self._plan.speed(self._game.agents, self._game.batch(q, self._steps))
 
     def __call__(self, q: Array) -> Array:
         game = self._game
@@ -98,7 +103,7 @@ class Valuation:
         game, batch = self._game, self._batch
         policy = self._policy or game.plan(phi, batch.times)
         tangent = self if self._policy else Valuation(game, batch, policy)
-        return tangent, game.agents.speed(batch, policy.control(game.agents, batch))
+        return tangent, policy.speed(game.agents, batch)
 
     def __call__(self, phi: Array, whole: bool = False) -> Array:
         game, batch, policy = self._game, self._batch, self._policy

@@ -12,10 +12,10 @@ from femfg.discretization.coupled.size import is_complete, linear_method
 from femfg.discretization.findings import Finding
 from femfg.discretization.game import Game
 from femfg.discretization.health import examine, smoothing_bias
-from femfg.discretization.interface import Cost, Response, Stage
+from femfg.discretization.interface import Cost, Response, Scales, Stage
 from femfg.discretization.paths import Path as Path
 from femfg.discretization.residual import negative_share
-from femfg.discretization.scales import Scales, measure
+from femfg.discretization.scales import measure
 from femfg.discretization.stiffness import Gains as Gains
 from femfg.errors import InputError
 from femfg.problem import convexity

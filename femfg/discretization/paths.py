@@ -31,10 +31,8 @@ class Path:
         drive, flow = game.drive(response), game.flow_states(response.density)
 
         def velocity(steps: slice) -> Array:
-            if (plan := drive(steps)).velocity is not None:
-                return plan.velocity
             batch = game.batch(game.time.density(response.density, steps), steps, flow)
-            return game.agents.speed(batch, plan.control(game.agents, batch))
+            return drive(steps).speed(game.agents, batch)
 
         return cls(game, response.density, _collect(game, velocity), flow)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -33,8 +33,11 @@ NUDGE = 1e-4
 class Priced(NamedTuple):
     values: Array
     """This rank's part of each crowd's cost: (crowds, times)."""
-    loads: Array | None
-    """The load of the price: (populations, times, nodes)."""
+    direct: Array | None = None
+    """The load of the price, (populations, times, nodes), without the part through ψ."""
+    by_stream: Array | None = None
+    """The load of the derivative by ψ: (times, nodes). `Pricing.loads` joins the two."""
+    shares: Array | None = None
 
 
 class Effects(NamedTuple):
@@ -131,7 +134,7 @@ class Pricing:
     ) -> Priced:
         """Price the "running" or the "terminal" terms. Further ``effects`` share their T*."""
         shape, weights = batch.populations.shape, self.space.grid.weights
-        values, local = np.zeros((len(self.rows), shape[1])), np.zeros(shape) if prices else None
+        values, local = np.zeros((len(self.rows), shape[1])), cache(partial(np.zeros, shape))
         signs, loads = self.signs[:, None, None], np.zeros((*shape[:2], self.space.size))
         pull = effects.by_flow
         for index, view, term, weight in self._terms(part, batch):
@@ -145,24 +148,42 @@ class Pricing:
             else:
                 integrand = term.integrand(view)
                 value, by_velocity = integrand.value @ weights, integrand.by_velocity
-                if local is not None:
+                if prices:
                     self._add(local, integrand, view, worth)
             values[index] += weight * value
-            if local is None:
+            if not prices:
                 continue
             if by_stream is not None:
                 rows = slice(None) if shared else view.rows
-                local[rows] += worth * signs[rows] * self.velocity.stream_transpose(by_stream)
+                local()[rows] += worth * signs[rows] * self.velocity.stream_transpose(by_stream)
             if by_velocity is not None and shared:
-                pull = worth * by_velocity if pull is None else pull + worth * by_velocity
+                by_velocity = _times(worth, by_velocity)
+                pull = by_velocity if pull is None else pull + by_velocity
             elif by_velocity is not None:
-                local[view.rows] += self.velocity.transpose(worth * by_velocity)
-        if local is None:
-            return Priced(values, None)
+                local()[view.rows] += self.velocity.transpose(worth * by_velocity)
+        if not prices:
+            return Priced(values)
+        by_stream = None
+        if pull is not None and self.velocity.has_stream:
+            by_stream = self.velocity.calculus.by_stream(pull)
+            pull = None
         if pull is not None or effects.by_density is not None:
-            local += self.felt(Effects(pull, effects.by_density))
-        loads += self.space.load(local)
-        return Priced(values, loads if batch.shares is None else loads / batch.shares)
+            local()[:] += self.felt(Effects(pull, effects.by_density))
+        if local.cache_info().currsize:
+            loads += self.space.load(local())
+        return Priced(values, loads, by_stream, batch.shares)
+
+    def loads(self, *batches: Priced) -> Array:
+        """Return the load of the price, (populations, times, nodes), for batches in a row."""
+        _, *parts = zip(*batches, strict=True)
+        loads, by_stream, shares = (
+            None if part[0] is None else np.concatenate(part, axis=-2) for part in parts
+        )
+        assert loads is not None
+        if by_stream is not None:
+            through = self.space.form(self.velocity.stream_of(by_stream))
+            loads += _times(self.signs[:, None, None], through)
+        return loads if shares is None else loads / shares
 
     def felt(self, effects: Effects) -> Array | float:
         """Return the whole derivative by each population."""
@@ -176,7 +197,7 @@ class Pricing:
         price = np.zeros(batch.populations.shape)
         for _, view, term, weight in self._terms(part, batch):
             if not (term.linear or isinstance(term, Energy | Functional)):
-                self._add(price, term.integrand(view), view, weight * view.share)
+                self._add(lambda: price, term.integrand(view), view, weight * view.share)
         return price if batch.shares is None else price / batch.shares
 
     def uniform_curvature(self, part: str, batch: Batch) -> Array | float:
@@ -194,14 +215,17 @@ class Pricing:
                 total[view.rows] += weight * self.space.values(rate)
         return total
 
-    def _add(self, price: Array, integrand: Integrand, view: View, worth: Array | float) -> None:
+    def _add(
+        self, price: Callable[[], Array], integrand: Integrand, view: View, worth: Array | float
+    ) -> None:
         """Add a term's price, apart from its T*."""
         if integrand.by_density is not None:
-            price[view.rows] += worth * self.signs[view.rows, None, None] * integrand.by_density
+            signed = worth * self.signs[view.rows, None, None]
+            price()[view.rows] += _times(signed, integrand.by_density)
         if integrand.by_population is not None:
-            price[view.rows] += worth * integrand.by_population
+            price()[view.rows] += _times(worth, integrand.by_population)
         if integrand.on_others is not None:
-            price += worth * integrand.on_others
+            price()[:] += worth * integrand.on_others
 
     def _functional(
         self, term: Functional, view: View
@@ -226,3 +250,8 @@ class Pricing:
             np.stack(by_u, axis=1) if velocity.coupled and by_u[0] is not None else None,
             np.array(by_psi) if velocity.coupled and by_psi[0] is not None else None,
         )
+
+
+def _times(factor: Array | float, values: Array) -> Array:
+    """Multiply, but spare the pass over memory if the factor is the number 1."""
+    return values if np.size(factor) == 1 and factor == 1 else factor * values

@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from femfg.discretization.game import Game
+from femfg.discretization.interface import Scales
 from femfg.discretization.stiffness import Gains
 from femfg.problem.controls import dot
 
 
-class Scales(NamedTuple):
-    """They are measured on the initial density."""
-
-    turning: float
-    """The radians through which its own flow turns it, before it diffuses or the horizon comes."""
-    peclet: float
-    """Speed × node spacing / 2D, where the mass is."""
-    running_gain: float
-    terminal_gain: float
-    """The factors by which a sweep amplifies an error in the prices."""
-
-
 def measure(game: Game) -> Scales:
-    """Collective."""
+    """Return those of the game's stage. Collective."""
+    if game.stage not in game.measured:
+        game.measured[game.stage] = _measure(game)
+    return game.measured[game.stage]
+
+
+def _measure(game: Game) -> Scales:
     space, grid, velocity = game.space, game.grid, game.velocity
     q, slope = space.values(game.initial), space.gradients(game.initial)
     size, steep = grid.integrate(np.array([q * q, dot(slope, slope)])).sum(axis=1)
@@ -39,7 +33,7 @@ def measure(game: Game) -> Scales:
 
     lifetime = min(game.time.duration, width**2 / game.diffusion)
     turning = speed(batch.induced) * lifetime / width if velocity.coupled else 0.0
-    u, spacing = batch.flow, space.spacing.prod(axis=0) ** (1 / grid.mesh.cell_dim)
+    u, spacing = batch.flow, game.reach
     peclet = speed(None if u is None else u * spacing) / (2 * game.diffusion)
     gains = Gains(
         game, np.broadcast_to(game.initial[:, None], (len(q), game.time.steps + 1, space.size))

@@ -11,6 +11,9 @@ from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis
 from femfg.problem.grid import Grid
 
+AT_ONCE = 8
+"""So many loads cost a direct solver little more than two, as it reads its factor once for all."""
+
 
 class LinearSolver(Protocol):
     def __call__(self, load: Array, guess: Array | None = None) -> Array:
@@ -90,4 +93,8 @@ def curl(gradient: Array, normals: Array | None) -> Array:
 def curl_transpose(vector: Array, normals: Array | None) -> Array:
     if normals is not None:
         return curl(vector, -normals)
-    return vector if len(vector) == 1 else np.array([-vector[1], vector[0]])
+    return (
+        vector
+        if len(vector) == 1
+        else vector[::-1] * np.reshape([-1, 1], (2, *[1] * (vector.ndim - 1)))
+    )

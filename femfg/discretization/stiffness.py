@@ -22,8 +22,12 @@ def _curvature(
     game: Game, part: str, only: Callable[[Term], bool], density: Array, times: Array
 ) -> Array:
     """Return |q F″(q)| of some terms at the nodes, by scaling the density a little."""
+    length, pricing = game.batches[0].stop, game.pricing
+    parts = [slice(n, n + length) for n in range(0, len(times), length)]
     before, after = (
-        np.asarray(game.pricing(part, Batch(game.pricing, q, times), True, only=only).loads)
+        pricing.loads(
+            *(pricing(part, Batch(pricing, q[:, n], times[n]), True, only=only) for n in parts)
+        )
         for q in (density, density * (1 + _NUDGE))
     )
     return abs(game.space.assemble(after - before)) / (_NUDGE * game.lumped)

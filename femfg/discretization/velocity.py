@@ -34,8 +34,11 @@ class SpaceCalculus:
         return curl(self._space.gradients(psi), self._space.grid.normals)
 
     def velocity_transpose(self, vector: Array, radius: float | None = None) -> Array:
-        load = self._space.load(vector=curl_transpose(vector, self._space.grid.normals))
-        return self._space.values(self.stream_solver(radius)(load, None))
+        return self._space.values(self.stream_solver(radius)(self.by_stream(vector), None))
+
+    def by_stream(self, vector: Array) -> Array:
+        """Return the load of a derivative by ψ, from that by its velocity."""
+        return self._space.load(vector=curl_transpose(vector, self._space.grid.normals))
 
     def smooth(self, scalar: Array, length: float) -> Array:
         return self._space.values(self.solver(length**2)(self._space.load(scalar)))
@@ -91,9 +94,19 @@ class Velocity:
     def state(self, density: Array) -> Array:
         """Return the state of Tq, from q at the points."""
         if self.has_stream:
-            return self.calculus.stream_solver(self._radius)(self._space.load(density), None)
+            return self.stream_of(self._space.load(density))
         rows = [self._checked("apply", row, self._shape).ravel() for row in density]
         return np.reshape(rows, (len(density), self.state_size))
+
+    def state_of(self, coefficients: Array) -> Array:
+        """Return the same from q's coefficients."""
+        if self.has_stream:
+            return self.stream_of(self._space.form(coefficients))
+        return self.state(self._space.values(coefficients))
+
+    def stream_of(self, load: Array) -> Array:
+        """Return ψ of a load. This map is its own transpose."""
+        return self.calculus.stream_solver(self._radius)(load, None)
 
     def induced(self, state: Array) -> Array:
         """Return Tq at the points, with shape (dim, times, points)."""
@@ -110,7 +123,7 @@ class Velocity:
 
     def stream_transpose(self, load: Array) -> Array:
         """Return the derivative by q at the points, from the load of one by ψ."""
-        return self._space.values(self.calculus.stream_solver(self._radius)(load, None))
+        return self._space.values(self.stream_of(load))
 
     def _checked(self, method: str, argument: Array, shape: tuple[int, ...]) -> Array:
         call: Callable[..., Array] = getattr(self._operator, method)

@@ -24,7 +24,7 @@ _WORTHWHILE = {"anderson": 8000, "descent": 2000, "newton": 200}
 _FEWEST_STEPS = 50
 _PECLET = 5.0
 """A coarse stage has enough diffusion to hold the initial flow's cell Péclet number to this."""
-_TOLERANCE, _ROUGH_TOLERANCE, _MOST_SWEEPS = 1e-3, 0.05, 300
+_TOLERANCE, _ROUGH_TOLERANCE, _MOST_SWEEPS = 5e-4, 0.05, 300
 """A start need not be closer than the next grid, or the next diffusion, will move it. A fast flow
 magnifies that, and so does an exit, so their starts are always rough."""
 
@@ -65,7 +65,7 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
         "solving first with %d unknowns, %d steps and diffusion %.3g",
         *(coarse.space.dofs, coarse.time.steps, coarse.diffusion),
     )
-    solution = run_sweeps(coarse, start, ease=easier, observer=observer, rough=True)
+    solution = run_sweeps(coarse, start, ease=easier, observer=observer, rough=True, coarser=True)
     # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
     noisy = method == "anderson" and set(solution.warnings) - set(notes(game))
     logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)
@@ -77,7 +77,7 @@ def _coarser(game: Game, roughly: bool) -> tuple[Problem, Settings]:
     settings = settings.replace(
         **game.time.ends,
         steps=max(settings.steps // 2, min(settings.steps, _FEWEST_STEPS)),
-        tolerance=max(settings.tolerance, _ROUGH_TOLERANCE if roughly else _TOLERANCE),
+        tolerance=max(settings.tolerance / 2, _ROUGH_TOLERANCE if roughly else _TOLERANCE),
         max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
     )
     if domain.refine:

@@ -101,7 +101,14 @@ def carry_out(
                 coarse, ease = coarse_start(game, shown(watcher.poll))
         resumed = resuming and coarse is None and not answers
         preparing = comm.bcast(time.perf_counter() - began)
-        solution = run_sweeps(game, start or coarse, resuming=resumed, ease=ease, observer=observer)
+        solution = run_sweeps(
+            game,
+            start or coarse,
+            resuming=resumed,
+            ease=ease,
+            observer=observer,
+            coarser=start is None,
+        )
         if coarse is not None:
             solution.summary["coarse_sweeps"] = coarse.sweeps
         solution.summary["seconds"] += preparing
@@ -120,6 +127,7 @@ def carry_out(
                 game, answers[0] = run(problem, longer, answers[0], watcher.sweep)
         began, spent = time.perf_counter(), answers[0].summary["seconds"]
         if answers[0].converged:
+            watcher.milestone(answers[0], sure=False)
             answers[0] = settle(game, answers[0], watcher.sweep, watcher.poll)
         if answers[0].status != "interrupted":
             sight = check_sight(answers[0], game)

@@ -34,9 +34,11 @@ class Stop(Exception):
     """An observer raises this on every rank to end the run with the status "interrupted"."""
 
 
-type Observer = Callable[[int, dict[str, Any], Callable[[], Solution]], None]
+type SoFar = Callable[[], Solution]
+type Observer = Callable[[int, dict[str, Any], SoFar | None], None]
 """Called on every rank after each sweep, with its number, its entry in the history, and a
-collective function that returns the run so far. That solution is valid until the call returns."""
+collective function that returns the run so far. That solution is valid until the call returns.
+After the sweep that converges there is None in its place, as the result itself follows."""
 
 
 class _Run:
@@ -63,7 +65,7 @@ class _Run:
         self.history.append(entry)
         return entry
 
-    def solution(self, status: str = "running", reason: str = "") -> Solution:
+    def solution(self, status: str = "running", reason: str = "", rough: bool = False) -> Solution:
         game, last, running = self.game, self.last, status == "running"
         assert last is not None
         game.stage, response = last.stage, last.response
@@ -105,10 +107,10 @@ class _Run:
         )
         if last.gap is not None:
             summary["duality_gap"] = last.gap
-        if not running:
+        if not (running or rough):
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
             summary |= of_players(game, response)
-        record = capture(game, response, lazy=running)
+        record = capture(game, response, lazy=running, whole=not rough)
         summary["seconds"] = game.comm.bcast(time.perf_counter() - self._began)
         return Solution(game.problem, game.settings, record, summary)
 
@@ -144,12 +146,14 @@ def run_sweeps(
     observer: Observer | None = None,
     methods: list[str] | None = None,
     rough: bool = False,
+    coarser: bool = False,
 ) -> Solution:
     """Iterate until the game is solved or cannot be. The status says which. Collective.
 
     When ``resuming``, the history and the stage of ``start`` carry on, and ``max_sweeps``
     counts from there. Otherwise ``start`` is known to have ``ease`` times the diffusion.
     A ``rough`` run is only to give a start, which is not worth falling back to the convex method.
+    With ``coarser``, the ``start`` is such a run of this game.
     """
     operations = Operations(game)
     methods = methods or [
@@ -160,7 +164,8 @@ def run_sweeps(
     run = _Run(game, start.summary if resuming and start is not None else {})
     with threadpool_limits(1):
         guess = None if start is None else restore(game, start.record)
-        if start is not None:
+        if start is not None and guess is not None:
+            guess.near = coarser and start.summary["residual"] < game.settings.tolerance
             stage = Stage(**start.summary.get("stage", {}))
             if not game.logarithmic or not (resuming or start.converged):
                 stage = dataclasses.replace(stage, smoothing=0.0, depth=0.0)
@@ -178,7 +183,7 @@ def run_sweeps(
         del iterates  # This frees the iteration's memory before the result takes its own.
         if run.last is None:
             run.note(_standing_still(game))
-        return run.solution(status, reason)
+        return run.solution(status, reason, rough)
 
 
 def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -> tuple[str, str]:
@@ -189,7 +194,7 @@ def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -
         logger.info("sweep %d: %s", *sweep[:2], extra={"sweep": sweep})
         try:
             if observer is not None:
-                observer(len(run.history), entry, run.solution)
+                observer(len(run.history), entry, None if iterate.converged else run.solution)
         except Stop as stop:
             if not iterate.converged:
                 return "interrupted", str(stop)

@@ -60,11 +60,12 @@ class Anderson(Solver):
         self._mixer.forget()
         self._costs.clear()
         self._trust, self._plain = 1.0, _PLAIN_STEPS if state is None else 1
+        near = guess is not None and guess.near and not self.game.stage.easier
+        accuracy = _INNER * self.game.settings.tolerance if near else _FIRST_ACCURACY
         self._take(
-            self._sweep(
-                None if state is None else Frozen(self._shapes, state), _FIRST_ACCURACY, guess
-            )
+            self._sweep(None if state is None else Frozen(self._shapes, state), accuracy, guess)
         )
+        self.arrived = near and self.current.residual < self.game.settings.tolerance
 
     def restage(self) -> Sweeps[bool]:
         """Price the same response again, which takes no sweep and keeps the history."""

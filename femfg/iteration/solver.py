@@ -38,6 +38,8 @@ class Solver(ABC):
     """The sweeps without progress after which a stage has stalled."""
     noisy_patience = math.inf
     """The sweeps without coming nearer, after which a warning from the health checks ends it."""
+    arrived = False
+    """Whether the state that it last began from was found to solve the game."""
     current: Iterate
     mismatch: float
     """How far the stage is from solved. The residual may be less, where costs are stiff."""
@@ -87,7 +89,7 @@ class Solver(ABC):
         silent = started and self.free_restart and state is not None
         del state, guess
         if (known or started) and not silent:
-            yield self._report(rejected=not started)
+            yield self._report(rejected=not started, converged=started and self.arrived)
         return started
 
     def converge(

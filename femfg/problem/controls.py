@@ -73,7 +73,7 @@ class Control(Checked, kw_only=True):
     def marginal(self, a: Array, m: Mobility) -> Array:
         """Return ∂L/∂a, the ∇φ that a control under the limit answers."""
         if self.exponent == 2:
-            return a / m
+            return a if isinstance(m, float) and m == 1 else a / m
         size = np.sqrt(dot(a, a)) + _FLAT
         return np.asarray(a * ((size / m) ** (self.exponent - 1) / size))
 

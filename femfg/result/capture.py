@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization import steady
 from femfg.discretization.batch import Batch
-from femfg.discretization.costing import efforts
+from femfg.discretization.doors import apply
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
-from femfg.discretization.laws import growth
-from femfg.discretization.space import curl
+from femfg.discretization.space import AT_ONCE, curl
 from femfg.errors import InputError
 from femfg.result.record import Record, Series
 
 
-def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
-    """Record a best response. With ``lazy``, derived series are computed when asked for."""
-    space, frozen, mass_solve = game.space, response.frozen, game.mass_solve
+def capture(game: Game, response: Response, *, lazy: bool = False, whole: bool = True) -> Record:
+    """Record a best response. With ``lazy``, derived series are computed when asked for.
+
+    Unless it is to be ``whole``, it has only what another run needs to start from.
+    """
+    space, frozen = game.space, response.frozen
     density, value, times = response.density, response.value, game.time.times
     if game.problem.steady:
         density, value, times = density[:, 1:], steady.centred(game, value)[0][:, :1], times[:1]
     derived = {
-        "price": (game.time.middles, lambda n: mass_solve(frozen.running[:, n] * space.lumped))
+        "price": _projected(game, game.time.middles, lambda n: frozen.running[:, n] * space.lumped)
     }
     held = {"density": (times, density), "value": (times, value)}
     if response.potential is not None:
@@ -36,9 +40,10 @@ def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
     def control(batch: Batch, n: int) -> Array:
         return game.plan(value[:, n, None], batch.times).control(game.agents, batch)
 
-    derived |= _derived(game, times, density, control)
+    if whole:
+        derived |= _derived(game, times, density, control)
     if all(crowd.control.usual for crowd in game.problem.crowds):
-        del derived["control"]
+        derived.pop("control", None)
     return _record(game, held, derived, lazy)
 
 
@@ -49,7 +54,26 @@ def capture_controlled(game: Game, density: Array, control: Callable[[float], Ar
     return _record(game, {"density": (times, density)}, derived, lazy=False)
 
 
-type _Derived = dict[str, tuple[Array, Callable[[int], Array]]]
+type _Levels = tuple[Array, Callable[[int], Array]]
+type _Derived = dict[str, _Levels]
+
+
+def _together(count: int, compute: Callable[[range], Array]) -> Callable[[int], Array]:
+    """Serve single levels out of several, which share their linear solves."""
+    known = lru_cache(1)(lambda first: compute(range(first, min(first + AT_ONCE, count))))
+
+    def level(n: int) -> Array:
+        group, place = divmod(range(count)[n], AT_ONCE)
+        return known(group * AT_ONCE)[place]
+
+    return level
+
+
+def _projected(game: Game, times: Array, load: Callable[[int], Array]) -> _Levels:
+    def solve(levels: range) -> Array:
+        return game.mass_solve(np.array([load(n) for n in levels]))
+
+    return times, _together(len(times), solve)
 
 
 def _record(
@@ -79,14 +103,19 @@ def _derived(
     def at(n: int) -> Batch:
         return Batch(pricing, density[:, n, None], times[n, None])
 
+    state = _together(len(times), lambda levels: velocity.state_of(pricing.net(density[:, levels])))
+
     def stream(n: int) -> Array:
-        return velocity.stream(at(n).state[0] if velocity.coupled else None, times[n])[None]
+        return velocity.stream(state(n) if velocity.coupled else None, times[n])[None]
 
     def vectors(values: Array) -> Array:
-        return game.project(np.ascontiguousarray(values)).reshape(-1, space.size)
+        loads = space.load(np.ascontiguousarray(values))
+        return loads.reshape(math.prod(loads.shape[:-1]), space.size)
 
     def drift(n: int) -> Array:
         batch, total = at(n), np.zeros((game.grid.dim, 1, 1, len(game.grid.weights)))
+        if velocity.coupled:
+            batch.state = state(n)[None]
         total = total if batch.flow is None else total + batch.flow
         return vectors(
             total - curl(space.gradients(stream(n)[None]), game.grid.normals) if streams else total
@@ -94,11 +123,10 @@ def _derived(
 
     def forcing(n: int) -> Array:
         batch = at(n)
-        flux = (control(batch, n) * game.agents.carrier(batch))[:, :, 0]
-        return game.mass_solve(pricing.net(game.doors.load(vector=flux[:, :, None])))
+        return pricing.net(game.doors.load(vector=control(batch, n) * game.agents.carrier(batch)))
 
-    derived: _Derived = {"forcing": (times, forcing)}
-    derived["control"] = (times, lambda n: vectors(control(at(n), n)))
+    derived: _Derived = {"forcing": _projected(game, times, forcing)}
+    derived["control"] = _projected(game, times, lambda n: vectors(control(at(n), n)))
     flow, shared = crowds[0].flow, all(crowd.flow is crowds[0].flow for crowd in crowds)
     streams = shared and velocity.has_stream and (velocity.coupled or flow.source is not None)
     if streams:
@@ -108,32 +136,31 @@ def _derived(
         )
     if flow.drift is not None or not velocity.has_stream or not shared:
         still = velocity.steady and velocity.has_stream and pricing.one_flow
-        derived["drift"] = (times[:1] if still else times, drift)
+        derived["drift"] = _projected(game, times[:1] if still else times, drift)
     if any(targets := [crowd.target for crowd in crowds]):
         when = times[:1] if all(target.steady for target in targets if target) else times
 
         def target(n: int) -> Array:
             given = [field.sample(game.grid, when[n]) for field in targets if field]
-            return game.project(np.sum(given, axis=0))[None]
+            return space.load(np.sum(given, axis=0))[None]
 
-        derived["target"] = (when, target)
+        derived["target"] = _projected(game, when, target)
     return derived
 
 
 def hamiltonian(game: Game, response: Response) -> Array:
     """Return H = ∫ φ ∂q/∂t − q L(α) dx − F(q) at the midpoints, less the tolls. Collective."""
-    time, parts = game.time, []
-    for steps in game.batches:
-        batch = game.batch(time.density(response.density, steps), steps)
-        plan = game.plan(time.value(response.value, steps), batch.times)
-        rates = (growth(game, batch, plan) * plan.potential).sum(axis=(0, 2))
-        rates -= efforts(game, batch, plan, plan.control(game.agents, batch)).sum(axis=(0, 1))
-        if game.problem.on == "flow":
-            prices = response.frozen.running[:, steps]
-            parts.append(rates - (prices * batch.coefficients).sum(0) @ game.space.lumped)
-        else:
-            parts.append(rates - game.pricing("running", batch, False).values.sum(axis=0))
-    return game.grid.sum(np.concatenate(parts))
+    time, density, gains = game.time, response.density, np.empty(game.time.steps)
+    for steps in game.spans:
+        change = (density[:, 1:][:, steps] - density[:, :-1][:, steps]) * time.rates[
+            0, :, steps, None
+        ]
+        gains[steps] = np.einsum(
+            "kni,kni->n", game.space.form(change), time.value(response.value, steps)
+        )
+    return game.grid.sum(gains) - (game.ledger(response)[..., :-1].sum(axis=1) / time.weights).sum(
+        0
+    )
 
 
 def _carrier(game: Game, record: Record) -> Callable[[str, Array], Array]:
@@ -160,7 +187,11 @@ def _carrier(game: Game, record: Record) -> Callable[[str, Array], Array]:
 
     def series(name: str, times: Array) -> Array:
         there = times if later else np.interp(times, new[[0, -1]], old[[0, -1]])
-        return np.stack([(to_nodes @ record.at(name, t).T).T for t in there], axis=1)
+        out = np.empty((len(record.series[name].level(0)), len(times), space.size))
+        for first in range(0, len(times), AT_ONCE):
+            levels = np.stack([record.at(name, t) for t in there[first : first + AT_ONCE]], axis=1)
+            out[:, first : first + AT_ONCE] = apply(to_nodes, levels)
+        return out
 
     return series
 
@@ -181,13 +212,15 @@ def restore(game: Game, record: Record) -> Response:
     """Return the same with its prices, to start from. Collective."""
     space, series = game.space, _carrier(game, record)
     density, value = _state(game, series)
-    frozen = game.freeze(density)
+    stored = game.velocity.coupled and game.velocity.has_stream and "frozen_stream" in record.series
+    frozen = game.freeze(
+        density, flow=series("frozen_stream", game.time.middles)[0] if stored else None
+    )
     frozen.running[:] = series("price", game.time.middles)
     for steps in game.batches:
-        loads = space.form(frozen.running[:, steps])
-        frozen.running[:, steps] = space.assemble(loads) / game.lumped
+        frozen.running[:, steps] = (
+            space.assemble(space.form(frozen.running[:, steps])) / game.lumped
+        )
     frozen.terminal[:] = -value[:, -1]
-    if game.velocity.coupled and game.velocity.has_stream and "frozen_stream" in record.series:
-        frozen.flow[:] = series("frozen_stream", game.time.middles)[0]
     potential = series("potential", game.time.middles) if "potential" in record.series else None
     return Response(density, value, frozen, potential=potential)

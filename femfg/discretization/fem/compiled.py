@@ -9,8 +9,10 @@ import numpy as np
 
 from femfg import native
 from femfg.arrays import Array
+from femfg.discretization.fem.forms import quadrature_degree
 from femfg.discretization.fem.kernels import Kernels
 from femfg.discretization.lagrange import invert
+from femfg.mesh.reference import quadrature
 from femfg.problem.grid import Grid
 
 _SOURCE = Path(__file__).with_name("kernels.c")
@@ -37,11 +39,15 @@ class CompiledKernels:
     ) -> None:
         self._size, self._count, self._dim = size, len(grid.weights), grid.dim
         table = element.tabulate(1, grid.reference)[..., 0]
+        weights = quadrature(
+            grid.mesh.cell_type, quadrature_degree(grid.mesh.cell_type, element.degree)
+        )[1]
         self._parts = (
             np.ascontiguousarray(dofmap, dtype=np.int32),
             *_geometry(invert(jacobian)),
             np.ascontiguousarray(grid.weights),
-            *(_padded(table.swapaxes(1, 2)), _padded(table)),
+            grid.weights.reshape(-1, table.shape[1]).sum(axis=1),
+            *map(_padded, (table.swapaxes(1, 2), table, _matrices(table, weights))),
         )
         self._cells = np.array([len(dofmap), size, *(part.ctypes.data for part in self._parts)])
         self._values = native.bind(library, "values", "aiaa")
@@ -93,6 +99,15 @@ def _padded(table: Array) -> Array:
     padded = native.aligned(int(np.prod(shape))).reshape(shape)
     padded[..., : table.shape[-1]] = table
     return padded
+
+
+def _matrices(table: Array, weights: Array) -> Array:
+    """Return the ``matrices`` of kernels.c."""
+    products = np.einsum("apm,p,bpn->abmn", table, weights / weights.sum(), table)
+    pairs = [(a, b) for a in range(1, len(table)) for b in range(1, a + 1)]
+    return np.array(
+        [products[0, 0], *(products[a, b] + (a != b) * products[b, a] for a, b in pairs)]
+    )
 
 
 def _geometry(inverse: Array) -> tuple[Array, Array]:

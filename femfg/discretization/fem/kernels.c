@@ -4,20 +4,24 @@
    `trials` (1 + AXES, NODES, POINTS) holds the basis and its derivatives on the reference cell, and
    `tests` the same with the last two axes swapped. Both pad their last axis to a multiple of 8.
    A cell's inverse Jacobian (AXES, DIM) lies in `inverses` at its place. A curved cell has one for
-   each point, in a last axis that is padded alike. `places` ends with the length of `inverses`. */
+   each point, in a last axis that is padded alike. `places` ends with the length of `inverses`.
+   `matrices` (1 + PAIRS, NODES, NODES) are the mass matrix of a straight cell of volume 1, and the
+   parts of its stiffness for each pair of axes. They are padded too. */
 
 #include "native.h"
 
 #define PADDED(count) (((count) + 7) / 8 * 8)
-#define EACH(i, count) UNROLL for (int i = 0; i < (count); i++)
-enum { PV = VECTORS(POINTS), NV = VECTORS(NODES) };
+/* Single numbers come back from memory faster than out of a vector. */
+#define IN_MEMORY(address) __asm__("" : : "r"(address) : "memory")
+enum { PV = VECTORS(POINTS), NV = VECTORS(NODES), PAIRS = AXES * (AXES + 1) / 2 };
 
 typedef struct {
     int64_t count, size;
     const int32_t *dofs;
     const int64_t *places;
-    const double *inverses, *weights;
+    const double *inverses, *weights, *volumes;
     const double (*trials)[NODES][PADDED(POINTS)], (*tests)[POINTS][PADDED(NODES)];
+    const double (*matrices)[NODES][PADDED(NODES)];
 } Cells;
 
 typedef union {
@@ -44,6 +48,15 @@ INLINE void store(double *to, const Points *from, const Cells *cells, int64_t c)
         memcpy(to + c * POINTS, from, 8 * POINTS);
 }
 
+INLINE int curved(const Cells *cells, int64_t c) {
+    return cells->places[c + 1] - cells->places[c] > AXES * DIM;
+}
+
+INLINE void scatter(double *load, const vector *local, const Cells *cells, int64_t c) {
+    IN_MEMORY(local);
+    EACH(n, NODES) load[cells->dofs[c * NODES + n]] += ((const double *)local)[n];
+}
+
 /* Evaluates `count` tables from the `first` on. */
 INLINE void evaluate(Points *out, const double *x, int first, int count, const Cells *cells, int64_t c) {
     vector sums[1 + AXES][PV] = {0};
@@ -59,30 +72,51 @@ INLINE void integrate(double *load, Points *parts, int first, int count, const C
     Points weights;
     fetch(&weights, cells->weights, cells, c);
     EACH(k, count) EACH(v, PV) parts[k].v[v] *= weights.v[v];
-    /* Numbers come back from memory faster than out of a vector. */
-    __asm__("" : : "r"(parts) : "memory");
+    IN_MEMORY(parts);
     /* Separate sums need not wait for each other. */
-    vector sums[2][1 + AXES][NV] = {0}, total[NV] = {0};
+    vector sums[2][1 + AXES][NV] = {0}, local[NV] = {0};
     EACH(p, POINTS) EACH(k, count) EACH(v, NV)
         sums[p % 2][k][v] += parts[k].at[p] * AT(&cells->tests[first + k][p][v * WIDTH]);
-    EACH(k, count) EACH(v, NV) total[v] += sums[0][k][v] + sums[1][k][v];
-    __asm__("" : : "r"(total) : "memory");
-    EACH(n, NODES) load[cells->dofs[c * NODES + n]] += ((double *)total)[n];
+    EACH(k, count) EACH(v, NV) local[v] += sums[0][k][v] + sums[1][k][v];
+    scatter(load, local, cells, c);
 }
 
 /* Turns derivatives along the cell into a gradient, or a flux `back` into such components. */
 INLINE void transform(Points *out, const Points *in, int back, const Cells *cells, int64_t c) {
     const double *inverse = cells->inverses + cells->places[c];
-    int curved = cells->places[c + 1] - cells->places[c] > AXES * DIM;
+    const int bent = curved(cells, c);
     EACH(i, back ? AXES : DIM) EACH(v, PV) {
         vector sum = {0};
         EACH(j, back ? DIM : AXES) {
             int entry = back ? i * DIM + j : j * DIM + i;
-            sum += curved ? in[j].v[v] * AT(inverse + entry * PADDED(POINTS) + v * WIDTH)
-                          : in[j].v[v] * inverse[entry];
+            sum += bent ? in[j].v[v] * AT(inverse + entry * PADDED(POINTS) + v * WIDTH)
+                        : in[j].v[v] * inverse[entry];
         }
         out[i].v[v] = sum;
     }
+}
+
+/* Adds the product with `count` of a straight cell's matrices, from the `first` on, to `local`. */
+INLINE void multiply(vector *local, const double *x, const double *factors, int first, int count,
+                     const Cells *cells, int64_t c) {
+    vector sums[2][PAIRS][NV] = {0};
+    EACH(n, NODES) EACH(k, count) EACH(v, NV)
+        sums[n % 2][k][v] += x[cells->dofs[c * NODES + n]] * AT(&cells->matrices[first + k][n][v * WIDTH]);
+    EACH(k, count) EACH(v, NV) local[v] += factors[k] * (sums[0][k][v] + sums[1][k][v]);
+}
+
+INLINE void straight_form(double *load, const double *x, double mass, double stiffness,
+                          const Cells *cells, int64_t c) {
+    const double *inverse = cells->inverses + cells->places[c], volume = cells->volumes[c];
+    double factors[PAIRS] = {0};
+    vector local[NV] = {0};
+    if (stiffness) {
+        EACH(a, AXES) EACH(b, a + 1) EACH(i, DIM)
+            factors[a + b] += stiffness * volume * inverse[a * DIM + i] * inverse[b * DIM + i];
+        multiply(local, x, factors, 1, PAIRS, cells, c);
+    }
+    if (mass) multiply(local, x, (double[]){mass * volume}, 0, 1, cells, c);
+    scatter(load, local, cells, c);
 }
 
 /* Arrays hold so many `rows` of coefficients, or of values after any components. */
@@ -135,6 +169,10 @@ void form(array table, int64_t rows, array coefficients, double mass, double sti
     double *out = data(result);
     EACH_ROW_AND_CELL {
         Points parts[AXES], slope[DIM];
+        if (!curved(cells, c)) {
+            straight_form(out + row * size, x + row * size, mass, stiffness, cells, c);
+            continue;
+        }
         if (mass) {
             evaluate(parts, x + row * size, 0, 1, cells, c);
             EACH(v, PV) parts[0].v[v] *= mass;

@@ -67,7 +67,7 @@ class MidpointStepper:
         load *= self._halves[step]
         load += known
         if excess := self._excess[step]:
-            load += excess * self._diffusion.apply(x)
+            load += self._diffusion.apply(x, excess)
         return self._solvers[step](load, x)
 
     def backward(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +12,7 @@ from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.driver.memory import require_memory
 from femfg.driver.solution import Solution
-from femfg.driver.sweeps import Stop, run_sweeps
+from femfg.driver.sweeps import SoFar, Stop, run_sweeps
 from femfg.errors import NotConverged
 from femfg.particles import initial
 from femfg.particles.cells import Cells
@@ -39,7 +38,9 @@ def cross(
     game = Game(problem, settings, comm)
     cells, enough = Cells(game.space.basis), _MISS / np.sqrt(max(particles.count, 1000))
 
-    def watch(number: int, entry: dict[str, Any], current: Callable[[], Solution]) -> None:
+    def watch(number: int, entry: dict[str, Any], current: SoFar | None) -> None:
+        if current is None:
+            return
         # The solver's residual also asks for the cost, which converges far more slowly.
         record = current().record
         miss = cells.at_rule(cells.local(record.level("density", -1) - record.level("target", -1)))

@@ -16,7 +16,6 @@ enum { ZEROS = 16, ZERO_SHARE = 4 };
 /* Solves wait for memory, unless they ask for it this many doubles ahead. */
 enum { AHEAD = 512 };
 
-#define EACH(i, count) UNROLL for (int i = 0; i < (count); i++)
 #define EACH_ENTRY(k, i) \
     for (int32_t e = starts[order[i]], k; e < starts[order[i] + 1] && (k = rank[columns[e]], 1); e++)
 /* Gives each width code of its own, whose loops are unrolled. */
