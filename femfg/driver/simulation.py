@@ -67,7 +67,7 @@ def simulate(
         costs = costing.costs(game, density, drive)
         cost = Cost(*costs.sum(axis=(0, 2)).tolist())
         health = examine(game, density, drive, cost.scale)
-        record = capture_controlled(game, density, alpha)
+        record = capture_controlled(game, density, alpha, idle=control is None)
     if game.exact_target is not None:
         miss = game.grid.integrate(abs(game.space.values(density[:, -1] - game.exact_target))).sum()
         cost = cost._replace(terminal=math.inf if miss > 0.01 * game.mass else 0.0)

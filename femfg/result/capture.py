@@ -47,10 +47,17 @@ def capture(game: Game, response: Response, *, lazy: bool = False, whole: bool =
     return _record(game, held, derived, lazy)
 
 
-def capture_controlled(game: Game, density: Array, control: Callable[[float], Array]) -> Record:
-    """Record a simulation. ``control`` gives it at a time: (dim, populations, points)."""
+def capture_controlled(
+    game: Game, density: Array, control: Callable[[float], Array], idle: bool = False
+) -> Record:
+    """Record a simulation. ``control`` gives it at a time: (dim, populations, points).
+
+    If it is ``idle``, zero throughout, one level holds it and its forcing.
+    """
     times = game.time.times
     derived = _derived(game, times, density, lambda _, n: control(times[n])[:, :, None])
+    if idle:
+        derived |= {name: (times[:1], derived[name][1]) for name in ("forcing", "control")}
     return _record(game, {"density": (times, density)}, derived, lazy=False)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
+from femfg.discretization.spectral.operators import operators
 from femfg.errors import InputError
 from femfg.mesh import box_mesh
 from femfg.problem.domain import Box, Domain
@@ -37,7 +38,7 @@ def mode_counts(domain: Domain, settings: Settings) -> tuple[int, ...]:
 
 
 class FourierSpace:
-    """Values on a uniform grid, differentiated by FFT. Every rank holds and solves it all.
+    """Values on a uniform grid, differentiated mode by mode. Every rank holds and solves it all.
 
     It follows `femfg.discretization.space.Space`. ``comm`` only shares out the results.
     """
@@ -45,13 +46,10 @@ class FourierSpace:
     stiffest = math.inf
 
     def __init__(self, domain: Domain, settings: Settings, comm: MPI.Comm) -> None:
-        from scipy import fft
-
-        self._fft, self._comm, self.modes = fft, comm, mode_counts(domain, settings)
+        self._comm, self.modes = comm, mode_counts(domain, settings)
         assert isinstance(domain, Box)
         self._box = np.array(domain.box)
         steps = np.ptp(self._box, axis=1) / self.modes
-        self._axes = tuple(range(-domain.dim, 0))
         lines = [
             low + h * np.arange(n)
             for (low, _), h, n in zip(self._box, steps, self.modes, strict=True)
@@ -62,38 +60,20 @@ class FourierSpace:
         self.nodes, self.lumped = points.T, np.full(self.size, self._volume)
         self.grid = Grid(domain.probe, MPI.COMM_SELF, points, self.lumped)
         self.spacing = np.multiply.outer(steps, np.ones(self.size))
-        cycles = [np.fft.fftfreq(n) for n in self.modes[:-1]] + [np.fft.rfftfreq(self.modes[-1])]
-        self._cycles = np.array(np.meshgrid(*cycles, indexing="ij"))
-        k = 2 * np.pi * self._cycles / steps.reshape(-1, *[1] * domain.dim)
-        self._square = (k**2).sum(axis=0)
-        # A derivative cut off sharply at the highest mode reaches across the whole torus, and
-        # carries ringing into a density's tails. Hou and Li's filter keeps it local.
-        self._derivative = 1j * k * np.exp(-36 * abs(2 * self._cycles) ** 36).prod(axis=0)
-
-    def _to_modes(self, values: Array) -> Array:
-        shaped = values.reshape(*values.shape[:-1], *self.modes)
-        return np.asarray(self._fft.rfftn(shaped, axes=self._axes))
-
-    def _to_values(self, spectrum: Array) -> Array:
-        values = self._fft.irfftn(spectrum, self.modes, axes=self._axes)
-        return np.asarray(values).reshape(*spectrum.shape[: -len(self.modes)], self.size)
-
-    def _symbol(self, leading: int) -> Array:
-        return self._derivative[(slice(None), *[None] * leading)]
+        self._operators = operators(self.modes, steps)
 
     def values(self, coefficients: Array) -> Array:
         return coefficients
 
     def gradients(self, coefficients: Array) -> Array:
-        return self._to_values(self._symbol(coefficients.ndim - 1) * self._to_modes(coefficients))
+        return self._operators.gradient(coefficients)
 
     def load(self, scalar: Array | None = None, vector: Array | None = None) -> Array:
         if vector is None:
             assert scalar is not None
             return self._volume * scalar
-        spectrum = (self._symbol(vector.ndim - 2) * self._to_modes(vector)).sum(axis=0)
-        divergence = self._to_values(spectrum)
-        return self._volume * (-divergence if scalar is None else scalar - divergence)
+        divergence = self._operators.divergence(vector)
+        return -self._volume * (divergence if scalar is None else divergence - scalar)
 
     def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
         return self.load(mass * x, stiffness * self.gradients(x) if stiffness else None)
@@ -102,24 +82,25 @@ class FourierSpace:
         return load
 
     def solver(self, shift: float) -> LinearSolver:
-        symbol = 1 / (self._volume * (1 + shift * self._square))
+        symbol = 1 / (self._volume * (1 + shift * self._operators.square))
 
         def solve(load: Array, guess: Array | None = None) -> Array:
-            return self._to_values(symbol * self._to_modes(load))
+            return self._operators.multiply(symbol, load)
 
         return solve
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
-        square = self._square + (0 if radius is None else radius**-2.0)
-        symbol = 1 / (self._volume * np.where(self._square > 0, square, np.inf))
-        return lambda load, _: self._to_values(symbol * self._to_modes(load))
+        square = self._operators.square
+        screened = square + (0 if radius is None else radius**-2.0)
+        symbol = 1 / (self._volume * np.where(square > 0, screened, np.inf))
+        return lambda load, _: self._operators.multiply(symbol, load)
 
     def tail(self, coefficients: Array) -> float:
         """Return the largest amplitude in the top fifth of the modes, relative to the largest."""
-        amplitude = abs(self._to_modes(coefficients))
-        return float(
-            amplitude[..., abs(self._cycles).max(axis=0) > 0.4].max() / (amplitude.max() or 1)
-        )
+        shaped, axes = coefficients.reshape(-1, *self.modes), range(1, 1 + len(self.modes))
+        amplitude = abs(np.fft.fftn(shaped, axes=axes))
+        cycles = np.abs(np.meshgrid(*map(np.fft.fftfreq, self.modes), indexing="ij")).max(axis=0)
+        return float(amplitude[:, cycles > 0.4].max() / (amplitude.max() or 1))
 
     @cached_property
     def _output_cells(self) -> list[int]:
