@@ -20,6 +20,9 @@ from femfg.discretization.fem.compiled import best_kernels
 from femfg.discretization.fem.mesh import distribute
 from femfg.discretization.fem.solvers import cholesky, krylov, tensor
 from femfg.discretization.fem.solvers.direct import Substructures, elimination_order
+from femfg.discretization.fem.solvers.layout import Layout
+from femfg.discretization.fem.solvers.multigrid.levels import Levels
+from femfg.discretization.fem.solvers.multigrid.solver import multigrid
 from femfg.discretization.fem.solvers.stream import StreamFunction
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
@@ -198,6 +201,12 @@ class FemSpace:
         mumps = kind == "direct" and (
             self._settings.linear_solver == "direct" or not self._settings.petsc_options
         )
-        defaults = krylov.MUMPS if mumps else krylov.MULTIGRID
-        options = self._settings.petsc_options
-        return krylov.KrylovSolver(self._index_map, comm, matrix, defaults, options, keep_mass)
+        if mumps:
+            options = self._settings.petsc_options
+            return krylov.assembled(self._levels.fine, matrix, krylov.MUMPS, options, keep_mass)
+        return multigrid(self._levels, matrix, self._settings, keep_mass)
+
+    @cached_property
+    def _levels(self) -> Levels:
+        layout = Layout(self.grid.comm, self._index_map.size_local, self._index_map.ghosts)
+        return Levels(layout, self.basis.element, self.functions.dofmap.list)

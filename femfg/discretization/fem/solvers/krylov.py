@@ -1,77 +1,72 @@
-"""Solves with a PETSc KSP on the distributed matrix: multigrid, MUMPS, or the user's options."""
+"""Solves with a PETSc KSP, and the options that set one up."""
 
 from __future__ import annotations
 
 import itertools
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
+from femfg.discretization.fem.solvers.layout import Layout
 from femfg.discretization.fem.solvers.petsc import PETSc
 from femfg.errors import FemfgError, InputError
 
 logger = logging.getLogger(__name__)
-MULTIGRID = "-ksp_type cg -pc_type gamg -pc_gamg_threshold 0.02 -ksp_max_it 2000"
+GAMG = "-ksp_type cg -pc_type gamg -pc_gamg_threshold 0.02 -ksp_max_it 2000"
 MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
+TIGHT = 1e-12
+"""The tolerance of a solve that stands for an exact one."""
+_ROUGH = 1e-2
+"""That of one which improves on a guess. Its change then measures the guess's error."""
 _EXTERNAL = {"mumps": "MUMPS", "hypre": "hypre", "superlu_dist": "SuperLU_DIST"}
-_TIGHT, _ROUGH = 1e-12, 1e-2
 _serial = itertools.count()
 
 
 class KrylovSolver:
-    """Solves (Σ over ranks of ``matrix``) x = Σ load. Collective.
+    """Solves (Σ over ranks of ``matrix``) x = Σ load with a ``ksp`` for that sum. Collective.
 
-    ``options`` are PETSc options without a prefix, laid over ``defaults``.
-    With ``keep_mass`` the residual of an
-    inexact solve is made to sum to zero, which is what conserves mass.
+    With ``keep_mass`` the residual of an inexact solve is made to sum to zero, which is what
+    conserves mass.
     """
 
-    def __init__(
-        self,
-        index_map: Any,
-        comm: Any,
-        matrix: sparse.csr_array,
-        defaults: str,
-        options: str,
-        keep_mass: bool,
-    ) -> None:
-        owned, self._local, self._comm = index_map.size_local, matrix, comm
-        sizes = (owned, index_map.size_global)
-        numbers = index_map.local_to_global(np.arange(matrix.shape[0], dtype=np.int32))
-        entries = matrix.tocoo()
-        rows, columns = (numbers[i].astype(PETSc.IntType) for i in (entries.row, entries.col))
-        operator = PETSc.Mat().create(comm)
-        operator.setSizes((sizes, sizes))
-        operator.setType("aij")
-        operator.setPreallocationCOO(rows, columns)
-        operator.setValuesCOO(entries.data)
-        operator.setOption(PETSc.Mat.Option.SPD, True)
-        ghosts = index_map.ghosts.astype(PETSc.IntType)
-        self._load, self._solved = (PETSc.Vec().createGhost(ghosts, sizes, comm=comm) for _ in "ab")
-        self._ksp = _configure(comm, operator, defaults, options)
+    def __init__(self, layout: Layout, matrix: sparse.csr_array, ksp: Any, keep_mass: bool) -> None:
+        self._layout, self._matrix, self._ksp = layout, matrix, ksp
+        self._load, self._solved = layout.vector(), layout.vector()
         self._sums = matrix @ np.ones(matrix.shape[0]) if keep_mass else None
-        self._total = comm.allreduce(matrix.sum())
+        self._total = 0.0 if self._sums is None else layout.comm.allreduce(self._sums.sum())
 
     def __call__(self, load: Array, guess: Array | None = None) -> Array:
-        solved = np.zeros(load.shape) if guess is None else guess.copy()
-        self._ksp.setTolerances(rtol=_TIGHT if guess is None else _ROUGH)
+        comm, solved = self._layout.comm, np.empty(load.shape)
         for index in np.ndindex(load.shape[:-1]):
-            solved[index] += self._solve(load[index] - self._local @ solved[index])
+            row = load[index]
+            if comm.allreduce(not np.isfinite(row).all()):
+                solved[index] = np.nan
+            elif guess is None:
+                solved[index] = self._solve(row)
+            else:
+                solved[index] = guess[index] + self._improve(row - self._matrix @ guess[index])
             if self._sums is not None:
-                lost = self._comm.allreduce(load[index].sum() - self._sums @ solved[index])
+                lost = comm.allreduce(row.sum() - self._sums @ solved[index])
                 solved[index] += lost / self._total
         return solved
 
     def _solve(self, load: Array) -> Array:
-        if self._comm.allreduce(not np.isfinite(load).all()):
-            return np.full(len(load), np.nan)
-        with self._load.localForm() as local:
-            local.array[:] = load
-        self._load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return self._iterate(load, TIGHT)
+
+    def _improve(self, residual: Array) -> Array:
+        return self._iterate(residual, _ROUGH)
+
+    def _iterate(self, load: Array, tolerance: float) -> Array:
+        self._load.array[:] = self._layout.collect(load)
+        self._ksp.setTolerances(rtol=tolerance)
         self._ksp.solve(self._load, self._solved)
         if (reason := self._ksp.getConvergedReason()) < 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
@@ -81,9 +76,22 @@ class KrylovSolver:
                 f"{self._ksp.getIterationNumber()} iterations. Change solver.petsc_options, "
                 'or set solver.linear_solver = "direct"'
             )
-        self._solved.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
-        with self._solved.localForm() as local:
-            return np.array(local.array)
+        return self._layout.spread(np.array(self._solved.array_r))
+
+
+def assembled(
+    layout: Layout, matrix: sparse.csr_array, defaults: str, options: str, keep_mass: bool
+) -> KrylovSolver:
+    """Return the solver that PETSc's options alone describe, on the whole matrix. Collective."""
+    ksp = PETSc.KSP().create(layout.comm)
+    ksp.setOperators(layout.matrix(matrix))
+    ksp.setTolerances(atol=0.0)
+    with prefixed(layout.comm, defaults, options) as prefix:
+        ksp.setOptionsPrefix(prefix)
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.setUpOnBlocks()
+    return KrylovSolver(layout, matrix, ksp, keep_mass)
 
 
 @cache
@@ -103,13 +111,10 @@ def _require_packages(options: dict[str, str], prefix: str) -> None:
         )
 
 
-def _configure(comm: Any, operator: Any, defaults: str, options: str) -> Any:
-    prefix = f"femfg{next(_serial)}_"
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(operator)
-    ksp.setTolerances(atol=0.0)
-    database, ready = PETSc.Options(), False
+@contextmanager
+def prefixed(comm: MPI.Comm, defaults: str, options: str) -> Iterator[str]:
+    """Give a new prefix, under which PETSc finds the user's ``options`` laid over ``defaults``."""
+    prefix, database, ready = f"femfg{next(_serial)}_", PETSc.Options(), False
     database.prefixPush(prefix)
     try:
         database.insertString(f"{defaults} {options}")
@@ -117,9 +122,7 @@ def _configure(comm: Any, operator: Any, defaults: str, options: str) -> Any:
         database.prefixPop()
     try:
         _require_packages(database.getAll(), prefix)
-        ksp.setFromOptions()
-        ksp.setUp()
-        ksp.setUpOnBlocks()
+        yield prefix
         ready = True
     except PETSc.Error as error:
         cause = str(error).strip().splitlines()[-1]
@@ -131,4 +134,3 @@ def _configure(comm: Any, operator: Any, defaults: str, options: str) -> Any:
             if ready and comm.rank == 0 and word in options.split() and not database.used(name):
                 _report_unused(word)
             database.delValue(name)
-    return ksp
