@@ -16,6 +16,8 @@ from mpi4py import MPI
 
 _UNUSED = ("numpy.f2py", "numpy.testing")
 """SciPy copies every name of NumPy, which would load these."""
+_MALLOC = {-1: 2**28, -3: 2**25}
+"""glibc's thresholds for trimming and mapping. Below them, a freed array's pages are used again."""
 
 
 @contextmanager
@@ -66,6 +68,9 @@ class _WithoutHelp:
 def as_program(command: Callable[[], int]) -> NoReturn:
     """Run a command and exit with its status, leaving it to the system to free the memory."""
     sys.meta_path.insert(0, _WithoutHelp())
+    with suppress(AttributeError):
+        for option, size in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(option, size)
     statuses: list[int] = []
     # Exit handlers run in reverse order, so those of the libraries that it loads come first.
     atexit.register(lambda: statuses and _leave(*statuses))

@@ -14,7 +14,6 @@ from femfg.mesh.reference import quadrature
 from femfg.problem.fields.curl import Curl
 from femfg.problem.fields.plain import Constant, Field
 from femfg.problem.grid import Grid
-from femfg.problem.problem import Problem
 
 if TYPE_CHECKING:
     from femfg.discretization.game import Game
@@ -22,6 +21,8 @@ if TYPE_CHECKING:
 _SMOOTH = 1e-2
 """The relative L2 error of a projection, up to which the space's own rule integrates it well."""
 _MOST_POINTS = 3e6
+_MOST_PARTS, _ROUGH_PARTS = 128, 6
+"""The pieces along a cell's edge: as a rule, and in a game that is only to give a start."""
 _SAME_MASS = 1e-4
 """The relative difference of two masses that quadrature explains."""
 
@@ -35,23 +36,24 @@ class Placed(NamedTuple):
     """About how far the masses may be off."""
 
 
-def place_all(problem: Problem, key: str, space: Space, mass_solve: LinearSolver) -> Placed:
+def place_all(game: Game, key: str) -> Placed:
     """Place the "initial" density or the "target" of every crowd. Collective."""
+    problem, most = game.problem, _ROUGH_PARTS if game.rough else _MOST_PARTS
     t, sign = problem.start if key == "initial" else problem.end, problem.parts[0].sign
-    each = [place(getattr(crowd, key), t, space, mass_solve) for crowd in problem.crowds]
+    each = [place(getattr(c, key), t, game.space, game.mass_solve, most) for c in problem.crowds]
     coefficients, masses, peaks, doubts = zip(*each, strict=True)
     return Placed(
         sign * np.concatenate(coefficients), sign * np.concatenate(masses), max(peaks), max(doubts)
     )
 
 
-def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Placed:
-    """Project a density. A rough one is integrated on subdivided cells. Collective."""
+def place(field: Field, t: float, space: Space, mass_solve: LinearSolver, most: int) -> Placed:
+    """Project a density. A rough one is integrated on cells cut in ``most`` parts. Collective."""
     grid = space.grid
     values = field.parts(grid, t)
     coefficients, masses = mass_solve(space.load(values)), grid.integrate(values)
     miss, size = grid.integrate(np.array([space.values(coefficients) - values, values]) ** 2).sum(1)
-    parts = min(128, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.mesh.cell_dim)))
+    parts = min(most, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.mesh.cell_dim)))
     # A curl may need a solve, which only the space's own grid can do.
     bound = any(isinstance(part, Curl) for part in (field, *field.inner()))
     # A field that is zero at every point may lie between them.
@@ -72,7 +74,7 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver) -> Pla
 
 def reachable(game: Game, start: Placed) -> Array:
     """Return an exact target with the start's very mass, or raise if it differs. Collective."""
-    space, end = game.space, place_all(game.problem, "target", game.space, game.mass_solve)
+    space, end = game.space, place_all(game, "target")
     grid, allowed = space.grid, _SAME_MASS * game.mass + start.doubt + end.doubt
     if abs(end.masses - start.masses).max() > allowed:
         found, wanted = (", ".join(f"{m:.8g}" for m in both.masses) for both in (end, start))

@@ -56,11 +56,18 @@ class Game:
     """The discrete game, with ``ease`` times the problem's diffusion. Every method is collective.
 
     ``mass``, ``peak``, ``floor`` and ``agility`` are its scales, which `units` explains.
+    A ``rough`` game is only to give another a start.
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, comm: MPI.Comm, ease: float = 1.0
+        self,
+        problem: Problem,
+        settings: Settings,
+        comm: MPI.Comm,
+        ease: float = 1.0,
+        rough: bool = False,
     ) -> None:
+        self.rough = rough
         self.problem, self.settings, self.comm, self._ease = problem, settings, comm, ease
         self.space = space = make_space(problem, settings, comm)
         self.grid = grid = space.grid
@@ -70,7 +77,7 @@ class Game:
         self.mass_solve = self.velocity.calculus.solver(0.0)
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
-        start = densities.place_all(problem, "initial", space, self.mass_solve)
+        start = densities.place_all(self, "initial")
         self.initial, self.masses = start.coefficients, start.masses
         self.closed, self.signed = problem.closed, problem.signs.free
 

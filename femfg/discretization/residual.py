@@ -20,6 +20,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response
+from femfg.discretization.space import AT_ONCE
 
 if TYPE_CHECKING:
     from femfg.discretization.game import Game
@@ -61,9 +62,11 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
             * shares
         )
         final += tail
-        running += np.outer(time.duration * time.widths, tail)
+        for steps in game.spans:
+            running[:, steps] += np.outer(time.duration * time.widths[steps], tail)
     running /= 2 * d * action
     np.sqrt(running, out=weights.running)
+    del running
     weights.terminal[:] = np.sqrt(final / (2 * d * action))
     drift = 0.0
     if game.velocity.coupled:
@@ -87,16 +90,20 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
 def negative_share(game: Game, density: Array, first: int = 0) -> float:
     """Return the largest share of the mass whose control has a negative cost, from a level on."""
     if game.agents.carries or not game.signed:
-        below = np.minimum(density[:, first:], 0) @ game.space.lumped
-        return float(-game.grid.sum(below).sum(axis=0).min()) / game.mass
+        starts = range(first, density.shape[1], AT_ONCE)
+        below = [np.minimum(density[:, n : n + AT_ONCE], 0) @ game.space.lumped for n in starts]
+        return float(-game.grid.sum(np.hstack(below)).sum(axis=0).min()) / game.mass
     return 0.0
 
 
 def _weigh(game: Game, change: Array, volumes: Array, square: float, out: Array) -> None:
     """Find the uniform weights that give a change this square."""
-    plain = game.grid.sum(np.sum(np.square(change) @ volumes * game.time.widths))
+    widths = game.time.widths
+    plain = game.grid.sum(
+        sum((np.square(change[..., n, :]) @ volumes @ widths[n]).sum() for n in game.spans)
+    )
     if plain > 0:
-        out[:] = np.multiply.outer(np.sqrt(game.time.widths * square / plain), volumes**0.5)
+        np.multiply(np.sqrt(widths * square / plain)[:, None], volumes**0.5, out=out)
 
 
 def _log_ratio(game: Game, density: Array, target: Array) -> Array:
@@ -141,10 +148,10 @@ def _match_constants(
     ends = [(final * change.terminal).sum(axis=1), final.sum(axis=1)]
     total, weight = game.grid.sum(np.concatenate([sums, np.array(ends)[..., None]], axis=2))
     means = np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)
-    for step in range(game.time.steps):
-        shift = means[:, step, None] * one
-        change.running[:, step] -= shift
-        response.frozen.running[:, step] += shift
+    for steps in game.spans:
+        shift = means[:, steps, None] * one
+        change.running[:, steps] -= shift
+        response.frozen.running[:, steps] += shift
     change.terminal -= means[:, -1:]
     response.frozen.terminal += means[:, -1:]
     paid = means * np.append(game.time.widths, 1.0)

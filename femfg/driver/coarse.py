@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 logger = logging.getLogger(__name__)
-_WORTHWHILE = {"anderson": 8000, "descent": 2000, "newton": 200}
+_WORTHWHILE = {"anderson": 3000, "descent": 2000, "newton": 200}
 """The number of nodes from which a coarse solve saves each method more than it costs."""
 _FEWEST_STEPS = 50
 _PECLET = 5.0
@@ -46,17 +47,16 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
         return None, 1.0
     method = choose(operations)[0]
     # A steady state is as large as one time step.
-    if game.space.dofs * (0.05 if game.problem.steady else 1) < _WORTHWHILE.get(
-        method, float("inf")
-    ):
+    size = game.space.dofs * (0.05 if game.problem.steady else 1)
+    if (size := size / _WORTHWHILE.get(method, math.inf)) < 1:
         return None, 1.0
     ease = max(1.0, 2 * operations.scales.peclet / _PECLET)
+    roughly = ease > 1 or method == "descent" or not game.closed
+    # Where the space is resolved, a start with all the steps is right at once. So only the last
+    # grid, which takes most of the sweeps, has fewer.
+    shorter = roughly or method != "anderson" or size < 2**game.grid.mesh.cell_dim
     try:
-        coarse = Game(
-            *_coarser(game, ease > 1 or method == "descent" or not game.closed),
-            game.comm,
-            ease * game.ease,
-        )
+        coarse = Game(*_coarser(game, roughly, shorter), game.comm, ease * game.ease, rough=True)
     except InputError:
         # There is no coarser mesh, or it loses a small feature of the data.
         return None, 1.0
@@ -72,11 +72,11 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     return (None, 1.0) if noisy or not solution.converged else (solution, ease)
 
 
-def _coarser(game: Game, roughly: bool) -> tuple[Problem, Settings]:
+def _coarser(game: Game, roughly: bool, shorter: bool) -> tuple[Problem, Settings]:
     settings, domain = game.settings, game.problem.domain
     settings = settings.replace(
         **game.time.ends,
-        steps=max(settings.steps // 2, min(settings.steps, _FEWEST_STEPS)),
+        steps=max(settings.steps // (1 + shorter), min(settings.steps, _FEWEST_STEPS)),
         tolerance=max(settings.tolerance / 2, _ROUGH_TOLERANCE if roughly else _TOLERANCE),
         max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
     )

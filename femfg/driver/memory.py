@@ -20,8 +20,8 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
 _PROCESS = 250e6
-_CONVEX_FACTORS = 20
-"""About how many matrices the convex method holds factored."""
+_FACTORS, _CONVEX_FACTORS = 7, 34
+"""About how many matrices are held factored, and how many times that for the convex method."""
 
 
 def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
@@ -48,14 +48,15 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
     if convex:
         iteration = vectors * (dim + 3) / dim + 16 * trajectory
     elif settings.method != "mu-search":
-        iteration = frozen * (history_depth(frozen / 8) + 6)
+        # Two iterates, each with its data, their change and its weights in single precision.
+        iteration = frozen * (history_depth(frozen / 8) + 5)
     else:
         iteration = frozen * 3 + 3 * count * vectors
     moving = any(not field.steady for field in (flow.source, *(flow.drift or ())) if field)
     spread = iteration + 5 * count * trajectory + moving * vectors + 300 * points
     if settings.backend == "spectral":
         return _PROCESS + spread + 2**dim * (3 * count + 3) * trajectory / ranks
-    factors = 8 * 12 * nodes * (settings.degree + 1 if dim == 1 else 4 * math.log2(nodes + 2))
+    factors = 8 * _FACTORS * nodes * (settings.degree + 1 if dim == 1 else 4 * math.log2(nodes + 2))
     plain = all(isinstance(c.diffusion, float) and not c.boundaries for c in problem.crowds)
     factors *= _CONVEX_FACTORS if convex else 1
     if problem.steady:  # Newton's one matrix is for every field at once, and is not symmetric.

@@ -11,11 +11,14 @@ from femfg.arrays import Array
 _CHUNK = 4096
 _RIDGE = 1e-10
 _HISTORY_BYTES = 1.4e9
+_FEWEST, _FEWEST_BYTES = 6, 4e9
+"""So many iterates are kept beyond that, up to this size. Larger runs start all but solved."""
 
 
 def history_depth(size: float) -> int:
     """Return how many iterates to remember, for vectors of this size on all ranks together."""
-    return int(np.clip(_HISTORY_BYTES / (8 * size), 6, 30))
+    fewest = np.clip(_FEWEST_BYTES / (8 * size), 2, _FEWEST)
+    return int(np.clip(_HISTORY_BYTES / (8 * size), fewest, 30))
 
 
 class Mixer:
@@ -50,7 +53,7 @@ class Mixer:
         for chunk in chunks:
             rows = buffer[:, : len(residual[chunk])]
             rows[:used], rows[used] = self._changes[:used, chunk], residual[chunk]
-            rows *= weights[chunk]
+            rows *= weights[chunk].astype(float)
             gram += rows @ rows.T
         gram = self._total(gram)
         norms = np.sqrt(np.maximum(gram.diagonal()[:-1], 1e-300))

@@ -77,7 +77,7 @@ def _corrected(game: Game, density: Array, value: Array) -> float:
 def _correction(game: Game, at: Balance) -> Array:
     time, space, spreading, agents = game.time, game.space, game.spreading, game.agents
     halves = time.widths * time.implicit
-    shifts = shared_shifts(halves, spreading.stiffest).tolist()
+    shifts = shared_shifts(halves, spreading.stiffest, game.space.dofs).tolist()
     solvers = {shift: spreading.solver(shift) for shift in sorted(set(shifts))}
 
     def step(n: int, known: Array, rate: Array) -> Array:

@@ -32,7 +32,7 @@ from femfg.problem.domain import Box, Domain
 from femfg.problem.grid import Grid
 from femfg.problem.settings import Settings
 
-DIRECT_NODES_PER_RANK = 1_000_000
+DIRECT_NODES_PER_RANK = 2_000_000
 """Above this, the factors outgrow memory and multigrid takes over."""
 DIRECT_INTERFACE = 4000
 """The most shared nodes whose dense Schur complement every rank can afford."""

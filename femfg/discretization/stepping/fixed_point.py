@@ -13,7 +13,8 @@ from femfg.arrays import Array
 
 _DEPTH = 24
 _BLOW_UP = 1e8
-_ROUNDING = 1e-12
+_ROUNDING = _RIDGE = 1e-12
+_ONES = np.ones(_DEPTH)
 
 
 class FixedPoint:
@@ -35,8 +36,9 @@ class FixedPoint:
         for count in range(cap):
             image, slot, used = update(x), count % _DEPTH, min(count + 1, _DEPTH)
             residual = self._residuals[slot]
-            np.multiply(image - x, weights, out=residual.reshape(shape))
-            products = self._residuals[:used] @ residual
+            np.subtract(image, x, out=(shaped := residual.reshape(shape)))
+            shaped *= weights
+            products = self._residuals[:used].dot(residual)
             if self._comm is not None:
                 self._comm.Allreduce(MPI.IN_PLACE, products)
             norm = math.sqrt(products[slot])
@@ -51,8 +53,9 @@ class FixedPoint:
             if since >= _DEPTH:
                 return None
             self._images[slot] = image.ravel()
+            products[slot] *= 1 + _RIDGE
             self._gram[slot, :used] = self._gram[:used, slot] = products
-            x = image if count == 0 else (self._mixture(used) @ self._images[:used]).reshape(shape)
+            x = image if count == 0 else self._mixture(used).dot(self._images[:used]).reshape(shape)
         return None
 
     def _norm(self, x: Array) -> float:
@@ -64,7 +67,7 @@ class FixedPoint:
         gram = self._gram[:used, :used]
         if used == 2:
             (a, b), (_, c) = gram.tolist()
-            share = (c - b) / (a - 2 * b + c + 1e-13 * (a + c))
+            share = (c - b) / (a - 2 * b + c)
             return np.array([share, 1 - share])
-        shares = np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal()), np.ones(used))
-        return np.asarray(shares / shares.sum())
+        shares = np.linalg.solve(gram, _ONES[:used])
+        return np.asarray(shares / shares.dot(_ONES[:used]))

@@ -16,8 +16,9 @@ from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.stepping.fixed_point import FixedPoint
 from femfg.discretization.stepping.timegrid import TimeGrid
 
-_SPREAD = 1.7
-"""Steps share a factorisation while their matrices differ by at most this factor."""
+_SPREAD, _WIDE_SPREAD, _LARGE = 1.7, 2.5, 30_000
+"""Steps share a factorisation while their matrices differ by at most this factor. It is wider from
+so many nodes on, where a factorisation costs more than the iterations that it saves."""
 _CAP, _PLAIN_CAP = 300, 40
 _NEWTON_STEPS, _HALVINGS, _SETBACKS = 60, 5, 4
 """A step with no solution ends after this many Newton steps that were halved, and did not pay.
@@ -49,7 +50,7 @@ class MidpointStepper:
         self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
         self._halves = (time.widths * time.implicit).tolist()
         wanted = time.widths * time.implicit * ease
-        shifts = shared_shifts(wanted, diffusion.stiffest)
+        shifts = shared_shifts(wanted, diffusion.stiffest, space.dofs)
         solvers = {shift: diffusion.solver(shift) for shift in sorted(set(shifts.tolist()))}
         self._solvers: list[LinearSolver] = [solvers[shift] for shift in shifts.tolist()]
         self._excess: list[float] = (shifts - wanted * diffusion.plain).tolist()
@@ -225,14 +226,15 @@ class _Starts:
         self._known, self._fresh = [*kept, (self._middles[step], middle - self._base)], False
 
 
-def shared_shifts(wanted: Array, stiffest: float) -> Array:
+def shared_shifts(wanted: Array, stiffest: float, nodes: int) -> Array:
     """Return for each step a shift near the wanted one, out of as few as will do."""
     if math.isinf(stiffest):
         return wanted
     shifts, left = wanted.copy(), np.ones(len(wanted), dtype=bool)
+    spread = _SPREAD if nodes < _LARGE else _WIDE_SPREAD
     while left.any():
         top = wanted[left].max()
-        group = left & (_SPREAD * (1 + wanted * stiffest) >= 1 + top * stiffest)
+        group = left & (spread * (1 + wanted * stiffest) >= 1 + top * stiffest)
         low = wanted[group].min()
         shifts[group], left = (top + low) / 2, left & ~group
     return shifts

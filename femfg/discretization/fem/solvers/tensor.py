@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from functools import lru_cache
 
 from mpi4py import MPI
 
@@ -14,7 +15,7 @@ from femfg.discretization.space import LinearSolver, StreamSolver
 from femfg.mesh.reference import quadrature
 from femfg.problem.domain import Box, Domain
 
-_MOST_NODES = 1500
+_MOST_NODES = 400
 """Along both axes together. The work per unknown grows with it, and passes that of Cholesky."""
 _MOST_RANKS = 8
 """Every solve sums one whole field over the ranks."""
@@ -49,39 +50,39 @@ class TensorSolvers:
         self._shape = (len(self._lines[0]), len(self._lines[1]))
         self._places = places[0] * self._shape[1] + places[1]
         self._sources = np.argsort(self._places)
-        self._natural = self._modes(pinned=False)
+        self._natural, self._shared = self._modes(pinned=False), comm.size > 1
+        values = self._natural[0]
+        self._factors = lru_cache(1)(lambda shift: 1 / (1 + shift * values))
 
     def _modes(self, pinned: bool) -> tuple[Array, Array, Array]:
         """Return the eigenvalues, and each axis's eigenvectors on this rank's lines."""
         (first, across), (second, along) = (_eigen(*axis, pinned) for axis in self._axes)
         return np.add.outer(first, second), across[self._lines[0]], along[self._lines[1]]
 
-    def _apply(
-        self, load: Array, across: Array, along: Array, divisor: Callable[[], Array]
-    ) -> Array:
-        rows = int(np.prod(load.shape[:-1]))
-        solved = np.empty((rows, load.shape[-1]))
-        for row, result in zip(load.reshape(solved.shape), solved, strict=True):
-            if len(row) == self._shape[0] * self._shape[1]:
+    def _apply(self, load: Array, across: Array, along: Array, factors: Array) -> Array:
+        solved, whole = np.empty(load.shape), len(self._places) == math.prod(self._shape)
+        # The product with this rank's shorter side comes outermost, where it saves most.
+        wide = len(across) * along.shape[1] <= len(along) * across.shape[1]
+        rows = (math.prod(load.shape[:-1]), load.shape[-1])
+        for row, result in zip(load.reshape(rows), solved.reshape(rows), strict=True):
+            if whole:
                 block = row.take(self._sources, mode="clip").reshape(self._shape)
             else:
                 block = np.zeros(self._shape)
                 block.flat[self._places] = row
-            # The product with this rank's shorter side comes outermost, where it saves most.
-            wide = len(across) * along.shape[1] <= len(along) * across.shape[1]
-            modes = across.T @ (block @ along) if wide else (across.T @ block) @ along
-            if self._comm.size > 1:
+            modes = across.T.dot(block.dot(along)) if wide else across.T.dot(block).dot(along)
+            if self._shared:
                 self._comm.Allreduce(MPI.IN_PLACE, modes)
-            modes /= divisor()
-            block = (across @ modes) @ along.T if wide else across @ (modes @ along.T)
+            modes *= factors
+            block = across.dot(modes).dot(along.T) if wide else across.dot(modes.dot(along.T))
             block.take(self._places, out=result, mode="clip")
-        return solved.reshape(load.shape)
+        return solved
 
     def solver(self, shift: float) -> LinearSolver:
-        values, across, along = self._natural
+        _, across, along = self._natural
 
         def solve(load: Array, guess: Array | None = None) -> Array:
-            return self._apply(load, across, along, lambda: 1 + shift * values)
+            return self._apply(load, across, along, self._factors(shift))
 
         return solve
 
@@ -90,7 +91,8 @@ class TensorSolvers:
         divisor = values + (0.0 if radius is None else radius**-2.0)
         if self._closed:
             divisor[0, 0] = np.inf
-        return lambda load, _: self._apply(load, across, along, lambda: divisor)
+        factors = 1 / divisor
+        return lambda load, _: self._apply(load, across, along, factors)
 
 
 def _matrices(length: float, cells: int, degree: int, periodic: bool) -> tuple[Array, Array]:
