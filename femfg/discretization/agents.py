@@ -47,6 +47,9 @@ class Agents:
                 self.tilt = flow.beta * share * grid.northward[:, None, None]
         self.breeds = any(self._sources) or any(self._decays) or self.tilt is not None
         """Whether there are `births`."""
+        first, *others = {c.uniform if c.carries and c.quadratic else None for c in self._controls}
+        self.eagerness = None if first is None or others else first / 2
+        """The number e, if the best response makes H = (u + e∇φ)·∇φ for everyone."""
 
     def _each(self, method: str, batch: Batch, first: Array, *more: Array | None) -> Array:
         """Call a method of each crowd's control, on its own populations and with its mobility."""

@@ -78,8 +78,9 @@ class Transport:
 
     def __call__(self, q: Array) -> Array:
         game = self._game
-        if self.linear and game.closed and game.spreading.plain:  # The same, without a batch.
-            return game.space.load(vector=self._plan.velocity * game.space.values(q))
+        if self._plan.velocity is not None and game.closed and game.spreading.plain:
+            # The same, in one pass over the cells.
+            return game.space.carried(q, self._plan.velocity)
         return growth(game, game.batch(q, self._steps), self._plan, whole=False)
 
 
@@ -97,6 +98,8 @@ class Valuation:
         self.linear, self._stirred = policy is not None, stirred and game.agents.stirs
         self._hamiltonian = game.agents.hamiltonian(batch, policy.slope if policy else None)
         self._decay = game.agents.decay(batch.times)
+        simple = self._decay is None and game.spreading.plain and not (policy or game.doors.exits)
+        self._eagerness = game.agents.eagerness if simple else None
 
     def linearised(self, phi: Array) -> tuple[Valuation, Array]:
         """Return the tangent at φ, and the velocity in it."""
@@ -107,6 +110,8 @@ class Valuation:
 
     def __call__(self, phi: Array, whole: bool = False) -> Array:
         game, batch, policy = self._game, self._batch, self._policy
+        if self._eagerness is not None and not whole:  # The same, in one pass over the cells.
+            return game.space.climbed(phi, batch.velocity, self._eagerness)
         slope = (policy.gate if policy else game.gate(phi, batch.times)).slope(phi)
         rate = self._hamiltonian(slope)
         if self._decay is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis
+from femfg.problem.controls import dot
 from femfg.problem.grid import Grid
 
 AT_ONCE = 8
@@ -59,6 +61,12 @@ class Space(Protocol):
     def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
         """Return the load (mass M + stiffness K) x."""
 
+    def carried(self, x: Array, velocity: Array) -> Array:
+        """Return the load (x velocity, ∇v)."""
+
+    def climbed(self, x: Array, velocity: Array | None, eagerness: float) -> Array:
+        """Return the load ((velocity + eagerness ∇x)·∇x, v)."""
+
     def assemble(self, load: Array) -> Array:
         """Add the ranks' parts up at shared nodes. Collective."""
 
@@ -78,6 +86,31 @@ class Space(Protocol):
 
     def export(self, coefficients: Array) -> Array:
         """Return the values at the ``owned`` unknowns."""
+
+
+class Composed(ABC):
+    """Makes the loads of a `Space` that need no values at the points out of those that do."""
+
+    @abstractmethod
+    def values(self, coefficients: Array) -> Array: ...
+
+    @abstractmethod
+    def gradients(self, coefficients: Array) -> Array: ...
+
+    @abstractmethod
+    def load(self, scalar: Array | None = None, vector: Array | None = None) -> Array: ...
+
+    def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
+        scalar = mass * self.values(x) if mass or not stiffness else None
+        return self.load(scalar, stiffness * self.gradients(x) if stiffness else None)
+
+    def carried(self, x: Array, velocity: Array) -> Array:
+        return self.load(vector=velocity * self.values(x))
+
+    def climbed(self, x: Array, velocity: Array | None, eagerness: float) -> Array:
+        slope = self.gradients(x)
+        own = eagerness * slope
+        return self.load(dot(own if velocity is None else own + velocity, slope))
 
 
 def curl(gradient: Array, normals: Array | None) -> Array:

@@ -25,7 +25,7 @@ _WORTHWHILE = {"anderson": 3000, "descent": 2000, "newton": 200}
 _FEWEST_STEPS = 50
 _PECLET = 5.0
 """A coarse stage has enough diffusion to hold the initial flow's cell Péclet number to this."""
-_TOLERANCE, _ROUGH_TOLERANCE, _MOST_SWEEPS = 5e-4, 0.05, 300
+_TOLERANCE, _SHORT_TOLERANCE, _ROUGH_TOLERANCE, _MOST_SWEEPS = 5e-4, 3e-3, 0.05, 300
 """A start need not be closer than the next grid, or the next diffusion, will move it. A fast flow
 magnifies that, and so does an exit, so their starts are always rough."""
 
@@ -74,10 +74,12 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
 
 def _coarser(game: Game, roughly: bool, shorter: bool) -> tuple[Problem, Settings]:
     settings, domain = game.settings, game.problem.domain
+    steps = max(settings.steps // (1 + shorter), min(settings.steps, _FEWEST_STEPS))
+    close = _SHORT_TOLERANCE if steps < settings.steps else _TOLERANCE
     settings = settings.replace(
         **game.time.ends,
-        steps=max(settings.steps // (1 + shorter), min(settings.steps, _FEWEST_STEPS)),
-        tolerance=max(settings.tolerance / 2, _ROUGH_TOLERANCE if roughly else _TOLERANCE),
+        steps=steps,
+        tolerance=max(settings.tolerance / 2, _ROUGH_TOLERANCE if roughly else close),
         max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
     )
     if domain.refine:

@@ -11,10 +11,11 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import invert
+from femfg.discretization.space import Composed
 from femfg.problem.grid import Grid
 
 
-class Kernels:
+class Kernels(Composed):
     """Maps between coefficients and values at the grid's points. Nothing here communicates."""
 
     def __init__(self, grid: Grid, element: Any, dofmap: Array, size: int, jacobian: Array) -> None:
@@ -65,10 +66,6 @@ class Kernels:
             local = product if local is None else np.add(local, product, out=local)
         assert local is not None
         return self._scatter(local, parts[0][0].shape[:-1])
-
-    def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
-        scalar = mass * self.values(x) if mass or not stiffness else None
-        return self.load(scalar, stiffness * self.gradients(x) if stiffness else None)
 
     def _scatter(self, local: Array, leading: tuple[int, ...]) -> Array:
         if not self._cells:

@@ -68,7 +68,7 @@ class FemSpace:
         self.spacing = np.linalg.norm(jacobian, axis=-2).reshape(-1, mesh.cell_dim).T / degree
         kernels = best_kernels(self.grid, element, dofmap, self.size, jacobian)
         self.values, self.gradients, self.load = kernels.values, kernels.gradients, kernels.load
-        self.form = kernels.form
+        self.form, self.carried, self.climbed = kernels.form, kernels.carried, kernels.climbed
 
         self._buffer = dolfinx.la.vector(self._index_map)
         self.mass, self.stiffness = self._matrices()

@@ -11,7 +11,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
-from femfg.discretization.space import LinearSolver, StreamSolver
+from femfg.discretization.space import Composed, LinearSolver, StreamSolver
 from femfg.discretization.spectral.operators import operators
 from femfg.errors import InputError
 from femfg.mesh import box_mesh
@@ -37,7 +37,7 @@ def mode_counts(domain: Domain, settings: Settings) -> tuple[int, ...]:
     return tuple(settings.modes * (domain.dim // len(settings.modes)))
 
 
-class FourierSpace:
+class FourierSpace(Composed):
     """Values on a uniform grid, differentiated mode by mode. Every rank holds and solves it all.
 
     It follows `femfg.discretization.space.Space`. ``comm`` only shares out the results.
@@ -74,9 +74,6 @@ class FourierSpace:
             return self._volume * scalar
         divergence = self._operators.divergence(vector)
         return -self._volume * (divergence if scalar is None else divergence - scalar)
-
-    def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
-        return self.load(mass * x, stiffness * self.gradients(x) if stiffness else None)
 
     def assemble(self, load: Array) -> Array:
         return load

@@ -81,20 +81,22 @@ class Shape(Field):
             return self.log_profile(distances(grid, center))
         offset = grid.points - center[:, None]
         offset -= periods.T @ np.round(np.linalg.pinv(periods.T) @ offset)
-        logs = (
-            self.log_profile(np.sqrt(((offset - shift[:, None]) ** 2).sum(axis=0)))
-            for shift in self._shifts(periods)
-        )
-        total = next(logs)
-        for log in logs:
-            # Far images matter at few points, and logaddexp is slow.
-            near = np.flatnonzero(log > total - _NEGLIGIBLE)
-            total[near] = np.logaddexp(total[near], log[near])
+        squares = (offset**2).sum(axis=0)
+        total = self.log_profile(np.sqrt(squares))
+        shifts, reach = self._shifts(periods)
+        for shift in shifts[1:]:
+            # Far images matter at few points, and logarithms are slow.
+            further = shift @ shift - 2 * shift @ offset
+            near = np.flatnonzero(further < reach**2)
+            log = self.log_profile(np.sqrt(squares[near] + further[near]))
+            matters = log > total[near] - _NEGLIGIBLE
+            total[near[matters]] = np.logaddexp(total[near[matters]], log[matters])
         return total
 
-    def _shifts(self, periods: Array) -> list[Array]:
-        """Return the translations to all images that matter, the shortest first."""
-        corner = np.linalg.norm(periods, axis=1).sum() / 2
+    def _shifts(self, periods: Array) -> tuple[list[Array], float]:
+        """Return the translations to all images that matter, the shortest first, and a reach."""
+        halves = np.array(list(itertools.product((-0.5, 0.5), repeat=len(periods))))
+        corner = np.linalg.norm(halves @ periods, axis=1).max()
         spacing = 1 / np.linalg.norm(np.linalg.pinv(periods.T), axis=1)
         limit = self.log_profile(np.array(corner)) - _NEGLIGIBLE
         reach = corner
@@ -104,7 +106,7 @@ class Shape(Field):
         if np.prod(2.0 * counts + 1) > _MOST_IMAGES:
             raise InputError("is so much wider than the period that it is flat; use a constant")
         steps = itertools.product(*(range(-count, count + 1) for count in counts))
-        return sorted((np.array(step) @ periods for step in steps), key=np.linalg.norm)
+        return sorted((np.array(step) @ periods for step in steps), key=np.linalg.norm), reach
 
 
 class Sech2(Shape):

@@ -5,7 +5,6 @@
 
 #include "native.h"
 
-#define EACH(i, count) UNROLL for (int i = 0; i < (count); i++)
 enum { LANES = 2 * WIDTH, PARTS = (NODES + LANES - 1) / LANES };
 typedef float singles __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
