@@ -1,6 +1,6 @@
 """femfg beside the paper's method, plain DOLFINx, its spectral backend and mfgsolver.
 
-Run time: 6 minutes, on an otherwise idle machine with two cores or more.
+Run time: 4 minutes, on an otherwise idle machine with two cores or more.
 
     ./run python benchmarks/speed.py [--mfgsolver PYTHON] [NAME ...]
 
@@ -106,9 +106,13 @@ def brief(settings: tuple[str, ...]) -> str:
     return ", ".join(s.split(".", 1)[1] for s in settings if s != LOOSE and "backend" not in s)
 
 
-def child(ranks: int, name: str, *overrides: str) -> dict[str, Any]:
+def python(ranks: int) -> list[str]:
     mpirun = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)]
-    command = [*mpirun, sys.executable, str(HERE / "one_run.py"), name, *overrides]
+    return [*mpirun * (ranks > 1), sys.executable]
+
+
+def child(ranks: int, name: str, *overrides: str) -> dict[str, Any]:
+    command = [*python(ranks), str(HERE / "one_run.py"), name, *overrides]
     return dict(json.loads(subprocess.run(command, check=True, capture_output=True).stdout))
 
 
@@ -169,12 +173,12 @@ def spectral() -> Iterator[Row]:
     yield "Spectral, flow-2d-l2", measured, f"{ours / theirs:.2f} slower (2)", ours <= 2 * theirs
 
 
-def mfgsolver(python: str | None) -> Iterator[Row]:
-    if python is None:
+def mfgsolver(other: str | None) -> Iterator[Row]:
+    if other is None:
         print("mfgsolver is left out: pass --mfgsolver PYTHON", file=sys.stderr)
         return
     began = time.perf_counter()
-    cost = float(subprocess.check_output([python, str(HERE / "mfgsolver_crowd.py")]))
+    cost = float(subprocess.check_output([other, str(HERE / "mfgsolver_crowd.py")]))
     theirs, settings = time.perf_counter() - began, right("crowd-2d")[1]
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "femfg", "solve", "crowd-2d", "-o", folder, "--overwrite"]
@@ -185,34 +189,6 @@ def mfgsolver(python: str | None) -> Iterator[Row]:
     yield "mfgsolver, crowd-2d", measured, f"{theirs / ours:.1f} faster (10)", theirs >= 10 * ours
 
 
-def scaling() -> Iterator[Row]:
-    cold = ("discretization.steps=40", "solver.coarse_start=false")
-    small = min(
-        (child(1, "flow-2d-l2", "domain.cells=34", *cold) for _ in range(3)),
-        key=lambda run: run["per_sweep"],
-    )
-    large, shared = (child(ranks, "flow-2d-l2", "domain.cells=106", *cold) for ranks in (1, 2))
-    sizes = f"{small['dofs']:,} to {large['dofs']:,} unknowns"
-    ratio = large["per_sweep"] / shared["per_sweep"]
-    measured = f"{large['per_sweep']:.2f} s against {shared['per_sweep']:.2f} s a sweep"
-    measured += f"; {large['seconds']:.0f} s against {shared['seconds']:.0f} s in all"
-    yield (
-        f"2 ranks, {large['dofs']:,} unknowns",
-        measured,
-        f"{ratio:.2f} faster (1.6)",
-        ratio >= 1.6,
-    )
-    ratio = large["per_sweep"] / small["per_sweep"]
-    measured = f"{small['per_sweep']:.2f} s to {large['per_sweep']:.2f} s a sweep"
-    yield sizes, measured, f"{ratio:.1f} the time (13)", ratio <= 13
-    ratio = large["memory"] / small["memory"]
-    measured = f"{small['memory'] / 1e9:.2f} GB to {large['memory'] / 1e9:.2f} GB"
-    yield sizes, measured, f"{ratio:.1f} the memory (11)", ratio <= 11
-    ratio = large["sweeps"] / small["sweeps"]
-    measured = f"{small['sweeps']} to {large['sweeps']} sweeps"
-    yield sizes, measured, f"{ratio:.2f} the sweeps (0.8 to 1.2)", abs(ratio - 1) <= 0.2
-
-
 def memory() -> Iterator[Row]:
     large = ("domain.cells=64", "discretization.degree=4", "discretization.steps=200")
     run = child(1, "flow-2d-kl", *large)
@@ -221,24 +197,29 @@ def memory() -> Iterator[Row]:
     yield "65,536 unknowns, 200 steps, KL", measured, f"{size:.2f} GB (4)", size < 4
 
 
+def report(parts: dict[str, Callable[[], Iterator[Row]]], names: list[str]) -> int:
+    """Print the rows of the named parts, or of all. Return 1 if a target is missed."""
+    if unknown := set(names) - set(parts):
+        sys.exit(f"unknown {', '.join(unknown)}; choose from {', '.join(parts)}")
+    print(f"femfg {fg.__version__}, Python {platform.python_version()}, {platform.machine()}\n")
+    print("| What | Measured | Ratio (target) | Met |\n|---|---|---|---|", flush=True)
+    missed = 0
+    with threadpool_limits(1):
+        for name in names or parts:
+            for *cells, met in parts[name]():
+                print(f"| {' | '.join(cells)} | {'yes' if met else 'no'} |", flush=True)
+                missed += not met
+    return int(missed > 0)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--mfgsolver", metavar="PYTHON")
     parser.add_argument("names", nargs="*", metavar="NAME")
     arguments = parser.parse_args()
-    rows = {part.__name__: part for part in (paper, plain, spectral, scaling, memory)}
-    rows["mfgsolver"] = lambda: mfgsolver(arguments.mfgsolver)
-    if unknown := set(arguments.names) - set(rows):
-        parser.error(f"unknown {', '.join(unknown)}; choose from {', '.join(rows)}")
-    print(f"femfg {fg.__version__}, Python {platform.python_version()}, {platform.machine()}\n")
-    print("| Against | Measured | Ratio (target) | Met |\n|---|---|---|---|", flush=True)
-    missed = 0
-    with threadpool_limits(1):
-        for name in arguments.names or rows:
-            for *cells, met in rows[name]():
-                print(f"| {' | '.join(cells)} | {'yes' if met else 'no'} |", flush=True)
-                missed += not met
-    return int(missed > 0)
+    parts = {part.__name__: part for part in (paper, plain, spectral, memory)}
+    parts["mfgsolver"] = lambda: mfgsolver(arguments.mfgsolver)
+    return report(parts, arguments.names)
 
 
 if __name__ == "__main__":

@@ -25,9 +25,11 @@ _WORTHWHILE = {"anderson": 3000, "descent": 2000, "newton": 200}
 _FEWEST_STEPS = 50
 _PECLET = 5.0
 """A coarse stage has enough diffusion to hold the initial flow's cell Péclet number to this."""
-_TOLERANCE, _SHORT_TOLERANCE, _ROUGH_TOLERANCE, _MOST_SWEEPS = 5e-4, 3e-3, 0.05, 300
-"""A start need not be closer than the next grid, or the next diffusion, will move it. A fast flow
-magnifies that, and so does an exit, so their starts are always rough."""
+_SHARE, _MOST_SWEEPS = 0.7, 300
+"""A start is solved to this share of the tolerance, and the change of grid adds the rest."""
+_TOLERANCE, _SHORT_TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 3e-3, 0.05
+"""But it need not be closer than the next grid, more steps or the next diffusion will move it. A
+fast flow magnifies that, and so does an exit, so their starts are always rough."""
 
 
 def shown(poll: Callable[[], None]) -> Observer:
@@ -74,12 +76,11 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
 
 def _coarser(game: Game, roughly: bool, shorter: bool) -> tuple[Problem, Settings]:
     settings, domain = game.settings, game.problem.domain
-    steps = max(settings.steps // (1 + shorter), min(settings.steps, _FEWEST_STEPS))
-    close = _SHORT_TOLERANCE if steps < settings.steps else _TOLERANCE
+    close = _SHORT_TOLERANCE if shorter else _TOLERANCE
     settings = settings.replace(
         **game.time.ends,
-        steps=steps,
-        tolerance=max(settings.tolerance / 2, _ROUGH_TOLERANCE if roughly else close),
+        steps=max(settings.steps // (1 + shorter), min(settings.steps, _FEWEST_STEPS)),
+        tolerance=max(_SHARE * settings.tolerance, _ROUGH_TOLERANCE if roughly else close),
         max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
     )
     if domain.refine:
