@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SMOOTH = 1e-2
 """The relative L2 error of a projection, up to which the space's own rule integrates it well."""
 _MOST_POINTS = 3e6
-_MOST_PARTS, _ROUGH_PARTS = 128, 6
+_MOST_PARTS, _ROUGH_PARTS = 128, 3
 """The pieces along a cell's edge: as a rule, and in a game that is only to give a start."""
 _SAME_MASS = 1e-4
 """The relative difference of two masses that quadrature explains."""

@@ -274,8 +274,7 @@ class Game:
         def serve(steps: slice) -> list[Array | None]:
             index, n = divmod(steps.start, self.batches[0].stop)
             return [
-                a if a is None or a.shape[-2] == 1 else a[..., n, None, :].copy()
-                for a in whole(index)
+                a if a is None or a.shape[-2] == 1 else a[..., n, None, :] for a in whole(index)
             ]
 
         return serve

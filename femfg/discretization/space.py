@@ -126,8 +126,6 @@ def curl(gradient: Array, normals: Array | None) -> Array:
 def curl_transpose(vector: Array, normals: Array | None) -> Array:
     if normals is not None:
         return curl(vector, -normals)
-    return (
-        vector
-        if len(vector) == 1
-        else vector[::-1] * np.reshape([-1, 1], (2, *[1] * (vector.ndim - 1)))
-    )
+    if len(vector) == 1:
+        return vector
+    return vector[::-1] * np.reshape([-1.0, 1.0], (2, *[1] * (vector.ndim - 1)))

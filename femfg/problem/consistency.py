@@ -262,7 +262,8 @@ def _check_values(
     if not usable or not getattr(term, "logarithmic", False):
         return
     if isinstance(term, KL):
-        for t in times:
+        steady = all(field.steady for _, field, _ in goal_parts(problem, term, times[0]))
+        for t in times[:1] if steady else times:
             finite_log_goal(problem, term, grid, t)
     if problem.on == "flow" and (vorticity := getattr(problem.flow, "vorticity", None)):
         for t in times:

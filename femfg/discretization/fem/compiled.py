@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +102,13 @@ class CompiledKernels:
         return out
 
     def _vectors(self, vector: Array, like: Array) -> Array:
-        return _filled(vector, (self._dim, *like.shape[:-1], self._count))
+        """Return them as (components, rows, points), with no copy if each row is contiguous."""
+        shape = (self._dim, *like.shape[:-1], self._count)
+        if vector.shape != shape:
+            vector = np.broadcast_to(vector, shape)
+        if vector.strides[-1] != 8 or vector.dtype != float:
+            vector = np.ascontiguousarray(vector, float)
+        return vector.reshape(self._dim, math.prod(shape[1:-1]), self._count)
 
 
 def _filled(values: Array, shape: tuple[int, ...]) -> Array:
