@@ -9,6 +9,7 @@ The release is taken from git. Runs that are compared take turns, and their best
 
 from __future__ import annotations
 
+import compileall
 import json
 import os
 import subprocess
@@ -70,6 +71,8 @@ def release() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "femfg"], cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for source in (folder, HERE.parent):
+            compileall.compile_dir(Path(source, "femfg"), quiet=2)
         old, new = partial(command, Path(folder)), partial(command, HERE.parent)
         for case, target, rounds in (("flow-1d-l2", 1.5, 8), ("flow-2d-kl", 2, 5)):
             runs = in_turns([partial(old, 1, case), partial(new, 1, case)], "wall", rounds)

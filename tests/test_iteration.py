@@ -198,6 +198,17 @@ def test_a_large_problem_starts_from_a_coarse_one(monkeypatch):
     assert solution.sweeps < solution.summary["coarse_sweeps"]
 
 
+def test_one_sweep_confirms_a_coarse_run_that_is_already_right(monkeypatch):
+    monkeypatch.setattr("femfg.driver.coarse._WORTHWHILE", {"anderson": 200})
+    solution = solve_case("flow-1d-l2", domain={"cells": 160})
+    assert_meets(solution, "flow-1d-l2")
+    assert solution.sweeps == 1
+    tight = fg.solve(
+        solution.problem, start=solution, steps=solution.settings.steps, tolerance=1e-7
+    )
+    assert solution.cost.total == pytest.approx(tight.cost.total, rel=1e-6)
+
+
 def test_a_failed_sweep_is_retried(monkeypatch):
     expected, calls = fg.solve(small(), steps=10).cost.total, itertools.count()
     sweep = Game.sweep

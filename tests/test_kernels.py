@@ -78,11 +78,11 @@ def test_newton_solves_the_same_backward_step(monkeypatch):
 
 
 @pytest.mark.parametrize("periodic", [(), "x", "y", ("x", "y")])
-def test_tensor_solves_are_petscs(periodic):
+def test_tensor_solves_are_those_of_the_sparse_factors(periodic):
     problem = small(fg.Box([(1, 4), (-2, 3)], (3, 5), periodic=periodic))
-    fast, petsc = (game(problem, linear_solver=kind).space for kind in ("auto", "direct"))
+    fast, sparse = (game(problem, linear_solver=kind).space for kind in ("auto", "direct"))
     load = np.random.default_rng(1).normal(size=(2, fast.size))
-    np.testing.assert_allclose(fast.solver(0.3)(load), petsc.solver(0.3)(load), atol=1e-11)
+    np.testing.assert_allclose(fast.solver(0.3)(load), sparse.solver(0.3)(load), atol=1e-11)
     for radius in (None, 0.8):
-        streams = (space.stream_solver(radius)(load, None) for space in (fast, petsc))
+        streams = (space.stream_solver(radius)(load, None) for space in (fast, sparse))
         np.testing.assert_allclose(*streams, atol=1e-11)

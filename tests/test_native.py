@@ -1,0 +1,139 @@
+"""The kernels and solvers in C, held to NumPy's, and the way round them when none compile."""
+
+from unittest import mock
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import MESHES, small
+from scipy import sparse
+
+import femfg as fg
+from femfg import native
+from femfg.discretization.fem.compiled import CompiledKernels
+from femfg.discretization.fem.solvers.cholesky import LANES, Cholesky, Panels
+from femfg.discretization.fem.solvers.multigrid.cycle import Cycle
+from femfg.discretization.fem.space import FemSpace
+from femfg.problem.settings import Settings
+
+DOMAINS = {
+    "line": (lambda: fg.Box([(0, 3)], 7), 3),
+    "quadrilaterals": (lambda: fg.Box([(0, 4), (0, 3)], (5, 4), periodic="x"), 3),
+    "one cell": (lambda: fg.Box([(0, 4), (0, 3)], 1), 4),
+    "triangles": (lambda: fg.Torus([(0, 4), (0, 3)], (5, 4), cell="triangle"), 1),
+    "curved": (lambda: fg.Mesh(MESHES / "annulus.msh"), 2),
+    "sphere": (lambda: fg.Sphere(radius=1, cells=2), 3),
+}
+
+
+def space(domain, **settings):
+    return FemSpace(domain, Settings(**settings), MPI.COMM_WORLD)
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_compiled_kernels_are_numpy_s(name):
+    make, degree = DOMAINS[name]
+    fast = space(make(), degree=degree)
+    with mock.patch.object(native, "tuned", return_value=None):
+        plain = space(make(), degree=degree)
+    assert isinstance(fast.load.__self__, CompiledKernels)
+    assert not isinstance(plain.load.__self__, CompiledKernels)
+    normal, (dim, count) = np.random.default_rng(0).normal, fast.grid.points.shape
+    x, scalar = normal(size=(2, 3, fast.size)), normal(size=(2, 3, count))
+    vectors = [
+        normal(size=(dim, 2, 3, count)),
+        normal(size=(dim, 2, 6, count))[::-1, :, ::2],
+        normal(size=(count, dim, 2, 3)).transpose(1, 2, 3, 0),
+    ]
+    shared = normal(size=(dim, 1, 1, count))
+    calls = [("values", x), ("gradients", x[:, ::2]), ("load", scalar), ("climbed", x, None, 0.5)]
+    calls += [("form", x, *parts) for parts in ((1.0, 0.0), (0.0, 0.3), (-2.0, 0.7))]
+    calls += [("load", given, vector) for vector in vectors for given in (None, scalar)]
+    for vector in (*vectors, shared):
+        calls += [("carried", x, vector), ("climbed", x, vector, 0.3)]
+    for method, *arguments in calls:
+        wanted = getattr(plain, method)(*arguments)
+        found = getattr(fast, method)(*arguments)
+        np.testing.assert_allclose(found, wanted, 0, 1e-12 * abs(wanted).max(), err_msg=method)
+
+
+@given(
+    size=st.integers(1, 70),
+    density=st.floats(0, 0.5),
+    last=st.floats(0, 1),
+    loads=st.integers(1, LANES),
+    seed=st.integers(0, 2**32),
+)
+def test_any_positive_matrix_is_solved_in_any_order(size, density, last, loads, seed):
+    random = np.random.default_rng(seed)
+    part = sparse.random_array((size, size), density=density, rng=random)
+    matrix = sparse.csr_array(part @ part.T + sparse.eye_array(size))
+    order, inner, dense = random.permutation(size), round(last * size), matrix.toarray()
+    factor = Cholesky(Panels(matrix, order, inner), matrix)
+    load, solved = random.normal(size=(2, loads, size))
+    factor.forward(load)
+    factor.backward(solved)
+    np.testing.assert_allclose(solved @ dense, load, atol=1e-11)
+    trailing = np.linalg.cholesky(dense[np.ix_(order, order)])[inner:, inner:]
+    np.testing.assert_allclose(factor.trailing(), trailing, atol=1e-11)
+
+
+@pytest.mark.parametrize("entry", [0.5, np.nan, np.inf])
+def test_a_matrix_that_is_not_positive_is_refused(entry):
+    matrix = sparse.csr_array([[1.0, 1.0], [1.0, entry]])
+    with pytest.raises(fg.FemfgError, match="not positive definite"):
+        Cholesky(Panels(matrix, np.arange(2), 2), matrix)
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_run_whose_kernels_do_not_compile_warns_and_agrees(solver, monkeypatch, caplog):
+    problem, options = small(), {"degree": 2, "steps": 4, "tolerance": 1e-7}
+    wanted = fg.solve(problem, **options).cost
+    monkeypatch.setattr(native, "build", mock.Mock(side_effect=fg.FemfgError(f"no {solver}")))
+    monkeypatch.setattr(native, "tuned", native.tuned.__wrapped__)
+    np.testing.assert_allclose(
+        fg.solve(problem, linear_solver=solver, **options).cost, wanted, 1e-6
+    )
+    assert caplog.text.count("slower path") == 1
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_multigrid_solves_as_the_factors_do(name):
+    make, degree = DOMAINS[name]
+    spaces = [
+        space(make(), degree=degree, linear_solver=kind, tolerance=1e-9)
+        for kind in ("direct", "multigrid")
+    ]
+    loads = spaces[0].form(np.random.default_rng(1).normal(size=(3, spaces[0].size)))
+    for make_solver in (
+        lambda s: s.solver(0.0),
+        lambda s: s.solver(2.0),
+        lambda s: s.stream_solver(None),
+    ):
+        wanted, found = (make_solver(each)(loads, None) for each in spaces)
+        np.testing.assert_allclose(found, wanted, 0, 1e-9 * abs(wanted).max())
+
+
+def test_stream_functions_stay_right_as_their_history_fills_and_is_cut():
+    domain = fg.Box([(0, 4), (0, 3)], (6, 5))
+    direct, multigrid = (space(domain, linear_solver=kind) for kind in ("direct", "multigrid"))
+    loads = direct.form(np.random.default_rng(2).normal(size=(120, direct.size)).cumsum(axis=0))
+    wanted, found = (each.stream_solver(None)(loads, None) for each in (direct, multigrid))
+    np.testing.assert_allclose(found, wanted, 0, 1e-5 * abs(wanted).max())
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
+def test_multigrid_s_cycles_do_not_grow_with_the_mesh(cell):
+    counts = []
+    for cells in (12, 48):
+        fine = space(fg.Box([(0, 1), (0, 1)], cells, cell=cell), linear_solver="multigrid")
+        solve = fine.solver(1.0)
+        with mock.patch.object(
+            Cycle, "__call__", autospec=True, side_effect=Cycle.__call__
+        ) as calls:
+            solve(fine.form(np.random.default_rng(3).normal(size=fine.size)))
+        counts.append(calls.call_count)
+    assert 0 < counts[1] <= counts[0] + 2 < 20
