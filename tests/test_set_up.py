@@ -14,13 +14,15 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from problems import ROOT, case
+from problems import ROOT, assert_meets, case
 from runs import tiny
 
 import femfg as fg
 from femfg import machine
 from femfg.discretization.fem.solvers import krylov, petsc
 from femfg.discretization.fem.space import FemSpace
+from femfg.driver.memory import estimate_memory
+from femfg.problem.settings import Settings
 
 INDIRECT = {"basix", "dolfinx", "ffcx", "petsc4py", "ufl", "vtkmodules"}
 """These come with any DOLFINx, and the last with PyVista."""
@@ -103,6 +105,14 @@ def test_a_run_beyond_the_ulimit_is_refused_early(monkeypatch, kind):
     problem, settings = case("flow-2d-kl", domain={"cells": 250})
     with pytest.raises(fg.InputError, match=r"needs about .* 8\.2 GB"):
         fg.solve(problem, **settings)
+
+
+def test_the_history_is_cut_to_what_the_memory_holds(monkeypatch, caplog):
+    problem, settings = case("flow-1d-l2")
+    room = estimate_memory(problem, Settings(**settings), history=4.5)
+    monkeypatch.setattr(machine, "machine_memory", lambda: room)
+    assert_meets(fg.solve(problem, **settings), "flow-1d-l2")
+    assert "a history of only 4 " in caplog.text
 
 
 SCRIPT = f"""

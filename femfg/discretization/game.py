@@ -59,6 +59,9 @@ class Game:
     A ``rough`` game is only to give another a start.
     """
 
+    history = math.inf
+    """The most iterates for which an iteration's history has room in memory."""
+
     def __init__(
         self,
         problem: Problem,

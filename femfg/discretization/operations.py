@@ -71,6 +71,7 @@ class Operations:
         self.mass, self.peak, self.duration = game.mass, game.peak, game.time.duration
         self.size = game.space.dofs * game.time.steps * (len(game.initial) + game.velocity.coupled)
         """The length of the frozen data on all ranks together."""
+        self.history = game.history
         self.crossing = game.grid.mesh.measure ** (2 / self.dim) / (self.duration * game.agility)
         """The action of crossing the domain, against which prices are weighed."""
         self.kl_weights = [

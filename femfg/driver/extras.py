@@ -15,7 +15,7 @@ from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
 from femfg.driver.anarchy import add_anarchy, rival
 from femfg.driver.coarse import coarse_start, shown
-from femfg.driver.memory import require_memory, require_particle_memory
+from femfg.driver.memory import fit_history, require_memory, require_particle_memory
 from femfg.driver.saddles import settle
 from femfg.driver.scrutiny import check_rough_error, with_more_steps
 from femfg.driver.sight import check_sight
@@ -93,7 +93,7 @@ def carry_out(
         require_memory(problem, settings, comm)
         began = time.perf_counter()
         game = Game(problem, settings, comm)
-        require_memory(problem, settings.replace(steps=game.time.steps), comm)
+        fit_history(game)
         coarse, ease = None, 1.0
         if start is None:
             # The run proper stores its first sweep before it answers an interruption.

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+import logging
 import math
+from functools import partial
 
 from mpi4py import MPI
 
 from femfg.discretization.fem.forms import quadrature_degree
 from femfg.discretization.fem.solvers.tensor import suits
+from femfg.discretization.game import Game
 from femfg.discretization.spectral.space import mode_counts
 from femfg.errors import InputError
 from femfg.iteration.mixing import history_depth
@@ -19,8 +23,11 @@ from femfg.problem import convexity
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
+logger = logging.getLogger(__name__)
 _PROCESS = 250e6
-_FACTORS, _CONVEX_FACTORS = 7, 34
+_MATRICES = 1000
+"""The bytes an unknown of the mass and stiffness matrices, and of their orderings."""
+_FACTORS, _CONVEX_FACTORS = 6, 40
 """About how many matrices are held factored, and how many times that for the convex method."""
 
 
@@ -36,8 +43,10 @@ def count_nodes(problem: Problem, settings: Settings) -> tuple[float, float]:
     return domain.cell_count * per_cell, float(domain.cell_count * len(rule[1]))
 
 
-def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> float:
-    """Return the peak bytes on each rank."""
+def estimate_memory(
+    problem: Problem, settings: Settings, ranks: int = 1, history: float = math.inf
+) -> float:
+    """Return the peak bytes on each rank, with a ``history`` of at most so many iterates."""
     nodes, points = count_nodes(problem, settings)
     dim, count, flow = problem.domain.dim, len(problem.parts), problem.crowds[0].flow
     settings = settings.replace(steps=1) if problem.steady else settings
@@ -49,7 +58,7 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
         iteration = vectors * (dim + 3) / dim + 16 * trajectory
     elif settings.method != "mu-search":
         # Two iterates, each with its data, their change and its weights in single precision.
-        iteration = frozen * (history_depth(frozen / 8) + 5)
+        iteration = frozen * (history_depth(frozen / 8, history) + 5)
     else:
         iteration = frozen * 3 + 3 * count * vectors
     moving = any(not field.steady for field in (flow.source, *(flow.drift or ())) if field)
@@ -60,18 +69,19 @@ def estimate_memory(problem: Problem, settings: Settings, ranks: int = 1) -> flo
     plain = all(isinstance(c.diffusion, float) and not c.boundaries for c in problem.crowds)
     factors *= _CONVEX_FACTORS if convex else 1
     if problem.steady:  # Newton's one matrix is for every field at once, and is not symmetric.
-        factors *= (count + flow.coupled) ** 2
+        factors *= 2 * (count + flow.coupled) ** 2
     elif not (plain or convex):
         factors *= count
     elif settings.linear_solver == "auto" and suits(problem.domain, settings.degree, ranks):
         factors = 0
     # Every rank holds the input mesh and its numbering; the steps' bookkeeping is in Python.
-    return _PROCESS + (spread + factors) / ranks + 100 * nodes + 1000 * settings.steps
+    each = _PROCESS + 100 * nodes + 1000 * settings.steps
+    return each + (spread + factors + _MATRICES * nodes) / ranks
 
 
 def require_memory(problem: Problem, settings: Settings, comm: MPI.Comm) -> None:
     """Raise if the ranks on any one machine need more memory than it has. Collective."""
-    if short := shortfall(estimate_memory(problem, settings, comm.size), comm):
+    if short := shortfall(estimate_memory(problem, settings, comm.size, 1), comm):
         needed, have = short
         size = "discretization.modes" if settings.backend == "spectral" else "domain.cells, refine"
         raise InputError(
@@ -79,6 +89,21 @@ def require_memory(problem: Problem, settings: Settings, comm: MPI.Comm) -> None
             f"{count_nodes(problem, settings)[0]:,.0f} unknowns and {settings.steps:,} steps, but "
             f"the limit is {have / 1e9:,.1f} GB. Lower {size}, discretization.degree or steps, "
             "or use more machines"
+        )
+
+
+def fit_history(game: Game) -> None:
+    """Shorten the iteration's history where the memory would not hold it all. Collective."""
+    settings = game.settings.replace(steps=game.time.steps)
+    require_memory(game.problem, settings, game.comm)
+    need = partial(estimate_memory, game.problem, settings, game.comm.size)
+    if short := shortfall(need(), game.comm):
+        allowed = need() * short[1] / short[0]
+        game.history = next(n for n in itertools.count(1) if need(n + 1) > allowed)
+        logger.warning(
+            "the memory holds a history of only %d iterate(s), so a hard game may stall. "
+            "All of it would take %.1f GB",
+            *(game.history, short[0] / 1e9),
         )
 
 

@@ -46,7 +46,7 @@ def settle(
         return solution
     size = game.space.dofs * game.time.steps * len(game.initial)
     # Each product is kept, in no more memory than descent's own history takes.
-    sweeps, most = 0, min(_PRODUCTS, 2 * history_depth(size))
+    sweeps, most = 0, min(_PRODUCTS, 2 * history_depth(size, game.history))
     for left in reversed(range(_DESCENTS + 1)):
         logger.info("testing for a saddle point")
         try:

@@ -47,7 +47,7 @@ class Anderson(Solver):
         super().__init__(game)
         blank = game.blank()
         self._shapes = blank.shapes
-        self._mixer = Mixer(len(blank.vector), history_depth(game.size), game.total)
+        self._mixer = Mixer(len(blank.vector), history_depth(game.size, game.history), game.total)
         self._costs: deque[float] = deque(maxlen=3)
 
     def state_of(self, response: Response) -> Array:

@@ -40,7 +40,7 @@ class Descent(Solver):
 
     def __init__(self, game: Operations) -> None:
         super().__init__(game)
-        self._curvature = Curvature(history_depth(game.size), game.total)
+        self._curvature = Curvature(history_depth(game.size, game.history), game.total)
 
     def state_of(self, response: Response) -> Array:
         known = response.potential

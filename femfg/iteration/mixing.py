@@ -11,14 +11,11 @@ from femfg.arrays import Array
 _CHUNK = 4096
 _RIDGE = 1e-10
 _HISTORY_BYTES = 1.4e9
-_FEWEST, _FEWEST_BYTES = 6, 4e9
-"""So many iterates are kept beyond that, up to this size. Larger runs start all but solved."""
 
 
-def history_depth(size: float) -> int:
+def history_depth(size: float, most: float) -> int:
     """Return how many iterates to remember, for vectors of this size on all ranks together."""
-    fewest = np.clip(_FEWEST_BYTES / (8 * size), 2, _FEWEST)
-    return int(np.clip(_HISTORY_BYTES / (8 * size), fewest, 30))
+    return int(min(np.clip(_HISTORY_BYTES / (8 * size), 6, 30), most))
 
 
 class Mixer:
