@@ -23,6 +23,8 @@ _PLAIN_STEPS = 4
 """The damped steps from rest. The first two are too far out to be remembered."""
 _INNER, _FIRST_ACCURACY = 0.1, 0.01
 """The time steps are solved to this fraction of the residual, and to this before there is one."""
+_CONFIRMING = 0.3
+"""The same fraction of the tolerance, for a sweep that may find a coarse start to be the answer."""
 _GROWTH, _COST_SLACK = 4, 0.1
 """Mixing is not monotone. A step may raise the mismatch by this factor, and the cost by this share
 of the error that the mismatch stands for."""
@@ -61,7 +63,7 @@ class Anderson(Solver):
         self._costs.clear()
         self._trust, self._plain = 1.0, _PLAIN_STEPS if state is None else 1
         near = guess is not None and guess.near and not self.game.stage.easier
-        accuracy = _INNER * self.game.settings.tolerance if near else _FIRST_ACCURACY
+        accuracy = _CONFIRMING * self.game.settings.tolerance if near else _FIRST_ACCURACY
         self._take(
             self._sweep(None if state is None else Frozen(self._shapes, state), accuracy, guess)
         )
