@@ -1,10 +1,10 @@
 """Whole commands beside the first release, and how a sweep grows with the mesh and the ranks.
 
-Run time: 20 minutes, on an otherwise idle machine with two cores or more and 24 GB.
+Run time: 25 minutes, on an otherwise idle machine with two cores or more and 24 GB.
 
     ./run python benchmarks/scale.py [NAME ...]
 
-The release is taken from git. Runs that are compared take turns, and their best times count.
+The release is taken from git. Runs that are compared take turns, and their medians count.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -56,9 +57,9 @@ def command(source: Path, ranks: int, case: str, *overrides: str) -> Run:
 
 
 def in_turns(runs: list[Callable[[], Run]], key: str, rounds: int) -> list[Run]:
-    """Return the best of each. The worst, as a rule, is the one that warmed the caches."""
+    """Return the median of each, which leaves out a run that had to warm the caches."""
     results = [[run() for run in runs] for _ in range(rounds)]
-    return [min(each, key=lambda run: run[key]) for each in zip(*results, strict=True)]
+    return [sorted(each, key=itemgetter(key))[rounds // 2] for each in zip(*results, strict=True)]
 
 
 def faster(name: str, slow: Run, fast: Run, target: float) -> Row:
@@ -74,11 +75,11 @@ def release() -> Iterator[Row]:
         for source in (folder, HERE.parent):
             compileall.compile_dir(Path(source, "femfg"), quiet=2)
         old, new = partial(command, Path(folder)), partial(command, HERE.parent)
-        for case, target, rounds in (("flow-1d-l2", 1.5, 8), ("flow-2d-kl", 2, 5)):
+        for case, target, rounds in (("flow-1d-l2", 1.5, 9), ("flow-2d-kl", 2, 7)):
             runs = in_turns([partial(old, 1, case), partial(new, 1, case)], "wall", rounds)
             yield faster(f"{RELEASE}, {case}", runs[0], runs[1], target)
         sides = ((old, 1), (new, 1), (new, 2))
-        then, one, two = in_turns([partial(*side, ISLANDS) for side in sides], "wall", 4)
+        then, one, two = in_turns([partial(*side, ISLANDS) for side in sides], "wall", 5)
     yield faster(f"{RELEASE}, islands", then, one, 3)
     yield faster("1 rank against 2, islands", one, two, 1.6)
 
@@ -86,8 +87,7 @@ def release() -> Iterator[Row]:
 def growth() -> Iterator[Row]:
     for cell in CELLS:
         run = partial(child, 1, "flow-2d-l2", f"domain.cell={cell}", *COLD)
-        runs = [partial(run, SMALL), partial(run, LARGE)]
-        small, large = in_turns([*runs, runs[0]], "per_sweep", 2)[:2]
+        small, large = in_turns([partial(run, SMALL), partial(run, LARGE)], "per_sweep", 3)
         sizes = f"{small['dofs']:,} to {large['dofs']:,} unknowns, {cell}s"
         ratio = large["per_sweep"] / small["per_sweep"]
         measured = f"{small['per_sweep']:.2f} s to {large['per_sweep']:.2f} s a sweep"
@@ -114,7 +114,7 @@ def counted(owner: type) -> Any:
 
 
 def cycles() -> Iterator[Row]:
-    """Count those of Poisson's equation with a random load, from no guess to 1e-12."""
+    """Count those of a very long time step with a random load, from no guess to 1e-12."""
     for cell in CELLS:
         sizes, counts = [], []
         for cells in (34, 106, 212):
@@ -143,7 +143,7 @@ def step() -> Iterator[Row]:
     seconds = fastest(lambda: played.sweep(frozen, 1e-3, free))
     entries = calls.call_args.args[0].factor.entries
     nodes = space.basis.cell_dofs  # type: ignore[attr-defined]
-    each = 8 * (2 * len(entries) + 3 * len(space.grid.weights) + 5 * space.size) + 4 * nodes.size
+    each = 2 * entries.nbytes + 8 * (3 * len(space.grid.weights) + 5 * space.size) + 4 * nodes.size
     first, second = np.ones((2, 2**25))
     rate = 2 * first.nbytes / fastest(lambda: first @ second, 5)
     steps = 2 * played.time.steps

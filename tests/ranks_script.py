@@ -29,6 +29,11 @@ def numbers(problem, **settings):
     return [*solution.cost, *fields, solution.summary["mass_drift"]]
 
 
+@mock.patch("femfg.discretization.fem.space._LABORIOUS", 0)
+def in_single_precision(problem):
+    return numbers(problem)
+
+
 def tiny():
     return {
         "torus": numbers(small(fg.Torus([(0, 4), (0, 3)], (4, 3)), terminal=fg.KL(weight=0.5))),
@@ -45,6 +50,7 @@ def models():
     own = fg.Functional(lambda q, u, dx: q**2 * ufl.inner(u, u) * dx)
     return tiny() | {
         "channel": numbers(channel),
+        "single": in_single_precision(channel),
         "multigrid": numbers(channel, linear_solver="multigrid"),
         "options": numbers(channel, linear_solver="direct", petsc_options="-ksp_max_it 9"),
         "signed": numbers(small(initial=dipole, running=own), **BRIEFLY),

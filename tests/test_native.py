@@ -81,6 +81,28 @@ def test_any_positive_matrix_is_solved_in_any_order(size, density, last, loads, 
     np.testing.assert_allclose(factor.trailing(), trailing, atol=1e-11)
 
 
+@pytest.mark.parametrize(
+    "changes", [{}, {"diffusion": "0.5 + x/9"}], ids=["plain", "a field of diffusion"]
+)
+def test_factors_in_single_precision_keep_the_answer_and_the_mass(changes, monkeypatch):
+    problem, options = small(**changes), {"steps": 6, "tolerance": 1e-9, "linear_solver": "direct"}
+    wanted = fg.solve(problem, **options).cost
+    monkeypatch.setattr("femfg.discretization.fem.space._LABORIOUS", 0)
+    with mock.patch.object(
+        Cholesky, "__init__", autospec=True, side_effect=Cholesky.__init__
+    ) as made:
+        found = fg.solve(problem, **options)
+    assert any(call.args[0].entries.dtype == np.float32 for call in made.call_args_list)
+    np.testing.assert_allclose(found.cost, wanted, 1e-8)
+    assert found.summary["mass_drift"] < 1e-13
+
+
+def test_a_stiff_matrix_is_factored_in_double_precision():
+    line = space(fg.Box([(0, 1)], 300))
+    x = np.cos(np.pi * line.nodes[:, 0])
+    np.testing.assert_allclose(line.solver(1e3, rough=True)(line.form(x, 1, 1e3)), x, atol=1e-3)
+
+
 @pytest.mark.parametrize("entry", [0.5, np.nan, np.inf])
 def test_a_matrix_that_is_not_positive_is_refused(entry):
     matrix = sparse.csr_array([[1.0, 1.0], [1.0, entry]])
@@ -111,9 +133,9 @@ def test_multigrid_solves_as_the_factors_do(name):
     for make_solver in (
         lambda s: s.solver(0.0),
         lambda s: s.solver(2.0),
-        lambda s: s.stream_solver(None),
+        lambda s: lambda load: s.stream_solver(None)(load, None),
     ):
-        wanted, found = (make_solver(each)(loads, None) for each in spaces)
+        wanted, found = (make_solver(each)(loads) for each in spaces)
         np.testing.assert_allclose(found, wanted, 0, 1e-9 * abs(wanted).max())
 
 

@@ -40,7 +40,7 @@ def test_costs_and_fields_agree_on_three_ranks(mpirun, serial):
 
 
 def test_linear_solvers_agree(serial):
-    for name in ("multigrid", "options"):
+    for name in ("single", "multigrid", "options"):
         np.testing.assert_allclose(serial[name], serial["channel"], rtol=1e-7, atol=1e-10)
 
 

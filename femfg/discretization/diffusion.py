@@ -83,26 +83,23 @@ class Diffusion:
         diagonal = self._space.mass.diagonal()  # type: ignore[attr-defined]
         return 4 * max(self._space.grid.largest(k.diagonal() / diagonal) for k in self.matrices)
 
-    def apply(self, x: Array, factor: float = 1.0) -> Array:
-        """Return the load ``factor`` K x."""
-        if self._uniform:
-            return self._space.form(x, 0.0, factor * self.typical)
+    def apply(self, x: Array, factor: float = 1.0, mass: float = 0.0) -> Array:
+        """Return the load (``factor`` K + ``mass`` M) x."""
+        if self._uniform or not factor:
+            return self._space.form(x, mass, factor * self.typical)
         if self.plain or self.matrices is None:
-            return self._space.form(x * np.array(self._tops)[:, None, None], 0.0, factor)
-        return factor * np.array([apply(k, row) for k, row in zip(self.matrices, x, strict=True)])
+            load = self._space.form(x * np.array(self._tops)[:, None, None], 0.0, factor)
+        else:
+            load = factor * np.array([apply(*pair) for pair in zip(self.matrices, x, strict=True)])
+        return load + self._space.form(x, mass) if mass else load
 
-    def solver(self, shift: float) -> LinearSolver:
-        """Return the inverse of M + shift K."""
+    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
+        """Return the inverse of M + shift K, as `Space.solver` does."""
         if self._uniform:
-            return self._space.solver(shift * self.typical)
+            return self._space.solver(shift * self.typical, rough)
         if self.plain or self.matrices is None:
-            solvers = [self._space.solver(shift * top) for top in self._tops]
+            solvers = [self._space.solver(shift * top, rough) for top in self._tops]
         else:
             space: FemSpace = self._space  # type: ignore[assignment]
-            solvers = [space.factorise(space.mass + shift * k, True) for k in self.matrices]
-
-        def solve(load: Array, guess: Array | None = None) -> Array:
-            rows = enumerate(solvers)
-            return np.array([s(load[k], None if guess is None else guess[k]) for k, s in rows])
-
-        return solve
+            solvers = [space.factorise(space.mass + shift * k, True, rough) for k in self.matrices]
+        return lambda load: np.array([s(row) for s, row in zip(solvers, load, strict=True)])

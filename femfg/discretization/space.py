@@ -17,13 +17,8 @@ AT_ONCE = 8
 """So many loads cost a direct solver little more than two, as it reads its factor once for all."""
 
 
-class LinearSolver(Protocol):
-    def __call__(self, load: Array, guess: Array | None = None) -> Array:
-        """Solve for loads in the last axis. Collective.
-
-        Given a ``guess``, an iterative solver may only improve on it.
-        """
-
+type LinearSolver = Callable[[Array], Array]
+"""Solves for loads in the last axis. Collective."""
 
 type StreamSolver = Callable[[Array, Array | None], Array]
 """Maps the load of q, and the islands' circulations or None, to ψ. Collective."""
@@ -50,6 +45,8 @@ class Space(Protocol):
     """At each of the grid's points, the distance between nodes along each axis of its cell."""
     stiffest: float
     """An estimate of the largest eigenvalue of −Δ, or infinity if a solver costs nothing."""
+    laborious: bool
+    """Whether solvers cost so much that time steps do better with few, and with rough ones."""
 
     def values(self, coefficients: Array) -> Array: ...
 
@@ -70,8 +67,11 @@ class Space(Protocol):
     def assemble(self, load: Array) -> Array:
         """Add the ranks' parts up at shared nodes. Collective."""
 
-    def solver(self, shift: float) -> LinearSolver:
-        """Return the inverse of M + shift K, mass and stiffness. Collective."""
+    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
+        """Return the inverse of M + shift K, mass and stiffness. Collective.
+
+        A ``rough`` one finds most of each solution, and all of its mass.
+        """
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
         """Return the inverse of −Δ + 1/radius², under the stream function's conditions."""

@@ -77,14 +77,14 @@ def _corrected(game: Game, density: Array, value: Array) -> float:
 def _correction(game: Game, at: Balance) -> Array:
     time, space, spreading, agents = game.time, game.space, game.spreading, game.agents
     halves = time.widths * time.implicit
-    shifts = shared_shifts(halves, spreading.stiffest, game.space.dofs).tolist()
+    shifts = shared_shifts(halves, spreading.stiffest, space.laborious).tolist()
     solvers = {shift: spreading.solver(shift) for shift in sorted(set(shifts))}
 
     def step(n: int, known: Array, rate: Array) -> Array:
         solve, load = solvers[shifts[n]], space.form(known) + halves[n] * rate
         middle = solve(load[:, None])
         if excess := shifts[n] - halves[n]:
-            middle = solve(load[:, None] + excess * spreading.apply(middle), middle)
+            middle = solve(load[:, None] + excess * spreading.apply(middle))
         return np.asarray(known + (middle[:, 0] - known) / time.implicit[n])
 
     correction, (forward, backward) = np.empty(at.state.shape), at.residual

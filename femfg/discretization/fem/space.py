@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -19,6 +19,7 @@ from femfg.discretization.fem.compile import compile_form
 from femfg.discretization.fem.compiled import best_kernels
 from femfg.discretization.fem.mesh import distribute
 from femfg.discretization.fem.solvers import cholesky, krylov, tensor
+from femfg.discretization.fem.solvers.conserving import conserving
 from femfg.discretization.fem.solvers.direct import Substructures, elimination_order
 from femfg.discretization.fem.solvers.layout import Layout
 from femfg.discretization.fem.solvers.multigrid.levels import Levels
@@ -36,6 +37,10 @@ DIRECT_NODES_PER_RANK = 2_000_000
 """Above this, the factors outgrow memory and multigrid takes over."""
 DIRECT_INTERFACE = 4000
 """The most shared nodes whose dense Schur complement every rank can afford."""
+_LABORIOUS = 30_000
+"""From so many nodes on, a factor outgrows the cache."""
+_SINGLE = 1e5
+"""The condition number up to which a factor in single precision solves to a percent."""
 
 
 class FemSpace:
@@ -83,6 +88,8 @@ class FemSpace:
             assert isinstance(domain, Box)
             self._tensor = tensor.TensorSolvers(domain, degree, self.nodes, comm)
             self.stiffest = np.inf
+        iterative = settings.linear_solver == "multigrid" or bool(settings.petsc_options)
+        self.laborious = self._tensor is None and (iterative or self.dofs >= _LABORIOUS)
 
     def _number(self, mesh: MeshData, cells: Array, dofmap: Array) -> tuple[LagrangeBasis, Array]:
         """Number the nodes as the cells of the input mesh first meet them."""
@@ -139,10 +146,10 @@ class FemSpace:
     def export(self, coefficients: Array) -> Array:
         return coefficients[..., : len(self.owned)]
 
-    def solver(self, shift: float) -> LinearSolver:
+    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
         if self._tensor is not None:
             return self._tensor.solver(shift)
-        return self.factorise(self.mass + shift * self.stiffness, keep_mass=True)
+        return self.factorise(self.mass + shift * self.stiffness, keep_mass=True, rough=rough)
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
         if self._tensor is not None:
@@ -190,21 +197,26 @@ class FemSpace:
         places = np.searchsorted(self._interface, self.numbers[self._shared])
         return Substructures(self.grid.comm, order, places, len(self._interface))
 
-    def factorise(self, matrix: Any, keep_mass: bool = False) -> LinearSolver:
+    def factorise(self, matrix: Any, keep_mass: bool = False, rough: bool = False) -> LinearSolver:
+        """Return the inverse of a matrix. One with no mass to keep is a stream function's."""
         comm, kind = self.grid.comm, self._settings.linear_solver
         narrow = len(self._interface) <= DIRECT_INTERFACE
         if kind == "auto":
             small = self.dofs <= DIRECT_NODES_PER_RANK * comm.size
             kind = "direct" if narrow and small else "multigrid"
         if kind == "direct" and not self._settings.petsc_options and self._direct is not None:
+            if rough and 4 * self.grid.largest(matrix.diagonal() / self.mass.diagonal()) < _SINGLE:
+                return conserving(self._direct.solver(matrix, single=True), matrix, comm)
             return self._direct.solver(matrix)
         mumps = kind == "direct" and (
             self._settings.linear_solver == "direct" or not self._settings.petsc_options
         )
         if mumps:
             options = self._settings.petsc_options
-            return krylov.assembled(self._levels.fine, matrix, krylov.MUMPS, options, keep_mass)
-        return multigrid(self._levels, matrix, self._settings, keep_mass)
+            solver = krylov.assembled(self._levels.fine, matrix, krylov.MUMPS, options)
+        else:
+            solver = multigrid(self._levels, matrix, self._settings, stream=not keep_mass)
+        return conserving(partial(solver, rough=rough), matrix, comm) if keep_mass else solver
 
     @cached_property
     def _levels(self) -> Levels:

@@ -43,7 +43,7 @@ class FourierSpace(Composed):
     It follows `femfg.discretization.space.Space`. ``comm`` only shares out the results.
     """
 
-    stiffest = math.inf
+    stiffest, laborious = math.inf, False
 
     def __init__(self, domain: Domain, settings: Settings, comm: MPI.Comm) -> None:
         self._comm, self.modes = comm, mode_counts(domain, settings)
@@ -78,13 +78,9 @@ class FourierSpace(Composed):
     def assemble(self, load: Array) -> Array:
         return load
 
-    def solver(self, shift: float) -> LinearSolver:
+    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
         symbol = 1 / (self._volume * (1 + shift * self._operators.square))
-
-        def solve(load: Array, guess: Array | None = None) -> Array:
-            return self._operators.multiply(symbol, load)
-
-        return solve
+        return lambda load: self._operators.multiply(symbol, load)
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
         square = self._operators.square

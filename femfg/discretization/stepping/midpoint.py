@@ -16,9 +16,9 @@ from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.stepping.fixed_point import FixedPoint
 from femfg.discretization.stepping.timegrid import TimeGrid
 
-_SPREAD, _WIDE_SPREAD, _LARGE = 1.7, 2.5, 30_000
-"""Steps share a factorisation while their matrices differ by at most this factor. It is wider from
-so many nodes on, where a factorisation costs more than the iterations that it saves."""
+_SPREAD, _WIDE_SPREAD = 1.7, 2.5
+"""Steps share a factorisation while their matrices differ by at most this factor. It is wider where
+a factorisation costs more than the iterations that it saves."""
 _CAP, _PLAIN_CAP = 300, 40
 _NEWTON_STEPS, _HALVINGS, _SETBACKS = 60, 5, 4
 """A step with no solution ends after this many Newton steps that were halved, and did not pay.
@@ -50,10 +50,11 @@ class MidpointStepper:
         self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
         self._halves = (time.widths * time.implicit).tolist()
         wanted = time.widths * time.implicit * ease
-        shifts = shared_shifts(wanted, diffusion.stiffest, space.dofs)
-        solvers = {shift: diffusion.solver(shift) for shift in sorted(set(shifts.tolist()))}
-        self._solvers: list[LinearSolver] = [solvers[shift] for shift in shifts.tolist()]
-        self._excess: list[float] = (shifts - wanted * diffusion.plain).tolist()
+        self._shifts = shared_shifts(wanted, diffusion.stiffest, space.laborious).tolist()
+        solvers = {a: diffusion.solver(a, space.laborious) for a in sorted(set(self._shifts))}
+        self._solvers: list[LinearSolver] = [solvers[shift] for shift in self._shifts]
+        self._spreads: list[float] = (wanted * diffusion.plain).tolist()
+        """The factors on K that the laws leave out."""
         self._fixed_points: dict[int, FixedPoint] = {}
 
     def _fixed_point(self, populations: int) -> FixedPoint:
@@ -67,9 +68,13 @@ class MidpointStepper:
         load = law(x)
         load *= self._halves[step]
         load += known
-        if excess := self._excess[step]:
+        if self._space.laborious:
+            # A rough solver's error is then a share of the residual, and vanishes with it.
+            load -= self._diffusion.apply(x, self._spreads[step], 1.0)
+            return x + self._solvers[step](load)
+        if excess := self._shifts[step] - self._spreads[step]:
             load += self._diffusion.apply(x, excess)
-        return self._solvers[step](load, x)
+        return self._solvers[step](load)
 
     def backward(
         self,
@@ -108,7 +113,7 @@ class MidpointStepper:
         return value
 
     def _diffused(self, phi: Array, step: int) -> Array:
-        return self._solvers[step](self._space.form(phi))
+        return phi - self._solvers[step](self._diffusion.apply(phi, self._shifts[step]))
 
     def _newton(
         self, step: int, known: Array, law: Law, x: Array, weights: Array, backward: bool
@@ -226,12 +231,12 @@ class _Starts:
         self._known, self._fresh = [*kept, (self._middles[step], middle - self._base)], False
 
 
-def shared_shifts(wanted: Array, stiffest: float, nodes: int) -> Array:
+def shared_shifts(wanted: Array, stiffest: float, wide: bool) -> Array:
     """Return for each step a shift near the wanted one, out of as few as will do."""
     if math.isinf(stiffest):
         return wanted
     shifts, left = wanted.copy(), np.ones(len(wanted), dtype=bool)
-    spread = _SPREAD if nodes < _LARGE else _WIDE_SPREAD
+    spread = _WIDE_SPREAD if wide else _SPREAD
     while left.any():
         top = wanted[left].max()
         group = left & (spread * (1 + wanted * stiffest) >= 1 + top * stiffest)

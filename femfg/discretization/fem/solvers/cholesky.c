@@ -9,12 +9,31 @@
    unknowns as they are eliminated, and `rank` is the inverse of that. */
 
 #include "native.h"
+#if SINGLE && WIDTH == 8
+#include <immintrin.h>
+#endif
+
+/* L is stored in SINGLE precision or in double, and always used in double. */
+#if SINGLE
+typedef float entry;
+#else
+typedef double entry;
+#endif
+
+INLINE vector widened(const entry *from) {
+#if SINGLE && WIDTH == 8 /* GCC would take four instructions for this one. */
+    return (vector)_mm512_cvtps_pd(_mm256_loadu_ps(from));
+#else
+    typedef entry Entries __attribute__((vector_size(sizeof *from * WIDTH), aligned(4), may_alias));
+    return __builtin_convertvector(*(const Entries *)from, vector);
+#endif
+}
 
 enum { PANEL = 8, LANES = 8, LV = LANES / WIDTH };
 /* A column joins a panel if that stores at most so many zeros, and a share of its entries more. */
 enum { ZEROS = 16, ZERO_SHARE = 4 };
-/* Solves wait for memory, unless they ask for it this many doubles ahead. */
-enum { AHEAD = 512 };
+/* Solves wait for memory, unless they ask for it this many entries ahead. */
+enum { AHEAD = 4096 / sizeof(entry) };
 
 #define EACH_ENTRY(k, i) \
     for (int32_t e = starts[order[i]], k; e < starts[order[i] + 1] && (k = rank[columns[e]], 1); e++)
@@ -32,19 +51,19 @@ enum { AHEAD = 512 };
     }
 
 /* Where a panel begins. One more of them marks the end of the last. */
-typedef struct { int64_t column, row, entry; } Start;
+typedef struct { int64_t column, row, place; } Start;
 
 typedef struct {
     int64_t size, count;
     const Start *starts;
     const int32_t *order, *rank, *rows;
-    double *entries;
+    entry *entries;
 } Factor;
 
 typedef struct {
     int64_t first, width, height;
     const int32_t *rows;
-    double *square, *below;
+    entry *square, *below;
 } Panel;
 
 /* One unknown in each of several right-hand sides. */
@@ -56,7 +75,7 @@ typedef union {
 INLINE Panel panel_at(const Factor *f, int64_t p) {
     Start a = f->starts[p], b = f->starts[p + 1];
     int64_t width = b.column - a.column;
-    double *square = f->entries + a.entry;
+    entry *square = f->entries + a.place;
     return (Panel){a.column, width, b.row - a.row, f->rows + a.row, square, square + width * width};
 }
 
@@ -173,8 +192,8 @@ INLINE void forward_one(int w, Panel p, double *x) {
     }
     for (int64_t r = 0; r < p.height; r++) {
         __builtin_prefetch(p.below + AHEAD + r * w);
-        vector terms = y.v[0] * AT(p.below + r * w);
-        EACH(v, VECTORS(w) - 1) terms += y.v[v + 1] * AT(p.below + r * w + (v + 1) * WIDTH);
+        vector terms = y.v[0] * widened(p.below + r * w);
+        EACH(v, VECTORS(w) - 1) terms += y.v[v + 1] * widened(p.below + r * w + (v + 1) * WIDTH);
         x[p.rows[r]] -= total(terms);
     }
 }
@@ -182,13 +201,13 @@ INLINE void forward_one(int w, Panel p, double *x) {
 INLINE void backward_one(int w, Panel p, double *x) {
     Lanes odd = {0}, even = {0};
     int64_t r = p.height;
-    if (r % 2 && r--) EACH(v, VECTORS(w)) odd.v[v] = x[p.rows[r]] * AT(p.below + r * w + v * WIDTH);
+    if (r % 2 && r--) EACH(v, VECTORS(w)) odd.v[v] = x[p.rows[r]] * widened(p.below + r * w + v * WIDTH);
     while ((r -= 2) >= 0) {
         __builtin_prefetch(p.below - AHEAD + r * w);
         __builtin_prefetch(p.below - AHEAD + r * w + w);
         EACH(v, VECTORS(w)) {
-            odd.v[v] += x[p.rows[r + 1]] * AT(p.below + r * w + w + v * WIDTH);
-            even.v[v] += x[p.rows[r]] * AT(p.below + r * w + v * WIDTH);
+            odd.v[v] += x[p.rows[r + 1]] * widened(p.below + r * w + w + v * WIDTH);
+            even.v[v] += x[p.rows[r]] * widened(p.below + r * w + v * WIDTH);
         }
     }
     double y[PANEL];
@@ -254,7 +273,7 @@ static int finish(Panel p, Lanes *x) {
     for (int i = 0; i < w; i++)
         for (int j = 0; j <= i; j++) {
             double sum = x[p.first + i].at[j];
-            for (int k = 0; k < j; k++) sum -= p.square[i * w + k] * p.square[j * w + k];
+            for (int k = 0; k < j; k++) sum -= (double)p.square[i * w + k] * p.square[j * w + k];
             if (j == i && !(sum > 0 && sum < INFINITY)) return 0;
             p.square[i * w + j] = j == i ? 1 / sqrt(sum) : sum * p.square[j * w + j];
         }

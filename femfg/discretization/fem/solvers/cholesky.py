@@ -32,9 +32,9 @@ _FUNCTIONS = {
 }
 
 
-def compiled() -> Any:
+def compiled(single: bool = False) -> Any:
     """Return the functions of cholesky.c, or None if it cannot be built."""
-    if (library := native.tuned(_SOURCE)) is None:
+    if (library := native.tuned(_SOURCE, SINGLE=int(single))) is None:
         return None
     return SimpleNamespace(**{n: native.bind(library, n, kinds) for n, kinds in _FUNCTIONS.items()})
 
@@ -87,12 +87,16 @@ class Panels:
 
 
 class Cholesky:
-    """L, with L Lᵀ = ``matrix``, which has the pattern of ``panels``."""
+    """L, with L Lᵀ = ``matrix``, which has the pattern of ``panels``.
 
-    def __init__(self, panels: Panels, matrix: sparse.csr_array) -> None:
-        self._panels, self._c, self._work = panels, panels.c, panels.work
+    In ``single`` precision a solve reads half as much. It still computes in double.
+    """
+
+    def __init__(self, panels: Panels, matrix: sparse.csr_array, single: bool = False) -> None:
+        halved = compiled(single=True) if single else None
+        self._panels, self._c, self._work = panels, halved or panels.c, panels.work
         size, count = len(panels.order), len(panels.starts) - 1
-        self.entries = np.zeros(panels.starts[-1, 2] + LANES)
+        self.entries = np.zeros(panels.starts[-1, 2] + LANES, "f4" if halved else "f8")
         parts = (panels.starts, panels.order, panels.rank, panels.rows, self.entries)
         self._factor = np.array([size, count, *(part.ctypes.data for part in parts)])
         self._tails = (

@@ -62,8 +62,8 @@ class Substructures:
         self._comm, self._order, self._places, self._interface = comm, order, places, interface
         self._known: list[Panels] = []
 
-    def solver(self, matrix: sparse.csr_array) -> DirectSolver:
-        """Return the inverse of the sum of ``matrix`` over the ranks."""
+    def solver(self, matrix: sparse.csr_array, single: bool = False) -> DirectSolver:
+        """Return the inverse of Σ over ranks of ``matrix``, perhaps in ``single`` precision."""
         inner = len(self._order) - len(self._places)
         shared = self._order[inner:]
         # A part that touches no wall is singular; its shared diagonal is doubled, then restored.
@@ -74,7 +74,7 @@ class Substructures:
         with together(self._comm):
             if not any(panels.fits(matrix) for panels in self._known):
                 self._known.append(Panels(matrix, self._order, inner))
-            factor = Cholesky(next(p for p in self._known if p.fits(matrix)), matrix)
+            factor = Cholesky(next(p for p in self._known if p.fits(matrix)), matrix, single)
         return DirectSolver(self._comm, factor, self._couple(factor, extra))
 
     def _couple(self, factor: Cholesky, extra: Array) -> Array | None:
@@ -99,7 +99,7 @@ class DirectSolver:
     def __init__(self, comm: MPI.Comm, factor: Cholesky, coupling: Array | None) -> None:
         self._comm, self.factor, self._coupling = comm, factor, coupling
 
-    def __call__(self, load: Array, guess: Array | None = None) -> Array:
+    def __call__(self, load: Array) -> Array:
         shape = load.shape
         rows = np.ascontiguousarray(load, float).reshape(math.prod(shape[:-1]), shape[-1])
         solved = np.empty(rows.shape)

@@ -25,37 +25,23 @@ MUMPS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type mumps"
 TIGHT = 1e-12
 """The tolerance of a solve that stands for an exact one."""
 _ROUGH = 1e-2
-"""That of one which improves on a guess. Its change then measures the guess's error."""
+"""That of a rough one."""
 _EXTERNAL = {"mumps": "MUMPS", "hypre": "hypre", "superlu_dist": "SuperLU_DIST"}
 _serial = itertools.count()
 
 
 class KrylovSolver:
-    """Solves (Σ over ranks of ``matrix``) x = Σ load with a ``ksp`` for that sum. Collective.
+    """Solves (Σ over ranks of a matrix) x = Σ load with a ``ksp`` for that sum. Collective."""
 
-    With ``keep_mass`` the residual of an inexact solve is made to sum to zero, which is what
-    conserves mass.
-    """
-
-    def __init__(self, layout: Layout, matrix: sparse.csr_array, ksp: Any, keep_mass: bool) -> None:
-        self._layout, self._matrix, self._ksp = layout, matrix, ksp
+    def __init__(self, layout: Layout, ksp: Any) -> None:
+        self._layout, self._ksp = layout, ksp
         self._load, self._solved = layout.vector(), layout.vector()
-        self._sums = matrix @ np.ones(matrix.shape[0]) if keep_mass else None
-        self._total = 0.0 if self._sums is None else layout.comm.allreduce(self._sums.sum())
 
-    def __call__(self, load: Array, guess: Array | None = None) -> Array:
-        comm, solved = self._layout.comm, np.empty(load.shape)
+    def __call__(self, load: Array, rough: bool = False) -> Array:
+        solved = np.full(load.shape, np.nan)
         for index in np.ndindex(load.shape[:-1]):
-            row = load[index]
-            if comm.allreduce(not np.isfinite(row).all()):
-                solved[index] = np.nan
-            elif guess is None:
-                solved[index] = self._solve(row)
-            else:
-                solved[index] = guess[index] + self._improve(row - self._matrix @ guess[index])
-            if self._sums is not None:
-                lost = comm.allreduce(row.sum() - self._sums @ solved[index])
-                solved[index] += lost / self._total
+            if not self._layout.comm.allreduce(not np.isfinite(load[index]).all()):
+                solved[index] = self._improve(load[index]) if rough else self._solve(load[index])
         return solved
 
     def _solve(self, load: Array) -> Array:
@@ -80,7 +66,7 @@ class KrylovSolver:
 
 
 def assembled(
-    layout: Layout, matrix: sparse.csr_array, defaults: str, options: str, keep_mass: bool
+    layout: Layout, matrix: sparse.csr_array, defaults: str, options: str
 ) -> KrylovSolver:
     """Return the solver that PETSc's options alone describe, on the whole matrix. Collective."""
     ksp = PETSc.KSP().create(layout.comm)
@@ -91,7 +77,7 @@ def assembled(
         ksp.setFromOptions()
         ksp.setUp()
         ksp.setUpOnBlocks()
-    return KrylovSolver(layout, matrix, ksp, keep_mass)
+    return KrylovSolver(layout, ksp)
 
 
 @cache

@@ -80,11 +80,7 @@ class TensorSolvers:
 
     def solver(self, shift: float) -> LinearSolver:
         _, across, along = self._natural
-
-        def solve(load: Array, guess: Array | None = None) -> Array:
-            return self._apply(load, across, along, self._factors(shift))
-
-        return solve
+        return lambda load: self._apply(load, across, along, self._factors(shift))
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
         values, across, along = self._natural if self._closed else self._modes(pinned=True)

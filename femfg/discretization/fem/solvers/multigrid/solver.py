@@ -43,28 +43,28 @@ class _Shell:
 
 
 def multigrid(
-    levels: Levels, matrix: sparse.csr_array, settings: Settings, keep_mass: bool
+    levels: Levels, matrix: sparse.csr_array, settings: Settings, stream: bool
 ) -> krylov.KrylovSolver:
     """Return the solver of a matrix. Collective.
 
     PETSc gets the whole matrix if the options ask for another method, or if the cycle fails.
     """
     if not _OTHER_SOLVER.search(settings.petsc_options):
-        solver = MultigridSolver(levels, matrix, settings, keep_mass)
+        solver = MultigridSolver(levels, matrix, settings, stream)
         if solver.works:
             return solver
-    return krylov.assembled(levels.fine, matrix, krylov.GAMG, settings.petsc_options, keep_mass)
+    return krylov.assembled(levels.fine, matrix, krylov.GAMG, settings.petsc_options)
 
 
 class MultigridSolver(krylov.KrylovSolver):
-    """One cycle improves on a guess, wherever a trial shows that to be enough. Collective.
+    """One cycle is a rough solve, wherever a trial shows that to be enough. Collective.
 
-    A matrix with no mass to keep is a stream function's. Its solves start from the earlier ones,
-    and follow the game's tolerance. Errors are measured in the energy, there that of the velocity.
+    The solves for a ``stream`` function start from the earlier ones, and follow the game's
+    tolerance. Errors are measured in the energy, there that of the velocity.
     """
 
     def __init__(
-        self, levels: Levels, matrix: sparse.csr_array, settings: Settings, keep_mass: bool
+        self, levels: Levels, matrix: sparse.csr_array, settings: Settings, stream: bool
     ) -> None:
         fine, comm, options = levels.fine, levels.fine.comm, settings.petsc_options
         product = _Shell(lambda x: fine.collect(matrix @ fine.spread(x)))
@@ -77,8 +77,9 @@ class MultigridSolver(krylov.KrylovSolver):
         ksp.setPC(PETSc.PC().createPython(_Shell(self._cycle), comm))
         ksp.setOperators(operator)
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        super().__init__(fine, matrix, ksp, keep_mass)
-        self._history = None if keep_mass else History(comm, matrix)
+        super().__init__(fine, ksp)
+        self._matrix = matrix
+        self._history = History(comm, matrix) if stream else None
         self._tolerance = max(min(_SHARE * settings.tolerance, _LOOSEST), krylov.TIGHT)
         self.works, self._fair = self._try()
 
