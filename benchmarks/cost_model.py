@@ -1,6 +1,6 @@
 """Time and memory of each linear solver, on one rank and on two, beside the memory estimate.
 
-Run time: 4 minutes.   ./run python benchmarks/cost_model.py
+Run time: 2 minutes.   ./run python benchmarks/cost_model.py
 """
 
 from speed import child
@@ -9,17 +9,12 @@ from femfg.case.reading import read_case
 from femfg.driver.memory import estimate_memory
 
 STEPS = 20
-RUNS = [
-    ("auto", 34),
-    ("auto", 106),
-    ("direct", 34),
-    ("direct", 106),
-    ("multigrid", 34),
-    ("multigrid", 68),
-]
+RUNS = [("auto", 34), ("direct", 34), ("direct", 106), ("multigrid", 34), ("multigrid", 106)]
 
 if __name__ == "__main__":
-    print("| Solver | Unknowns | Ranks | µs an unknown, step and sweep | Seconds | GB | Estimate |")
+    print(
+        "| Solver | Unknowns | Ranks | µs an unknown, step and sweep | Set-up, s | GB | Estimate |"
+    )
     print("|---|---|---|---|---|---|---|")
     for solver, cells in RUNS:
         settings = [
@@ -33,9 +28,10 @@ if __name__ == "__main__":
         for ranks in (1, 2):
             run = child(ranks, "flow-2d-l2", *settings)
             each = 1e6 * run["per_sweep"] / (run["dofs"] * STEPS)
+            before = run["seconds"] - run["sweeps"] * run["per_sweep"]
             estimate = ranks * estimate_memory(case.problem, case.settings, ranks)
             print(
-                f"| {solver} | {run['dofs']:,} | {ranks} | {each:.2f} | {run['seconds']:.0f} "
+                f"| {solver} | {run['dofs']:,} | {ranks} | {each:.2f} | {before:.0f} "
                 f"| {run['memory'] / 1e9:.2f} | {estimate / 1e9:.2f} |",
                 flush=True,
             )

@@ -30,8 +30,8 @@ def numbers(problem, **settings):
 
 
 @mock.patch("femfg.discretization.fem.space._LABORIOUS", 0)
-def in_single_precision(problem):
-    return numbers(problem)
+def in_single_precision(problem, **settings):
+    return numbers(problem, **settings)
 
 
 def tiny():
@@ -49,10 +49,13 @@ def models():
     dipole = fg.Parts(fg.Gaussian((1, 1), std=0.7), fg.Gaussian((1, 2), std=0.7))
     own = fg.Functional(lambda q, u, dx: q**2 * ufl.inner(u, u) * dx)
     return tiny() | {
-        "channel": numbers(channel),
-        "single": in_single_precision(channel),
-        "multigrid": numbers(channel, linear_solver="multigrid"),
-        "options": numbers(channel, linear_solver="direct", petsc_options="-ksp_max_it 9"),
+        "channel": numbers(channel, degree=1),
+        "single": in_single_precision(channel, degree=1),
+        "multigrid": numbers(channel, degree=1, linear_solver="multigrid"),
+        "options": numbers(
+            channel, degree=1, linear_solver="direct", petsc_options="-ksp_max_it 9"
+        ),
+        "degrees": numbers(small(), linear_solver="multigrid", **BRIEFLY),
         "signed": numbers(small(initial=dipole, running=own), **BRIEFLY),
         "line": numbers(small(fg.Torus([(0, 3)], 9))),
         "convex": numbers(
