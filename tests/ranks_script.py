@@ -55,7 +55,7 @@ def models():
         "options": numbers(
             channel, degree=1, linear_solver="direct", petsc_options="-ksp_max_it 9"
         ),
-        "degrees": numbers(small(), linear_solver="multigrid", **BRIEFLY),
+        "degrees": numbers(small(), linear_solver="multigrid"),
         "signed": numbers(small(initial=dipole, running=own), **BRIEFLY),
         "line": numbers(small(fg.Torus([(0, 3)], 9))),
         "convex": numbers(

@@ -54,9 +54,10 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
         return None, 1.0
     ease = max(1.0, 2 * operations.scales.peclet / _PECLET)
     roughly = ease > 1 or method == "descent" or not game.closed
-    # Where the space is resolved, a start with all the steps is right at once. So only the last
+    # Where the space is resolved, a start with all the steps is right at once. So only the coarsest
     # grid, which takes most of the sweeps, has fewer.
-    shorter = roughly or method != "anderson" or size < 2**game.grid.mesh.cell_dim
+    coarsest = size < 2**game.grid.mesh.cell_dim
+    shorter = roughly or method != "anderson" or coarsest
     try:
         coarse = Game(*_coarser(game, roughly, shorter), game.comm, ease * game.ease, rough=True)
     except InputError:
@@ -67,7 +68,11 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
         "solving first with %d unknowns, %d steps and diffusion %.3g",
         *(coarse.space.dofs, coarse.time.steps, coarse.diffusion),
     )
-    solution = run_sweeps(coarse, start, ease=easier, observer=observer, rough=True, coarser=True)
+    # If mixing fails on so small a grid, dearer methods would take longer than the game itself.
+    methods = [method] if coarsest and method == "anderson" else None
+    solution = run_sweeps(
+        coarse, start, ease=easier, observer=observer, methods=methods, rough=True, coarser=True
+    )
     # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
     noisy = method == "anderson" and set(solution.warnings) - set(notes(game))
     logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)
