@@ -10,7 +10,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game
-from femfg.driver.memory import require_memory
+from femfg.driver.memory import fit_history, require_memory
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import SoFar, Stop, run_sweeps
 from femfg.errors import NotConverged
@@ -36,6 +36,7 @@ def cross(
     """Return where the particles end, or raise if that is not the target. Collective."""
     require_memory(problem, settings, comm)
     game = Game(problem, settings, comm)
+    fit_history(game)
     cells, enough = Cells(game.space.basis), _MISS / np.sqrt(max(particles.count, 1000))
 
     def watch(number: int, entry: dict[str, Any], current: SoFar | None) -> None:
