@@ -98,7 +98,7 @@ class Valuation:
         self.linear, self._stirred = policy is not None, stirred and game.agents.stirs
         self._hamiltonian = game.agents.hamiltonian(batch, policy.slope if policy else None)
         self._decay = game.agents.decay(batch.times)
-        simple = self._decay is None and game.spreading.plain and not (policy or game.doors.exits)
+        simple = self._decay is None and game.spreading.plain and policy is None
         self._eagerness = game.agents.eagerness if simple else None
 
     def linearised(self, phi: Array) -> tuple[Valuation, Array]:

@@ -122,7 +122,4 @@ def _shutting(game: Game, batch: Batch, plan: Plan, gap: Array) -> Array | float
 
 def imbalance(game: Game, density: Array, batch: Batch, plan: Plan, steps: slice) -> Array:
     """Return the load by which some steps miss the forward equation, for each unit of time."""
-    change = (density[:, 1:][:, steps] - density[:, :-1][:, steps]) * game.time.rates[
-        0, :, steps, None
-    ]
-    return game.space.form(change) - laws.growth(game, batch, plan)
+    return game.space.form(game.time.change(density, steps)) - laws.growth(game, batch, plan)

@@ -71,7 +71,7 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     # If mixing fails on so small a grid, dearer methods would take longer than the game itself.
     methods = [method] if coarsest and method == "anderson" else None
     solution = run_sweeps(
-        coarse, start, ease=easier, observer=observer, methods=methods, rough=True, coarser=True
+        coarse, start, ease=easier, observer=observer, methods=methods, coarser=True
     )
     # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
     noisy = method == "anderson" and set(solution.warnings) - set(notes(game))

@@ -65,7 +65,7 @@ class _Run:
         self.history.append(entry)
         return entry
 
-    def solution(self, status: str = "running", reason: str = "", rough: bool = False) -> Solution:
+    def solution(self, status: str = "running", reason: str = "") -> Solution:
         game, last, running = self.game, self.last, status == "running"
         assert last is not None
         game.stage, response = last.stage, last.response
@@ -107,10 +107,10 @@ class _Run:
         )
         if last.gap is not None:
             summary["duality_gap"] = last.gap
-        if not (running or rough):
+        if not (running or game.rough):
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
             summary |= of_players(game, response)
-        record = capture(game, response, lazy=running, whole=not rough)
+        record = capture(game, response, lazy=running)
         summary["seconds"] = game.comm.bcast(time.perf_counter() - self._began)
         return Solution(game.problem, game.settings, record, summary)
 
@@ -145,19 +145,18 @@ def run_sweeps(
     ease: float = 1.0,
     observer: Observer | None = None,
     methods: list[str] | None = None,
-    rough: bool = False,
     coarser: bool = False,
 ) -> Solution:
     """Iterate until the game is solved or cannot be. The status says which. Collective.
 
     When ``resuming``, the history and the stage of ``start`` carry on, and ``max_sweeps``
     counts from there. Otherwise ``start`` is known to have ``ease`` times the diffusion.
-    A ``rough`` run is only to give a start, which is not worth falling back to the convex method.
-    With ``coarser``, the ``start`` is such a run of this game.
+    A rough game is only to give a start, which is not worth falling back to the convex method.
+    With ``coarser``, the ``start`` is the run of such a game, made for this one.
     """
     operations = Operations(game)
     methods = methods or [
-        method for method in choose(operations) if not (rough and method == "convex")
+        method for method in choose(operations) if not (game.rough and method == "convex")
     ]
     if resuming and start is not None and (last := start.summary.get("method")) in methods:
         methods = methods[methods.index(last) :]
@@ -183,7 +182,7 @@ def run_sweeps(
         del iterates  # This frees the iteration's memory before the result takes its own.
         if run.last is None:
             run.note(_standing_still(game))
-        return run.solution(status, reason, rough)
+        return run.solution(status, reason)
 
 
 def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -> tuple[str, str]:

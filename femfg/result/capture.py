@@ -19,10 +19,10 @@ from femfg.errors import InputError
 from femfg.result.record import Record, Series
 
 
-def capture(game: Game, response: Response, *, lazy: bool = False, whole: bool = True) -> Record:
+def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
     """Record a best response. With ``lazy``, derived series are computed when asked for.
 
-    Unless it is to be ``whole``, it has only what another run needs to start from.
+    That of a rough game has only what another run needs to start from.
     """
     space, frozen = game.space, response.frozen
     density, value, times = response.density, response.value, game.time.times
@@ -40,7 +40,7 @@ def capture(game: Game, response: Response, *, lazy: bool = False, whole: bool =
     def control(batch: Batch, n: int) -> Array:
         return game.plan(value[:, n, None], batch.times).control(game.agents, batch)
 
-    if whole:
+    if not game.rough:
         derived |= _derived(game, times, density, control)
     if all(crowd.control.usual for crowd in game.problem.crowds):
         derived.pop("control", None)
@@ -157,17 +157,12 @@ def _derived(
 
 def hamiltonian(game: Game, response: Response) -> Array:
     """Return H = ∫ φ ∂q/∂t − q L(α) dx − F(q) at the midpoints, less the tolls. Collective."""
-    time, density, gains = game.time, response.density, np.empty(game.time.steps)
+    time, gains = game.time, np.empty(game.time.steps)
     for steps in game.spans:
-        change = (density[:, 1:][:, steps] - density[:, :-1][:, steps]) * time.rates[
-            0, :, steps, None
-        ]
-        gains[steps] = np.einsum(
-            "kni,kni->n", game.space.form(change), time.value(response.value, steps)
-        )
-    return game.grid.sum(gains) - (game.ledger(response)[..., :-1].sum(axis=1) / time.weights).sum(
-        0
-    )
+        change = game.space.form(time.change(response.density, steps))
+        gains[steps] = np.einsum("kni,kni->n", change, time.value(response.value, steps))
+    rates = game.ledger(response)[..., :-1].sum(axis=1) / time.weights
+    return game.grid.sum(gains) - rates.sum(axis=0)
 
 
 def _carrier(game: Game, record: Record) -> Callable[[str, Array], Array]:

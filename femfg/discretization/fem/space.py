@@ -208,11 +208,8 @@ class FemSpace:
             if rough and 4 * self.grid.largest(matrix.diagonal() / self.mass.diagonal()) < _SINGLE:
                 return conserving(self._direct.solver(matrix, single=True), matrix, comm)
             return self._direct.solver(matrix)
-        mumps = kind == "direct" and (
-            self._settings.linear_solver == "direct" or not self._settings.petsc_options
-        )
-        if mumps:
-            options = self._settings.petsc_options
+        options = self._settings.petsc_options
+        if kind == "direct" and (self._settings.linear_solver == "direct" or not options):
             solver = krylov.assembled(self._levels.fine, matrix, krylov.MUMPS, options)
         else:
             solver = multigrid(self._levels, matrix, self._settings, stream=not keep_mass)

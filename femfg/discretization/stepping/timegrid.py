@@ -73,6 +73,10 @@ class TimeGrid:
         share = self.implicit * self.earlier if self.discounted else self.implicit
         return self._blend(levels[..., 1:, :], levels[..., :-1, :], steps, share)
 
+    def change(self, levels: Array, steps: slice) -> Array:
+        """Return ∂q/∂t, from values of shape (populations, levels, nodes)."""
+        return (levels[:, 1:][:, steps] - levels[:, :-1][:, steps]) * self.rates[0, :, steps, None]
+
     @staticmethod
     def _blend(known: Array, new: Array, steps: slice, share: Array) -> Array:
         blend = new[..., steps, :] - known[..., steps, :]

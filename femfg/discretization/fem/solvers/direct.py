@@ -72,9 +72,10 @@ class Substructures:
             matrix = matrix.copy()
             matrix[shared, shared] = 2 * extra
         with together(self._comm):
-            if not any(panels.fits(matrix) for panels in self._known):
-                self._known.append(Panels(matrix, self._order, inner))
-            factor = Cholesky(next(p for p in self._known if p.fits(matrix)), matrix, single)
+            panels = next((known for known in self._known if known.fits(matrix)), None)
+            if panels is None:
+                self._known.append(panels := Panels(matrix, self._order, inner))
+            factor = Cholesky(panels, matrix, single)
         return DirectSolver(self._comm, factor, self._couple(factor, extra))
 
     def _couple(self, factor: Cholesky, extra: Array) -> Array | None:
