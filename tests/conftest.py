@@ -79,6 +79,7 @@ def mpirun():
     """Return ``mpirun(ranks, *args, timeout=120, cwd=None)``, which runs ``python *args``.
 
     The result is a ``CompletedProcess`` with text output. A time-out fails the test.
+    The ranks can import the helper modules that lie beside this file.
     """
     beside_python = str(Path(sys.executable).parent)
     launcher = shutil.which("mpirun", path=beside_python) or shutil.which("mpirun")
@@ -87,10 +88,13 @@ def mpirun():
 
     def run(ranks, *args, timeout=120, cwd=None):
         command = [launcher, "-n", str(ranks), sys.executable, *map(str, args)]
+        env = {key: os.environ[key] for key in os.environ if not key.startswith(JOB_VARIABLES)}
+        paths = [env.get("PYTHONPATH"), str(Path(__file__).parent)]
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
         process = subprocess.Popen(
             command,
             cwd=cwd,
-            env={key: os.environ[key] for key in os.environ if not key.startswith(JOB_VARIABLES)},
+            env=env,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

@@ -23,7 +23,7 @@ from femfg.plotting.sheet import Sheet, label_axis
 
 pytestmark = pytest.mark.usefixtures("no_second_look")
 
-MESHES = Path(__file__).parent.parent / "meshes"
+MESHES = Path(__file__).parents[2] / "meshes"
 
 
 def simulated(domain, initial, degree=2, **more):

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 pytestmark = pytest.mark.usefixtures("fewer_points", "no_second_look")
-DEMOS = Path(__file__).parents[1] / "demos"
-EXPECTED = tomllib.loads((Path(__file__).parent / "data" / "expected.toml").read_text())
+DEMOS = Path(__file__).parents[2] / "demos"
+EXPECTED = tomllib.loads((Path(__file__).parents[1] / "data" / "expected.toml").read_text())
 SCRIPTS = sorted(path for path in DEMOS.glob("*.py") if path.stem not in ("common", "paper"))
 
 

@@ -12,7 +12,7 @@ from runs import CASE, summary_of
 
 import femfg as fg
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def test_each_solve_gets_a_new_folder_and_ends_with_a_verdict(command):

@@ -11,7 +11,7 @@ import femfg as fg
 from femfg.plotting.scenes.overlays import particles_at
 from femfg.result.ensemble import Ensemble
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 D, UNLIKELY = 0.05, 0.001
 BUMP = fg.Gaussian(0.4, std=0.07, mass=1)

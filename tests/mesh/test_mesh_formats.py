@@ -18,7 +18,7 @@ from femfg.errors import InputError
 from femfg.mesh import MeshData, box_mesh, describe, read_mesh, refine_mesh
 from femfg.mesh.reference import facet_corners
 
-DATA = Path(__file__).parent / "data" / "meshes"
+DATA = Path(__file__).parents[1] / "data" / "meshes"
 
 
 def lengths(mesh):

@@ -17,7 +17,7 @@ from femfg.storage import files as storage
 
 pytestmark = pytest.mark.usefixtures("no_second_look")
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")

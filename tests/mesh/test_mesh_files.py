@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from femfg.errors import InputError
 from femfg.mesh import describe, make_periodic, read_mesh, refine_mesh
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "meshes"
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-RUN = Path(__file__).parents[1] / "run"
+RUN = Path(__file__).parents[2] / "run"
 
 # Stands in for venv and pip, and hands all else to the real Python after a line of set-up.
 PYTHON = """

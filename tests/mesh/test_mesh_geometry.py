@@ -12,7 +12,7 @@ from femfg.errors import InputError, StorageError
 from femfg.mesh import Locator, MeshData, box_mesh, describe, make_periodic, read_mesh, refine_mesh
 from femfg.mesh.reference import determinant, element, facet_nodes, shape_functions
 
-MESHES = Path(__file__).parents[1] / "meshes"
+MESHES = Path(__file__).parents[2] / "meshes"
 TYPES = ["triangle", "quadrilateral"]
 
 

@@ -271,7 +271,7 @@ both = costs(MPI.COMM_WORLD), costs(MPI.COMM_SELF)
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(both))
 """
-    result = mpirun(2, "-c", script, cwd=GAMES.parent.parent)
+    result = mpirun(2, "-c", script, cwd=GAMES.parents[1] / "models")
     assert result.returncode == 0, result.stderr
     np.testing.assert_allclose(*json.loads(result.stdout), rtol=1e-6, atol=1e-9)
 

@@ -17,7 +17,7 @@ from femfg.problem.checks import Faults
 from femfg.problem.tables import to_tables
 from femfg.storage.folder_case import is_resolved, write_case
 
-DISC = Path(__file__).parent.parent / "meshes/disc.msh"
+DISC = Path(__file__).parents[2] / "meshes/disc.msh"
 
 
 def faults(*overrides, case="tiny.toml"):

@@ -16,7 +16,7 @@ from femfg.problem.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("no_second_look")
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 LINEAR_QUADRATIC, FINAL_VARIANCE, FLOW_1D_KL = 0.05976874932, 0.1181568498, 34.62913
 
 

@@ -25,7 +25,7 @@ from femfg.problem.domain import Mesh
 from femfg.problem.fields.plain import as_field
 from femfg.problem.settings import Settings
 
-MESHES, COMM = Path(__file__).parents[1] / "meshes", MPI.COMM_SELF
+MESHES, COMM = Path(__file__).parents[2] / "meshes", MPI.COMM_SELF
 
 
 def shaken(mesh):

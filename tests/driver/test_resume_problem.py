@@ -145,7 +145,7 @@ def test_the_problem_is_known_on_another_number_of_ranks(mpirun):
     rewrite("old/solution.npz", fingerprint=None)
     script = f"""
 import sys
-sys.path.insert(0, {str(ROOT / "tests")!r})
+sys.path.insert(0, {str(ROOT / "tests/driver")!r})
 from test_resume_problem import fg, problem, pytest
 ring = fg.Torus([(0, 10)], 12)
 for run in ("run", "old"):

@@ -18,7 +18,7 @@ import femfg as fg
 from femfg.problem.tables import from_tables
 
 pytestmark = pytest.mark.usefixtures("fewer_points")
-GAMES = Path(__file__).parent / "data" / "games"
+GAMES = Path(__file__).parents[1] / "data" / "games"
 TURN = Rotation.from_rotvec([1.1, -2.0, 0.4])
 EARTH = 6.371e6
 
