@@ -1,8 +1,11 @@
-"""Compiling C on first use, through a cache that survives killed and simultaneous runs."""
+"""Compiling C on first use, through a cache that survives killed and simultaneous runs.
+
+Every build has a folder of its own, which is complete once it holds its checksum. No run moves,
+overwrites or deletes what another may be using, so the cache does not rely on locks.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import functools
 import hashlib
@@ -10,10 +13,13 @@ import logging
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,61 +29,47 @@ from femfg.arrays import Array
 from femfg.errors import FemfgError
 
 logger = logging.getLogger(__name__)
+_FORMAT = 2
 _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
 _HEADER = Path(__file__).with_name("native.h")
 _TUNINGS = (("-march=native",), ())
 """Not every compiler knows the first."""
-
-
-def cache_folder() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(base).absolute() / "femfg"
-
-
-def compiler() -> list[str]:
-    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-
-
-def build(sources: Sequence[Path], flags: Sequence[str] = (), machine: str = "") -> Path:
-    """Return the library of the first of ``sources``, which includes the others.
-
-    Libraries for a particular ``machine`` are kept apart, as a cluster's nodes share the cache.
-    """
-    text = b"".join(source.read_bytes() for source in sources)
-    key = _digest(
-        text + repr((_FLAGS, flags, platform.machine(), platform.libc_ver(), machine)).encode()
-    )
-    name, command = f"{sources[0].stem}-{key}", [*_FLAGS, *flags, str(sources[0])]
-    try:
-        return _cached(cache_folder() / "native-1", name, command)
-    except OSError:
-        try:
-            return _cached(Path(_temporary_cache().name), name, command)
-        except OSError as error:
-            raise FemfgError(
-                f"could not build {sources[0].name} ({error}). Set XDG_CACHE_HOME to a folder "
-                "that has room and allows programs to run"
-            ) from error
+_VARIABLES = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
+_LOCK_SECONDS = 120
+_ABANDONED_SECONDS = 86_400
+"""The age at which an incomplete build is taken for that of a killed run."""
 
 
 @functools.cache
-def tuned(source: Path, **sizes: int) -> Any | None:
-    """Return a source compiled for this processor and these ``sizes``, or None if that fails.
+def load(source: str) -> Any | None:
+    """Return the library of a C text, compiled for this processor, or warn and return None.
 
-    Its functions take contiguous NumPy arrays as they are, as native.h explains.
+    The text may include native.h, and its functions then take NumPy arrays: see `bind`. This is
+    not collective, and may fail on some ranks only.
     """
-    folders = (_HEADER.parent, sysconfig.get_path("include"), np.get_include())
-    flags = [*(f"-D{name}={size}" for name, size in sizes.items()), *(f"-I{f}" for f in folders)]
+    files = {"source.c": source, _HEADER.name: _HEADER.read_text()}
+    flags = ("-ffp-contract=fast", f"-I{sysconfig.get_path('include')}", f"-I{np.get_include()}")
     for tuning in _TUNINGS:
         try:
-            library = build(
-                [source, _HEADER], ["-ffp-contract=fast", *tuning, *flags], _processor()
-            )
-            return ctypes.PyDLL(str(library))
+            return ctypes.PyDLL(str(_library(files, (*flags, *tuning))))
         except FemfgError as error:
             cause = str(error)
-    _report(cause)
+    _warn_once(f"{cause}. Until then femfg takes a slower path, to the same answer")
     return None
+
+
+def tuned(source: Path, **sizes: int) -> Any | None:
+    """Like `load`, for a file in which ``sizes`` are macros."""
+    macros = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+    return load(macros + source.read_text(encoding="utf-8"))
+
+
+def build(sources: Sequence[Path]) -> Path:
+    """Return the library of the first of ``sources``, which includes the others.
+
+    It is not tuned, so it rounds alike on all processors of one architecture.
+    """
+    return _library({source.name: source.read_text(encoding="utf-8") for source in sources}, ())
 
 
 def bind(library: Any, name: str, arguments: str) -> Any:
@@ -96,57 +88,130 @@ def aligned(count: int) -> Array:
     return room[-room.ctypes.data % 64 // 8 :][:count]
 
 
+def cached(key: str, make: Callable[[Path], object]) -> Path:
+    """Return a folder that ``make`` has filled, now or in an earlier run. Not collective.
+
+    ``key`` holds all that decides the content, apart from the processor and the compiler.
+    """
+    toolchain = (_processor(), platform.libc_ver(), [os.environ.get(name) for name in _VARIABLES])
+    name = hashlib.sha256(repr((key, toolchain, np.__version__)).encode()).hexdigest()[:32]
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    cache = Path(base).absolute() / "femfg" / f"compiled-{_FORMAT}"
+    with suppress(OSError):
+        return _complete_build(cache / name) or _new_build(cache / name, make)
+    try:
+        entry = Path(_temporary_cache().name, name)
+        folder = _complete_build(entry) or _new_build(entry, make)
+    except OSError as error:
+        raise FemfgError(_explain(error, cache)) from error
+    _warn_once(
+        f"cannot compile into {cache}, so every run compiles its code again; "
+        "set XDG_CACHE_HOME to a writable folder that allows programs to run"
+    )
+    return folder
+
+
+def _complete_build(entry: Path) -> Path | None:
+    with suppress(OSError):
+        for folder in sorted(entry.iterdir()):
+            with suppress(OSError):
+                if (folder / "checksum").read_bytes() == _checksum(folder):
+                    return _loadable(folder)
+    return None
+
+
+def _new_build(entry: Path, make: Callable[[Path], object]) -> Path:
+    from filelock import FileLock
+
+    entry.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        # The lock only saves work, so a suspended holder or a disk without locks stops nobody.
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(entry.with_suffix(".lock"), timeout=_LOCK_SECONDS))
+        if folder := _complete_build(entry):
+            return folder
+        for old in entry.iterdir():
+            with suppress(OSError):
+                age = time.time() - old.stat().st_mtime
+                if age > _ABANDONED_SECONDS and not (old / "checksum").exists():
+                    shutil.rmtree(old)
+        folder = Path(tempfile.mkdtemp(dir=entry))
+        try:
+            make(folder)
+            (_loadable(folder) / "checksum").write_bytes(_checksum(folder))
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        return folder
+
+
+def _checksum(folder: Path) -> bytes:
+    """Return a digest of the libraries, because loading a truncated one kills the process."""
+    digest = hashlib.sha256()
+    for file in sorted(folder.glob("lib*")):
+        digest.update(file.name.encode() + (file.read_bytes() if file.suffix == ".so" else b""))
+    return digest.hexdigest().encode()
+
+
+def _loadable(folder: Path) -> Path:
+    """Raise `OSError` on a disk that runs no programs."""
+    for library in folder.glob("*.so"):
+        ctypes.CDLL(str(library))
+    return folder
+
+
+def _library(files: Mapping[str, str], flags: Sequence[str]) -> Path:
+    """Return the library of the first of ``files``, which maps names to texts."""
+
+    def make(folder: Path) -> None:
+        for name, text in files.items():
+            (folder / name).write_text(text, encoding="utf-8")
+        paths = (str(folder / next(iter(files))), "-o", str(folder / "library.so"))
+        command = [*_compiler(), *_FLAGS, *flags, *paths, "-lm"]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            raise OSError(done.stderr.replace(f"{folder}{os.sep}", "").strip()[-300:])
+
+    return cached(repr((files, _FLAGS, flags)), make) / "library.so"
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+
+
+def _explain(error: OSError, cache: Path) -> str:
+    compiler = _compiler()[0]
+    if shutil.which(compiler) is None:
+        return (
+            f"the C compiler '{compiler}' is missing, and femfg compiles its forms and kernels "
+            "with it. Install one (Debian, Ubuntu: apt install build-essential), or set CC to one"
+        )
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return (
+            "Python.h is missing, and femfg needs it to compile its forms. Install Python's "
+            f"headers (Debian, Ubuntu: apt install python{sysconfig.get_python_version()}-dev)"
+        )
+    return (
+        f"could not compile a form or kernel ({error}). Check that '{compiler}' works and that "
+        f"{cache} has room and allows programs to run; XDG_CACHE_HOME moves it"
+    )
+
+
 @functools.cache
-def _report(cause: str) -> None:
-    logger.warning("%s. Until then femfg takes a slower path, to the same answer", cause)
+def _warn_once(message: str) -> None:
+    logger.warning("%s", message)
 
 
 @functools.cache
 def _processor() -> str:
     """Return what decides the instructions that this machine can run."""
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
-                return line + np.__version__
-    return platform.node() + np.__version__
+                return platform.machine() + line
+    return platform.machine() + platform.node()
 
 
 @functools.cache
 def _temporary_cache() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="femfg-", ignore_cleanup_errors=True)
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:24]
-
-
-def _cached(folder: Path, name: str, command: list[str]) -> Path:
-    """A library is named after its content, because loading a truncated one kills the process."""
-    for file in folder.glob(f"{name}-*.so"):
-        with contextlib.suppress(OSError):
-            if file.stem == f"{name}-{_digest(file.read_bytes())}":
-                return _loadable(file)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".part", dir=folder, ignore_cleanup_errors=True) as scratch:
-        built = Path(scratch, "library.so")
-        _compile([*command, "-o", str(built), "-lm"])
-        return _loadable(built.replace(folder / f"{name}-{_digest(built.read_bytes())}.so"))
-
-
-def _loadable(library: Path) -> Path:
-    """Raise `OSError` on a disk that runs no programs."""
-    ctypes.CDLL(str(library))
-    return library
-
-
-def _compile(arguments: list[str]) -> None:
-    command = [*compiler(), *arguments]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    except FileNotFoundError:
-        raise FemfgError(
-            f"the C compiler '{command[0]}' is missing, and femfg compiles its kernels with it. "
-            "Install one (Debian, Ubuntu: apt install build-essential), or set CC to one"
-        ) from None
-    if done.returncode:
-        raise OSError(f"{command[0]} failed: {done.stderr.strip()[-300:]}")

@@ -1,5 +1,6 @@
-"""The form cache after a kill, after damage, under contention and without a compiler."""
+"""The compile cache after a kill, after damage, under contention and without a compiler."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -10,9 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 import pytest
 import ufl
 
+from femfg import native
 from femfg.discretization.fem.compile import compile_form
 from femfg.errors import FemfgError
 
@@ -62,13 +65,15 @@ def test_a_killed_compile_does_not_block_the_next(cache, compiler):
     compiler("kill -KILL $PPID; exit 1")
     killed = subprocess.run([sys.executable, "-c", SCRIPT], env=dict(os.environ), timeout=120)
     assert killed.returncode == -signal.SIGKILL
-    assert list(cache.rglob("*.c"))
+    (abandoned,) = cache.rglob("*.c")
+    os.utime(abandoned.parent, (0, 0))
     compiler("")
     assert integral() == pytest.approx(1.5)
-    assert not list(cache.rglob("*.part"))
+    assert not abandoned.parent.exists()
 
 
 def test_a_warm_call_needs_no_compiler_and_a_damaged_entry_is_rebuilt(cache, compiler):
+    compiler("")
     integral()
     compiler("exit 1")
     assert integral() == pytest.approx(1.5)
@@ -81,7 +86,7 @@ def test_a_warm_call_needs_no_compiler_and_a_damaged_entry_is_rebuilt(cache, com
         integral()
     compiler("")
     assert integral() == pytest.approx(1.5)
-    assert library.stat().st_size > len(start)
+    assert max(file.stat().st_size for file in cache.rglob("*.so")) > len(start)
 
 
 def test_two_runs_at_once_compile_once(mpirun, compiler, tmp_path):
@@ -92,9 +97,42 @@ def test_two_runs_at_once_compile_once(mpirun, compiler, tmp_path):
     assert (tmp_path / "calls").read_text() == "\n"
 
 
-def test_an_unwritable_cache_is_done_without(cache):
+@pytest.mark.parametrize("change", ["processor", "CC", "CFLAGS"])
+def test_another_processor_or_compiler_has_its_own_entry(change, monkeypatch):
+    first = native.cached("key", lambda folder: None)
+    assert native.cached("key", pytest.fail) == first
+    if change == "processor":
+        monkeypatch.setattr(native, "_processor", lambda: "another")
+    else:
+        monkeypatch.setenv(change, "another")
+    assert native.cached("key", lambda folder: None) != first
+
+
+def test_two_jobs_that_do_not_see_each_other_s_locks_both_build(cache, monkeypatch):
+    monkeypatch.setattr("filelock.FileLock", lambda *_, **__: contextlib.nullcontext())
+    folders = []
+
+    def overtaken(folder):
+        (folder / "library").write_text("first")
+        folders.append(native.cached("key", lambda own: (own / "library").write_text("second")))
+
+    folders.append(native.cached("key", overtaken))
+    assert [(folder / "library").read_text() for folder in folders] == ["second", "first"]
+    assert all(folder.is_relative_to(cache) for folder in folders)
+    assert native.cached("key", pytest.fail) in folders
+
+
+def test_a_text_becomes_a_library_or_a_warning(caplog):
+    source = '#include "native.h"\nint64_t rows(array a) { return length(a, 0); }'
+    assert native.bind(native.load(source), "rows", "a")(np.zeros((7, 2))) == 7
+    assert native.load("this is not C") is None
+    assert caplog.text.count("slower path") == 1
+
+
+def test_an_unwritable_cache_is_done_without(cache, caplog):
     cache.write_text("a file, where not even root can make a folder")
     assert integral() == pytest.approx(1.5)
+    assert "set XDG_CACHE_HOME" in caplog.text
 
 
 def test_a_missing_compiler_is_named_on_every_rank(mpirun, monkeypatch):

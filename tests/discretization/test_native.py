@@ -114,8 +114,8 @@ def test_a_matrix_that_is_not_positive_is_refused(entry):
 def test_a_run_whose_kernels_do_not_compile_warns_and_agrees(solver, monkeypatch, caplog):
     problem, options = small(), {"degree": 2, "steps": 4, "tolerance": 1e-7}
     wanted = fg.solve(problem, **options).cost
-    monkeypatch.setattr(native, "build", mock.Mock(side_effect=fg.FemfgError(f"no {solver}")))
-    monkeypatch.setattr(native, "tuned", native.tuned.__wrapped__)
+    monkeypatch.setattr(native, "_library", mock.Mock(side_effect=fg.FemfgError(f"no {solver}")))
+    monkeypatch.setattr(native, "load", native.load.__wrapped__)
     np.testing.assert_allclose(
         fg.solve(problem, linear_solver=solver, **options).cost, wanted, 1e-6
     )
