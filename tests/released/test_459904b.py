@@ -19,7 +19,7 @@ import femfg as fg
 STORED = ROOT / "tests/data/runs-459904b"
 RELEASED = json.loads((STORED / "released.json").read_text())
 """The public names, and values that the release itself read from its runs or solved for."""
-PROGRAM = ROOT / "tests/released/released_program.py"
+PROGRAM = ROOT / "tests/released/program_459904b.py"
 
 
 def test_a_program_with_every_released_name_runs(workplace, caplog):
