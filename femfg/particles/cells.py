@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from femfg.mesh import MeshData
 from femfg.mesh.reference import CORNERS, determinant, element, facet_corners, quadrature, ring
 from femfg.particles import kernel
 
-_STRAIGHT = 1e-10
+STRAIGHT = 1e-10
 """A cell that bends by less than this much of its size is straight."""
 
 
@@ -27,12 +28,15 @@ class Cells:
         self.centre = element(mesh.cell_type, 1).points.mean(axis=0)
         self.origins = mesh.points[mesh.cells[:, 0]]
         self._nodes = mesh.points[mesh.cells] - self.origins[:, None]
-        self._fill_table()
+        self.sizes = np.linalg.norm(np.ptp(self._nodes, axis=1), axis=1)
+        self.geometry = self._kernel_geometry()
 
         self.nodes = basis.element.points
         self.rule = quadrature(mesh.cell_type, 2 * basis.degree + 2 * mesh.order - 1)
         self.volumes = determinant(mesh.map(self.rule[0])[1]) * self.rule[1]
         self._at_rule = self.tabulate(self.rule[0])
+        root = np.sqrt(self.rule[1])
+        self._from_rule = np.linalg.pinv(root[:, None] * self._at_rule) * root
         self._monomials = self._to_monomials(self.nodes, basis.degree, basis.degree + 1)
         # Gradients are taken just inside, since a curved cell's map may be singular at a corner.
         inner = self.centre + 0.9 * (self.nodes - self.centre)
@@ -49,12 +53,13 @@ class Cells:
         matrix[used] = np.linalg.inv(((points - self.centre)[:, None] ** powers[used]).prod(axis=2))
         return matrix
 
-    def _fill_table(self) -> None:
+    def _kernel_geometry(self) -> ctypes.Structure:
+        """Return the mesh as the kernel takes it. It points into arrays that this object keeps."""
         self.table = np.zeros(len(self.mesh.cells), kernel.CELL)
-        self.table["size"] = np.linalg.norm(np.ptp(self._nodes, axis=1), axis=1)
+        self.table["size"] = self.sizes
         self._fill_maps()
         (self._fill_ends if self.mesh.dim == 1 else self._fill_edges)()
-        self.lattice = self._find_lattice()
+        return kernel.Plane(self.table.ctypes.data, *self._find_lattice())
 
     def _fill_maps(self) -> None:
         mesh, table, dim = self.mesh, self.table, self.mesh.dim
@@ -68,12 +73,11 @@ class Cells:
         if dim == 1:
             table["shape"][:, 3, 1] = 1
         bend = abs(np.delete(shape, [0, *linear], axis=1)).max(axis=(1, 2))
-        table["warped"] = bend > _STRAIGHT * table["size"]
+        table["warped"] = bend > STRAIGHT * table["size"]
 
     def _fill_ends(self) -> None:
         length, beyond = self._nodes[:, 1, 0], self.mesh.neighbours
         self.table["normal"][:, 0, :2], self.table["offset"][:, 1] = (-1, 1), length
-        self.table["next"][:, :2], self.table["curve"][:, 1, 0, 0] = beyond, length
         shifts = np.column_stack([length[beyond[:, 0]], -length])
         self.table["shift"][:, :2, 0] = np.where(beyond < 0, 0, shifts)
 
@@ -87,11 +91,11 @@ class Cells:
         chord, middle = end - start, (start + end) / 2
         bulge = 4 * (nodes[:, count : 2 * count] - middle) if mesh.order == 2 else 0 * chord
         table["curve"][:, :count] = np.stack([start, chord + bulge, -bulge], axis=2)
-        table["curved"] = abs(bulge).max(axis=(1, 2)) > _STRAIGHT * table["size"]
+        table["curved"] = abs(bulge).max(axis=(1, 2)) > STRAIGHT * table["size"]
         normal = chord[..., ::-1] * (1, -1) / np.linalg.norm(chord, axis=2, keepdims=True)
         table["normal"][..., :count] = normal.swapaxes(1, 2)
         table["offset"][:, :count] = (normal * start).sum(axis=2)
-        table["next"][:, :count] = beyond = mesh.neighbours
+        beyond = mesh.neighbours
         cell, facet = np.nonzero(beyond >= 0)
         other = beyond[cell, facet]
         # The neighbour runs along the same edge the other way round.
@@ -100,7 +104,7 @@ class Cells:
         table["shift"][cell, facet] = middle[other, back] - middle[cell, facet]
 
     def _find_lattice(self) -> tuple[Any, ...]:
-        """Return the last members of the kernel's step, if equal cells fill a box without slits."""
+        """Return the lattice of the kernel's plane, if equal cells fill a box without slits."""
         mesh, spacing = self.mesh, self._nodes[0].max(axis=0)
         upright = element(mesh.cell_type, mesh.order).points * spacing
         if mesh.cell_type == "triangle" or not (abs(self._nodes - upright) < 1e-9 * spacing).all():
@@ -119,14 +123,6 @@ class Cells:
             tuple(a.tolist()) for a in (counts, spacing, 1 / spacing)
         )
 
-    def walls(self, cells: Array, facets: Array) -> tuple[Array, Array, Array]:
-        """Return the outward normals (count, dim), the lengths and the curvatures of facets."""
-        dim, curve = self.mesh.dim, self.table["curve"][cells, facets]
-        normals = self.table["normal"][cells, :dim, facets]
-        chord = np.linalg.norm(curve[:, 1] + curve[:, 2], axis=1)
-        bend = 2 * abs((curve[:, 2, :dim] * normals).sum(axis=1))
-        return (normals, chord, bend / chord**2) if dim == 2 else (normals, 1 + 0 * chord, bend)
-
     def tabulate(self, reference: Array) -> Array:
         """Return the basis functions at reference points, (points, nodes)."""
         return np.asarray(
@@ -140,6 +136,14 @@ class Cells:
     def at_rule(self, local: Array) -> Array:
         """Return the values at the quadrature points, whose weights are ``volumes``."""
         return np.asarray(local @ self._at_rule.T)
+
+    def fit(self, values: Array) -> Array:
+        """Return the local field that is closest in L² to values at the quadrature points."""
+        return np.asarray(values @ self._from_rule.T)
+
+    def integrate(self, values: Array) -> Array:
+        """Return the integral over each cell, from values at the quadrature points."""
+        return np.asarray((values * self.volumes).sum(axis=-1))
 
     def gradient(self, local: Array) -> Array:
         """Return the gradient in each cell, (dim, ..., cells, nodes); exact on affine cells."""

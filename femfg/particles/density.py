@@ -96,12 +96,12 @@ class Smoother:
     def norm(self, shares: Array) -> float:
         """Return the integral of the smoothed masses' absolute value."""
         cells = self._cells
-        return float((abs(cells.at_rule(cells.local(self.density(shares)))) * cells.volumes).sum())
+        return float(cells.integrate(abs(cells.at_rule(cells.local(self.density(shares))))).sum())
 
     def width(self, density: Array) -> float:
         """Return the kernel's standard deviation where a density has its mass."""
         cells = self._cells
-        masses = (abs(cells.at_rule(cells.local(density))) * cells.volumes).sum(axis=1)
+        masses = cells.integrate(abs(cells.at_rule(cells.local(density))))
         return math.sqrt(np.average(np.maximum(self._own, self._length**2), weights=masses))
 
 

@@ -1,56 +1,25 @@
-/* Moves particles through a mesh. kernel.py compiles this file, and cells.py fills its tables.
+/* Integrates dX = b dt + sqrt(2D) dW through one time step of the PDE, in a plane or on a surface.
  *
- * A particle is a cell and an offset from that cell's first corner, so a periodic seam is an edge
- * like any other, and a mesh far from the origin loses no digits. 1D is 2D with y = 0.
+ * A step is half the noise, the midpoint rule for the drift, and the other half of the noise.
+ * Particles pay the running costs on the way, die at the decay's rate, and leave through exits.
+ * Steps shrink towards an exit until it is nearly flat on their scale. A Brownian bridge then gives
+ * the probability of a crossing between two positions.
  */
 #include <math.h>
 #include <stdint.h>
 
 #define INLINE static inline __attribute__((always_inline))
-enum { BLOCK = 32, MOST_CROSSINGS = 1000000, MOST_NEWTON_STEPS = 20, NO_DOOR = -1 };
-
-typedef struct {
-    double normal[2][4], offset[4]; /* A straight cell is normal . y <= offset, on every edge. */
-    double inverse[2][2], bias[2];  /* Reference coordinates about the centre, if not warped. */
-    int32_t next[4];                /* The cell across each edge; -1 at a wall; -2 - n at door n. */
-    int32_t curved, warped, index[2]; /* The last is the cell's place on a lattice. */
-    double size;
-    double shift[4][2];    /* What crossing an edge adds to the offset. */
-    double curve[4][3][2]; /* An edge is c0 + c1 s + c2 s^2, anticlockwise. */
-    double shape[9][2];    /* The offset as a polynomial in the reference coordinates. */
-} Cell;
+enum { NONE = -1, DIED = -2, WALL = -1 };
 
 typedef struct { double y[2]; int64_t cell; } Place;
 
-INLINE int door_of(const Cell *cell, int edge) { return -2 - cell->next[edge]; }
+/* The cell across each edge; or WALL; or -2 - n where the edge is facet n of the exits. */
+typedef int32_t Neighbours[4];
 
-/* Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011): random bits as a function of a counter. */
-INLINE void philox(uint64_t seed, uint64_t particle, uint32_t step, uint32_t draw, uint32_t *bits) {
-    uint32_t a = particle, b = particle >> 32, c = step, d = draw, k = seed, l = seed >> 32;
-#pragma GCC unroll 10
-    for (int round = 0; round < 10; round++, k += 0x9E3779B9, l += 0xBB67AE85) {
-        uint64_t first = (uint64_t)0xD2511F53 * a, second = (uint64_t)0xCD9E8D57 * c;
-        a = (second >> 32) ^ b ^ k, b = second, c = (first >> 32) ^ d ^ l, d = first;
-    }
-    bits[0] = a, bits[1] = b, bits[2] = c, bits[3] = d;
-}
+INLINE int exit_facet(int32_t beyond) { return -2 - beyond; }
 
-INLINE double unit(uint32_t bits) { return (bits + 0.5) * 0x1p-32; }
-
-/* The Box-Muller transform, good to 1e-6. libm's branches cost more than the rest of a step. */
-INLINE void two_normals(uint32_t first, uint32_t second, float *one, float *other) {
-    /* The uniform number is m 2^e, with m within a factor sqrt(2) of 1. */
-    union { float number; int32_t bits; } m = {((int32_t)(first >> 1) + 0.5f) * 0x1p-31f};
-    int32_t e = (m.bits - 0x3F3504F3) >> 23;
-    m.bits -= e * (1 << 23);
-    float z = (m.number - 1) / (m.number + 1), w = z * z;
-    float log = e * 0.69314718f + z * (2 + w * (2 / 3.f + w * (2 / 5.f + w * (2 / 7.f))));
-    /* A quarter of the angle suits Taylor's series, and is then doubled twice. */
-    float x = (int32_t)second * (0.78539816f * 0x1p-31f), v = x * x, radius = sqrtf(-2 * log);
-    float sine = x * (1 - v * (1 / 6.f - v * (1 / 120.f - v * (1 / 5040.f - v / 362880.f))));
-    float cosine = 1 - v * (1 / 2.f - v * (1 / 24.f - v * (1 / 720.f - v / 40320.f)));
-    float sine2 = 2 * sine * cosine, cosine2 = 1 - 2 * sine * sine;
-    *one = radius * (1 - 2 * sine2 * sine2), *other = radius * 2 * sine2 * cosine2;
+INLINE double dot(const double *a, const double *b) {
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 }
 
 /* Horner's rule for `width` polynomials, whose coefficients are [rows][columns][width]. */
@@ -67,209 +36,246 @@ INLINE void horner(const double *table, int rows, int columns, int width, const 
     for (int k = 0; k < width; k++) out[k] = sum[k];
 }
 
-static void unwarp(const Cell *cell, const double *y, double *at) {
-    for (int step = 0; step < MOST_NEWTON_STEPS; step++) {
-        double u = at[0] = fmin(fmax(at[0], -0.7), 0.7), v = at[1] = fmin(fmax(at[1], -0.7), 0.7);
-        double miss[2], du[2], dv[2];
-        for (int k = 0; k < 2; k++) {
-            double row[3], slope[3];
-            for (int j = 0; j < 3; j++) {
-                const double(*c)[2] = cell->shape + 3 * j;
-                row[j] = c[0][k] + u * (c[1][k] + u * c[2][k]);
-                slope[j] = c[1][k] + 2 * u * c[2][k];
-            }
-            miss[k] = y[k] - (row[0] + v * (row[1] + v * row[2]));
-            du[k] = slope[0] + v * (slope[1] + v * slope[2]), dv[k] = row[1] + 2 * v * row[2];
-        }
-        double determinant = du[0] * dv[1] - du[1] * dv[0];
-        if (!(determinant > 0)) return;
-        u = (miss[0] * dv[1] - miss[1] * dv[0]) / determinant;
-        v = (du[0] * miss[1] - du[1] * miss[0]) / determinant;
-        at[0] += u, at[1] += v;
-        if (u * u + v * v < 1e-11) return;
-    }
-}
+#include "random.c"
+#include "plane.c"
+#include "surface.c"
 
-INLINE void reference(const Cell *cells, const Place *place, double *at) {
-    const Cell *cell = cells + place->cell;
-    const double *y = place->y;
-    for (int k = 0; k < 2; k++)
-        at[k] = cell->inverse[k][0] * y[0] + cell->inverse[k][1] * y[1] + cell->bias[k];
-    if (cell->warped) unwarp(cell, y, at);
-}
+enum { BLOCK = 32, PROJECTION_STEPS = 3 };
+enum { CONTROL_COST, COUPLING, DECAY, DIFFUSION, RATES };
 
-/* Each returns the edge by which y + t d leaves the cell, with its t and its outward normal. */
-INLINE int straight_exit(const Cell *cell, const double *y, const double *d, double *t, double *n) {
-    double times[4];
-    for (int e = 0; e < 4; e++) {
-        double speed = cell->normal[0][e] * d[0] + cell->normal[1][e] * d[1];
-        double gap = cell->offset[e] - cell->normal[0][e] * y[0] - cell->normal[1][e] * y[1];
-        times[e] = (gap > 0 ? gap : 0) / (speed > 0 ? speed : 0) + (speed > 0 ? 0 : 2);
-    }
-    int edge = 0;
-    *t = 2;
-    for (int e = 0; e < 4; e++) edge = times[e] < *t ? e : edge, *t = times[e] < *t ? times[e] : *t;
-    n[0] = cell->normal[0][edge], n[1] = cell->normal[1][edge];
-    return edge;
-}
+/* A step does not reach what is this many standard deviations away, but for 5 in 10,000. */
+static const double REACH = 3.5;
+/* A rest of the time step that is this share of a step is rounding. */
+static const double SLACK = 1e-6;
+/* The draws that decide on exit and death have this bit set in their time step's number. */
+static const uint32_t REMOVAL_STREAM = 1u << 31;
 
-static int curved_exit(const Cell *cell, const double *y, const double *d, double *t, double *n) {
-    double square = d[0] * d[0] + d[1] * d[1], slack = 1e-9 * cell->size * sqrt(square), best = 0;
-    int edge = -1;
-    for (int e = 0; e < 4; e++) {
-        /* The side of the ray that the edge is on is quadratic in s. It rises at a way out. */
-        const double(*p)[2] = cell->curve[e];
-        double a = d[0] * p[2][1] - d[1] * p[2][0], b = d[0] * p[1][1] - d[1] * p[1][0];
-        double c = d[0] * (p[0][1] - y[1]) - d[1] * (p[0][0] - y[0]), root = b * b - 4 * a * c;
-        if (!(root > 0)) continue;
-        double s = b > 0 ? -2 * c / (b + sqrt(root)) : (sqrt(root) - b) / (2 * a), ahead = 0;
-        if (!(s > -1e-8 && s < 1 + 1e-8)) continue;
-        for (int k = 0; k < 2; k++) ahead += (p[0][k] + s * (p[1][k] + s * p[2][k]) - y[k]) * d[k];
-        /* An exit behind counts only if there is none ahead: rounding has put y outside. */
-        if (edge < 0 || (best < -slack ? ahead > best : ahead >= -slack && ahead < best)) {
-            edge = e, best = ahead;
-            n[0] = p[1][1] + 2 * s * p[2][1], n[1] = -p[1][0] - 2 * s * p[2][0];
-        }
-    }
-    *t = best > 0 ? best / square : 0;
-    return edge;
-}
+/* `facet` is NONE while the particle is there. `along` is where on that facet it left. */
+typedef struct { double entered, left, along, paid[2]; int64_t facet; } State;
 
-/* Go straight on by (dx, dy), and bounce off walls like a billiard ball. Stop at a door, and
- * return it. */
-static int walk(const Cell *cells, Place *place, double dx, double dy) {
-    double d[2] = {dx, dy}, y[2] = {place->y[0], place->y[1]}, t, n[2] = {0};
-    int64_t here = place->cell;
-    int door = NO_DOOR;
-    for (int crossing = 0; crossing < MOST_CROSSINGS; crossing++) {
-        const Cell *cell = cells + here;
-        int edge = cell->curved ? curved_exit(cell, y, d, &t, n) : straight_exit(cell, y, d, &t, n);
-        if (edge < 0) break;
-        if (t >= 1) {
-            y[0] += d[0], y[1] += d[1];
-            break;
-        }
-        for (int k = 0; k < 2; k++) y[k] += t * d[k] + cell->shift[edge][k], d[k] *= 1 - t;
-        if (cell->next[edge] >= 0) {
-            here = cell->next[edge];
-        } else if ((door = door_of(cell, edge)) != NO_DOOR) {
-            break;
-        } else {
-            double twice = 2 * (d[0] * n[0] + d[1] * n[1]) / (n[0] * n[0] + n[1] * n[1]);
-            d[0] -= twice * n[0], d[1] -= twice * n[1];
-        }
-    }
-    *place = (Place){{y[0], y[1]}, here};
-    return door;
-}
+/* An exit's facet is c0 + c1 s + c2 s^2 from the first corner of its cell. */
+typedef struct { double curve[3][3], normal[3]; int64_t cell, edge, curved; } Facet;
+
+/* Adding `shift` to an offset in a nearby cell makes it one in the facet's cell. */
+typedef struct { double shift[3]; int64_t facet; } Candidate;
+
+/* A cell's range of candidates, the distance to any other exit, and the least noise of a step. */
+typedef struct { int64_t begin, end; double clearance, finest; } Vicinity;
 
 typedef struct {
-    const Cell *cells;
+    const Plane *plane; /* One of these two is NULL. */
+    const Surface *surface;
+    const Neighbours *next;
+    const Facet *facets; /* NULL if there are no exits. */
+    const Candidate *candidates;
+    const Vicinity *vicinities;
     const double *velocity;  /* Polynomials on each cell for b. */
-    const double *charges;   /* For the control's two components, the price and a spare; or NULL. */
-    const int32_t *substeps; /* For the particles that start in each cell. */
+    const double *rates;     /* The same for the RATES, or NULL if only D is not zero. */
+    const int32_t *substeps; /* For each cell. */
     Place *places;
-    double (*paid)[2]; /* Each particle's control cost, and the prices that it has paid. */
+    State *states;
     int64_t first, count, seed, step, dim, degree;
-    double width, diffusion;
-    const int32_t *lattice; /* The cell at each [column][row] of a box of equal cells, or NULL. */
-    int64_t counts[2];
-    double spacing[2], per_length[2];
-} Step;
+    double begin, end, diffusion; /* A negative D means that it varies, and is among the rates. */
+} Task;
 
-/* A move needs no walk if it stays in a lattice's box, or in one straight cell. */
-INLINE int go(const Step *s, Place *place, int plane, double dx, double dy) {
-    if (s->lattice) {
-        double y[2] = {place->y[0] + dx, place->y[1] + dy};
-        int64_t number = 0, inside = 1;
-        for (int k = 0; k <= plane; k++) {
-            int64_t from = s->cells[place->cell].index[k];
-            double along = from + y[k] * s->per_length[k];
-            inside &= (along >= 0) & (along < s->counts[k]);
-            int64_t to = along;
-            y[k] -= (to - from) * s->spacing[k], number = number * s->counts[k] + to;
-        }
-        if (inside) {
-            *place = (Place){{y[0], y[1]}, s->lattice[number]};
-            return NO_DOOR;
-        }
-    } else {
-        const Cell *cell = s->cells + place->cell;
-        double x = place->y[0] + dx, y = place->y[1] + dy;
-        int inside = !cell->curved;
-        for (int e = 0; e < 4; e++)
-            inside &= cell->normal[0][e] * x + cell->normal[1][e] * y <= cell->offset[e];
-        if (inside) {
-            place->y[0] = x, place->y[1] = y;
-            return NO_DOOR;
-        }
+typedef struct { double distance, along; int facet; } Nearest;
+
+/* Put in `gap` the vector from a facet's point s to x, and in `tangent` the derivative by s. */
+INLINE void gap_to(const Facet *facet, double s, const double *x, double *gap, double *tangent) {
+    for (int k = 0; k < 3; k++) {
+        gap[k] = x[k] - facet->curve[0][k] - s * (facet->curve[1][k] + s * facet->curve[2][k]);
+        tangent[k] = facet->curve[1][k] + 2 * s * facet->curve[2][k];
     }
-    return walk(s->cells, place, dx, dy);
 }
 
-/* Half the noise, the midpoint rule for the drift, then the other half: weak order 2.
- * Each stage runs over a block of particles, so that the processor overlaps their work. */
-INLINE void move_block(const Step *s, int64_t begin, int count, int rows, int columns) {
-    Place *place = s->places + begin, middle[BLOCK];
-    double h[BLOCK], spread[BLOCK], b[BLOCK][2], at[2], charge[4];
-    float noise[4][BLOCK];
-    int left[BLOCK], active[BLOCK], terms = rows * columns, plane = rows > 1, a, p;
-    for (p = 0; p < count; p++) {
-        left[p] = s->substeps[place[p].cell], active[p] = p;
-        h[p] = s->width / left[p], spread[p] = sqrt(s->diffusion * h[p]);
+/* Return the parameter of the facet's closest point to x, and put in `gap` the way from there. */
+INLINE double closest(const Facet *facet, const double *x, double *gap) {
+    double s = 0.5, t[3];
+    gap_to(facet, s, x, gap, t);
+    for (int step = 0; step < (facet->curved ? PROJECTION_STEPS : 1) && dot(t, t) > 0; step++) {
+        s += dot(gap, t) / dot(t, t);
+        gap_to(facet, s = s < 0 ? 0 : s > 1 ? 1 : s, x, gap, t);
+    }
+    return s;
+}
+
+INLINE void offset_of(const Task *s, const Place *place, double *x) {
+    x[0] = place->y[0], x[1] = place->y[1], x[2] = 0;
+    if (s->surface) shape_at(s->surface, place->cell, 0, place->y, x);
+}
+
+/* Return the nearest exit that absorbs, or else NONE and a lower bound of the distance. */
+static Nearest nearest_exit(const Task *s, const Place *place) {
+    const Vicinity *vicinity = s->vicinities + place->cell;
+    Nearest best = {vicinity->clearance, 0, NONE};
+    double own[3], x[3], gap[3], tangent[3];
+    if (vicinity->begin < vicinity->end) offset_of(s, place, own);
+    for (int64_t n = vicinity->begin; n < vicinity->end; n++) {
+        const Facet *facet = s->facets + s->candidates[n].facet;
+        if (s->next[facet->cell][facet->edge] == WALL) continue;
+        for (int k = 0; k < 3; k++) x[k] = own[k] + s->candidates[n].shift[k];
+        double along = closest(facet, x, gap);
+        /* From the far side of a thin wall, the way to the facet goes round its end. */
+        if (dot(gap, facet->normal) > 0) gap_to(facet, along = along > 0.5, x, gap, tangent);
+        double distance = sqrt(dot(gap, gap));
+        if (distance < best.distance) best = (Nearest){distance, along, s->candidates[n].facet};
+    }
+    return best;
+}
+
+/* Decide whether a step of length h, which may have hit a `facet`, removes particle p.
+ * `bridge` is D h if a Brownian bridge is to be drawn, and else 0. Update the `nearest` exit. */
+static int removal(const Task *s, int64_t p, uint32_t draw, int facet, Nearest *nearest,
+                   double bridge, double decay) {
+    if (facet != NONE) {
+        double x[3], gap[3];
+        offset_of(s, s->places + p, x);
+        nearest->along = closest(s->facets + facet, x, gap);
+        return facet;
+    }
+    double before = nearest->distance;
+    if (s->facets) *nearest = nearest_exit(s, s->places + p);
+    if (!(bridge > 0 || decay > 0)) return NONE;
+    uint32_t bits[4];
+    philox(s->seed, s->first + p, s->step | REMOVAL_STREAM, draw, bits);
+    int crossed = bridge > 0 && unit(bits[0]) < exp(-before * nearest->distance / bridge);
+    if (crossed && nearest->facet != NONE) return nearest->facet;
+    return unit(bits[1]) > exp(-decay) ? DIED : NONE;
+}
+
+/* In the functions below, `dim` is 3 on a surface, and a polynomial has n terms along each axis. */
+INLINE void locate(const Task *s, int dim, const Place *place, double *at) {
+    if (dim == 3) at[0] = place->y[0], at[1] = place->y[1];
+    else reference(s->plane->cells, place, at);
+}
+
+INLINE void evaluate(const double *table, int dim, int n, int width, const Place *place,
+                     const double *at, double *out) {
+    int rows = dim > 1 ? n : 1;
+    horner(table + place->cell * rows * n * width, rows, n, width, at, out);
+}
+
+/* Move by h b + spread (xi, eta), and on a surface transport b. Return the exit's facet, if any. */
+INLINE int displace(const Task *s, int dim, Place *place, Frame *frame, double h, double *b,
+                    double spread, float xi, float eta) {
+    if (dim < 3) {
+        double v[2] = {h * b[0] + spread * xi, dim > 1 ? h * b[1] + spread * eta : 0};
+        return move_in_plane(s->plane, s->next, place, dim, v);
+    }
+    double axes[2][3], vectors[2][3];
+    unit_of(frame->along, 1, 0, axes[0]), unit_of(frame->dual, 0, 1, axes[1]);
+    project(frame, b);
+    for (int k = 0; k < 3; k++) {
+        vectors[0][k] = h * b[k] + spread * (xi * axes[0][k] + eta * axes[1][k]);
+        vectors[1][k] = b[k];
+    }
+    int facet = move_on_surface(s->surface, s->next, place, frame, vectors);
+    for (int k = 0; k < 3; k++) b[k] = vectors[1][k];
+    return facet;
+}
+
+/* Each stage runs over a block of particles, so that the processor overlaps their work. */
+INLINE void advance_block(const Task *s, int64_t first, int size, int dim, int n) {
+    Place *place = s->places + first, trial[BLOCK], *middle = dim == 3 ? place : trial;
+    State *state = s->states + first;
+    Frame frame[BLOCK];
+    Nearest nearest[BLOCK];
+    double remaining[BLOCK], h[BLOCK], spread[2][BLOCK], bridge[BLOCK], b[BLOCK][3];
+    double rates[BLOCK][RATES] = {{0}}, width = s->end - s->begin, at[2];
+    uint32_t draw[BLOCK], bits[4][BLOCK], drawn[4];
+    float noise[4][BLOCK] = {{0}};
+    int hit[BLOCK], active[BLOCK], count = 0, components = dim == 3 ? 3 : 2, a, p;
+    for (p = 0; p < size; p++) {
+        if (!(state[p].entered < s->end) || state[p].facet != NONE) continue;
+        active[count++] = p;
+        remaining[p] = s->end - (state[p].entered > s->begin ? state[p].entered : s->begin);
+        draw[p] = s->substeps[place[p].cell];
+        if (s->facets) nearest[p] = nearest_exit(s, place + p);
+        if (dim == 3) frame[p] = frame_at(s->surface, place[p].cell, place[p].y);
     }
 #define EACH for (a = 0; a < count && (p = active[a], 1); a++)
-    while (count) {
-        uint32_t bits[4][BLOCK], drawn[4];
+    for (int choose = 1; count; choose = s->facets || s->diffusion < 0) {
+        /* With no exits and a constant D, a particle keeps its step up to the last one. */
+        EACH if (choose || remaining[p] < h[p] * (1 - SLACK)) {
+            double d = s->diffusion;
+            if (d < 0) {
+                locate(s, dim, place + p, at);
+                evaluate(s->rates, dim, n, RATES, place + p, at, rates[p]);
+                d = fmax(rates[p][DIFFUSION], 0);
+            }
+            if (choose) h[p] = width / s->substeps[place[p].cell];
+            int close = 0;
+            if (s->facets) {
+                double safe = nearest[p].distance / REACH;
+                double finest = s->vicinities[place[p].cell].finest;
+                /* Halving, unlike a formula in the distance, does not amplify rounding errors. */
+                while (2 * d * h[p] > safe * safe && 2 * d * h[p] > finest * finest) h[p] /= 2;
+                close = 2 * d * h[p] > safe * safe;
+            }
+            if (remaining[p] < h[p] * (1 + SLACK)) h[p] = remaining[p];
+            /* A bridge needs all the noise in one straight move. */
+            bridge[p] = close ? d * h[p] : 0;
+            spread[1][p] = sqrt(d * h[p] + bridge[p]);
+            spread[0][p] = close ? 0 : spread[1][p];
+        }
         EACH {
-            philox(s->seed, s->first + begin + p, s->step, left[p], drawn);
+            philox(s->seed, s->first + first + p, s->step, draw[p], drawn);
             for (int k = 0; k < 4; k++) bits[k][a] = drawn[k];
         }
-        for (int k = 0; k < (plane ? 4 : 2); k += 2)
+        for (int k = 0; k < (dim > 1 ? 4 : 2); k += 2)
             for (a = 0; a < count; a++)
                 two_normals(bits[k][a], bits[k + 1][a], noise[k] + a, noise[k + 1] + a);
-        EACH go(s, place + p, plane, spread[p] * noise[0][a], plane ? spread[p] * noise[2][a] : 0);
+        EACH hit[p] = displace(s, dim, place + p, frame + p, 0, (double[3]){0}, spread[0][p],
+                               noise[0][a], noise[2][a]);
         EACH {
-            reference(s->cells, place + p, at);
-            horner(s->velocity + place[p].cell * terms * 2, rows, columns, 2, at, b[p]);
+            locate(s, dim, place + p, at);
+            evaluate(s->velocity, dim, n, components, place + p, at, b[p]);
             middle[p] = place[p];
         }
-        EACH go(s, middle + p, plane, h[p] / 2 * b[p][0], h[p] / 2 * b[p][1]);
-        EACH {
-            reference(s->cells, middle + p, at);
-            horner(s->velocity + middle[p].cell * terms * 2, rows, columns, 2, at, b[p]);
-            if (!s->charges) continue;
-            horner(s->charges + middle[p].cell * terms * 4, rows, columns, 4, at, charge);
-            s->paid[begin + p][0] += h[p] / 2 * (charge[0] * charge[0] + charge[1] * charge[1]);
-            s->paid[begin + p][1] += h[p] * charge[2];
+        EACH if (hit[p] == NONE) {
+            int facet = displace(s, dim, middle + p, frame + p, h[p] / 2, b[p], 0, 0, 0);
+            if (dim == 3) hit[p] = facet;
         }
-        EACH go(s, place + p, plane, h[p] * b[p][0] + spread[p] * noise[1][a],
-                plane ? h[p] * b[p][1] + spread[p] * noise[3][a] : 0);
+        EACH {
+            double there[3];
+            locate(s, dim, middle + p, at);
+            evaluate(s->velocity, dim, n, components, middle + p, at, there);
+            if (s->rates) evaluate(s->rates, dim, n, RATES, middle + p, at, rates[p]);
+            /* On a surface b has no meaning at the start, so the step goes on from the middle. */
+            for (int k = 0; k < components; k++)
+                b[p][k] = dim == 3 ? there[k] - b[p][k] / 2 : there[k];
+        }
+        EACH if (hit[p] == NONE)
+            hit[p] = displace(s, dim, place + p, frame + p, h[p], b[p], spread[1][p],
+                              noise[1][a], noise[3][a]);
         int going = 0;
-        EACH active[going] = p, going += --left[p] > 0;
+        EACH {
+            double decay = rates[p][DECAY] * h[p];
+            if (s->facets || decay > 0)
+                hit[p] = removal(s, first + p, draw[p], hit[p], nearest + p, bridge[p], decay);
+            double spent = hit[p] == NONE ? h[p] : h[p] / 2;
+            state[p].paid[0] += spent * rates[p][CONTROL_COST];
+            state[p].paid[1] += spent * rates[p][COUPLING];
+            remaining[p] -= spent, draw[p]--;
+            if (hit[p] != NONE) {
+                state[p].left = s->end - remaining[p];
+                state[p].facet = hit[p];
+                state[p].along = hit[p] == DIED ? 0 : nearest[p].along;
+            }
+            active[going] = p, going += hit[p] == NONE && remaining[p] > h[p] * SLACK;
+        }
         count = going;
     }
 }
 
-void move(const Step *s) {
-    for (int64_t begin = 0; begin < s->count; begin += BLOCK) {
-        int count = s->count - begin < BLOCK ? s->count - begin : BLOCK;
-        if (s->dim == 1 && s->degree == 3) move_block(s, begin, count, 1, 4);
-        else if (s->dim == 1) move_block(s, begin, count, 1, s->degree + 1);
-        else if (s->degree == 3) move_block(s, begin, count, 4, 4);
-        else move_block(s, begin, count, s->degree + 1, s->degree + 1);
-    }
-}
-
-void references(const Cell *cells, const Place *places, int64_t count, double (*out)[2]) {
-    for (int64_t p = 0; p < count; p++) reference(cells, places + p, out[p]);
-}
-
-/* Counters are rows (particle, step, draw). Each gives four numbers between 0 and 1. */
-void uniforms(int64_t seed, const int64_t (*counters)[3], int64_t count, double (*out)[4]) {
-    for (int64_t p = 0; p < count; p++) {
-        uint32_t bits[4];
-        philox(seed, counters[p][0], counters[p][1], counters[p][2], bits);
-        for (int k = 0; k < 4; k++) out[p][k] = unit(bits[k]);
+/* Constant arguments let the compiler unroll the polynomials of the usual degree. */
+void advance(const Task *s) {
+    for (int64_t first = 0; first < s->count; first += BLOCK) {
+        int size = s->count - first < BLOCK ? s->count - first : BLOCK, n = s->degree + 1;
+        if (s->dim == 3) advance_block(s, first, size, 3, n);
+        else if (s->dim == 1 && n == 4) advance_block(s, first, size, 1, 4);
+        else if (s->dim == 1) advance_block(s, first, size, 1, n);
+        else if (n == 4) advance_block(s, first, size, 2, 4);
+        else advance_block(s, first, size, 2, n);
     }
 }

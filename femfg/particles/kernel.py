@@ -1,4 +1,4 @@
-"""Loading the C kernel, and the layout of what it is handed."""
+"""Loading the C kernel, and the layout of its structures. The C files explain their members."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ import numpy as np
 from femfg import native
 from femfg.arrays import Array
 
-_SOURCES = [Path(__file__).with_name(name) for name in ("surface.c", "general.c", "kernel.c")]
-"""Each includes the next."""
+_SOURCES = ("kernel.c", "random.c", "plane.c", "surface.c")
 
+NONE = -1
+WALL = -1
 CELL = np.dtype(
     [
         ("normal", "f8", (2, 4)),
         ("offset", "f8", 4),
         ("inverse", "f8", (2, 2)),
         ("bias", "f8", 2),
-        ("next", "i4", 4),
         ("curved", "i4"),
         ("warped", "i4"),
         ("index", "i4", 2),
@@ -31,51 +31,57 @@ CELL = np.dtype(
         ("shape", "f8", (9, 2)),
     ]
 )
-FACE = np.dtype([("next", "i4", 4)])
 PLACE = np.dtype([("offset", "f8", 2), ("cell", "i8")])
-LIFE = np.dtype([("entered", "f8"), ("left", "f8"), ("door", "i8")])
-EDGE = np.dtype([("shift", "f8", 2), ("cell", "i8"), ("edge", "i8")])
-NO_DOOR, DIED = -1, -2
+STATE = np.dtype(
+    [("entered", "f8"), ("left", "f8"), ("along", "f8"), ("paid", "f8", 2), ("facet", "i8")]
+)
+FACET = np.dtype(
+    [("curve", "f8", (3, 3)), ("normal", "f8", 3), ("cell_and_edge", "i8", 2), ("curved", "i8")]
+)
+CANDIDATE = np.dtype([("shift", "f8", 3), ("facet", "i8")])
+VICINITY = np.dtype([("begin", "i8"), ("end", "i8"), ("clearance", "f8"), ("finest", "f8")])
 
 
-class Step(ctypes.Structure):
-    """The argument of the kernel's ``move``."""
+def _members(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
 
+
+class Plane(ctypes.Structure):
     _fields_ = (
-        *((n, ctypes.c_void_p) for n in ("cells", "velocity", "charges", "substeps")),
-        *((n, ctypes.c_void_p) for n in ("places", "paid")),
-        *((n, ctypes.c_int64) for n in ("first", "count", "seed", "step", "dim", "degree")),
-        *((n, ctypes.c_double) for n in ("width", "diffusion")),
-        ("lattice", ctypes.c_void_p),
+        *_members(ctypes.c_void_p, "cells lattice"),
         ("counts", ctypes.c_int64 * 2),
-        *((n, ctypes.c_double * 2) for n in ("spacing", "per_length")),
+        *_members(ctypes.c_double * 2, "spacing per_length"),
     )
-
-
-class Exits(ctypes.Structure):
-    """Where the kernel's ``move_general`` finds the exits near each cell."""
-
-    _fields_ = tuple((n, ctypes.c_void_p) for n in ("edges", "begins", "clearance"))
 
 
 class Surface(ctypes.Structure):
-    """The mesh of the kernel's ``move_on_surface``."""
-
     _fields_ = (
-        *((n, ctypes.c_void_p) for n in ("shape", "gap", "next", "entry", "edge")),
-        *((n, ctypes.c_int64) for n in ("edges", "order")),
+        *_members(ctypes.c_void_p, "shape entry edge"),
+        *_members(ctypes.c_int64, "edges order"),
     )
+
+
+class Task(ctypes.Structure):
+    _fields_ = (
+        *_members(ctypes.c_void_p, "plane surface next facets candidates vicinities"),
+        *_members(ctypes.c_void_p, "velocity rates substeps places states"),
+        *_members(ctypes.c_int64, "first count seed step dim degree"),
+        *_members(ctypes.c_double, "begin end diffusion"),
+    )
+
+
+def pointers(**arrays: Array) -> dict[str, int | None]:
+    """Return the addresses of contiguous arrays, and NULL for empty ones."""
+    return {name: array.ctypes.data if array.size else None for name, array in arrays.items()}
 
 
 @functools.cache
 def library() -> Any:
     """Return the kernel, which is compiled on first use."""
     # It is not tuned to one processor, so that a particle takes the same path on all.
-    loaded = ctypes.CDLL(str(native.build(_SOURCES)))
+    loaded = ctypes.CDLL(str(native.build([Path(__file__).with_name(name) for name in _SOURCES])))
     pointer, number = ctypes.c_void_p, ctypes.c_int64
-    loaded.move.argtypes = [ctypes.POINTER(Step)]
-    for move, table in ((loaded.move_general, Exits), (loaded.move_on_surface, Surface)):
-        move.argtypes = [ctypes.POINTER(Step), ctypes.POINTER(table), pointer, ctypes.c_double]
+    loaded.advance.argtypes = [ctypes.POINTER(Task)]
     loaded.references.argtypes = [pointer, pointer, number, pointer]
     loaded.uniforms.argtypes = [number, pointer, number, pointer]
     return loaded

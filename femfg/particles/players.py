@@ -16,11 +16,12 @@ from femfg.errors import InputError
 from femfg.iteration.anderson import Anderson
 from femfg.iteration.iterate import GaveUp
 from femfg.iteration.stages import staged
+from femfg.particles.coefficients import Coefficients, control_cost
 from femfg.particles.density import Smoother
-from femfg.particles.journal import Journal, empirical_shares
+from femfg.particles.population import Particles
+from femfg.particles.recorder import Recorder, empirical_shares
 from femfg.particles.settings import ParticleSettings
 from femfg.particles.substeps import Substeps
-from femfg.particles.swarm import Forces, Swarm, effort
 from femfg.result.capture import restore
 from femfg.result.ensemble import Ensemble
 from femfg.result.record import Record
@@ -32,15 +33,15 @@ _FEW = 3.0
 
 
 class PlayersGame(Game):
-    """A game whose forward equation is a swarm with frozen random numbers. Collective."""
+    """Particles with fixed random numbers replace its Fokker–Planck equation. Collective."""
 
-    def __init__(self, solution: Result, swarms: list[Swarm], smoother: Smoother) -> None:
+    def __init__(self, solution: Result, groups: list[Particles], smoother: Smoother) -> None:
         assert solution.problem is not None
         settings = solution.settings.replace(
             method="anderson", mu=None, mu_grid=None, first_guess="free"
         )
         super().__init__(solution.problem, settings, solution.record.comm)
-        self.swarms, self._smoother, self._cells = swarms, smoother, swarms[0].cells
+        self.groups, self._smoother, self._cells = groups, smoother, groups[0].cells
         basis = self.space.basis
         self._whole = Record(basis, self.comm, self.space.owned, {})
         self._to_nodes = basis.value_matrix(*basis.locator.locate(self.space.nodes, nearest=True))
@@ -49,7 +50,7 @@ class PlayersGame(Game):
     def ignore_single_particles(self, kernel_width: float) -> None:
         """Smooth the entropy below the density of a few particles, where log q is only noise."""
         volume = (np.sqrt(2 * np.pi) * kernel_width) ** self.grid.dim
-        few = _FEW * self.mass / sum(swarm.count for swarm in self.swarms) / volume
+        few = _FEW * self.mass / sum(group.count for group in self.groups) / volume
         smoothing = float(np.clip(few / self.peak, self.settings.smoothing, 0.5))
         self.settings = self.settings.replace(smoothing=smoothing)
         self.pricing.smoothing = smoothing
@@ -61,7 +62,8 @@ class PlayersGame(Game):
             velocity = self._vectors(drive, step)[0]
             density = self.local(guess.density[:, step : step + 2].mean(axis=1))
             wanted = (
-                rule(velocity[s.population], density[s.population], width) for s in self.swarms
+                rule(velocity[s.population], self.diffusion, density[s.population], width)
+                for s in self.groups
             )
             self.substeps[step] = max(each.min() for each in wanted)
 
@@ -91,55 +93,49 @@ class PlayersGame(Game):
             # Only a cold start asks for the uncontrolled flow, and any first guess will do.
             return super().transport(drive, accuracy, guess)
         density = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
-        for swarm in self.swarms:
-            swarm.restart()
+        for group in self.groups:
+            group.restart()
         self._empirical(density, 0)
-        for step, width in enumerate(self.time.widths):
+        for step in range(self.time.steps):
             velocity = self._vectors(drive, step)[0]
-            for swarm in self.swarms:
-                forces = Forces(velocity[swarm.population], self.substeps[step])
-                swarm.move(step, width, self.diffusion, forces)
+            for group in self.groups:
+                now = Coefficients(velocity[group.population], self.diffusion)
+                group.advance(step, self.time.times, now, self.substeps[step], self.comm)
             self._empirical(density, step + 1)
         return density
 
     def _empirical(self, out: Array, level: int) -> None:
-        for swarm in self.swarms:
-            shares = empirical_shares(swarm, self._smoother, self.comm, self.time.times[level])
+        for group in self.groups:
+            shares = empirical_shares(group, self._smoother, self.comm, self.time.times[level])
             density = np.maximum(self._to_nodes @ self._smoother.density(shares), 0)
-            out[swarm.population, level] = density * (
-                swarm.mass / self.grid.sum(density @ self.volumes)
+            out[group.population, level] = density * (
+                group.mass / self.grid.sum(density @ self.volumes)
             )
 
-    def replay(self, response: Response, journal: Journal) -> tuple[float, float]:
-        """Walk a response's paths again. Return their control cost, and the variance of J."""
+    def record_paths(self, response: Response, recorder: Recorder) -> tuple[float, float]:
+        """Record a response's paths. Return the variance of J, and their control cost."""
         frozen, drive, solve = response.frozen, self.drive(response), self.mass_solve
-        for swarm in self.swarms:
-            swarm.restart()
-        journal.note(0)
-        for step, width in enumerate(self.time.widths):
+        for group in self.groups:
+            group.restart()
+        recorder.record(0)
+        for step in range(self.time.steps):
             velocity, control = self._vectors(drive, step, control=True)
-            price = self.local(solve(frozen.running[:, step] * self.space.lumped))
-            for swarm in self.swarms:
-                k = swarm.population
-                forces = Forces(
-                    velocity[k],
-                    self.substeps[step],
-                    effort(self.problem.control, control[k]),
-                    price[k],
-                )
-                swarm.move(step, width, self.diffusion, forces)
-            journal.note(step + 1)
-        terminal, control_cost, variance = self.local(frozen.terminal), 0.0, 0.0
-        for swarm in self.swarms:
-            last = self._cells.evaluate(terminal[swarm.population], swarm.places)
-            variance += swarm.statistics(swarm.paid.sum(axis=1) + last, self.comm)[1]
-            control_cost += swarm.statistics(swarm.paid[:, 0], self.comm)[0]
-        return control_cost, variance
+            coupling = self.local(solve(frozen.running[:, step] * self.space.lumped))
+            for group in self.groups:
+                k = group.population
+                paid = control_cost(self._cells, self.problem.control, control[k])
+                now = Coefficients(velocity[k], self.diffusion, paid, coupling[k])
+                group.advance(step, self.time.times, now, self.substeps[step], self.comm)
+            recorder.record(step + 1)
+        terminal, end = self.local(frozen.terminal), self.time.times[-1]
+        costs = [group.costs(terminal[group.population], end, self.comm) for group in self.groups]
+        _, variance, spent = np.sum(costs, axis=0).tolist()
+        return variance, spent
 
 
 def play(
     solution: Result,
-    swarms: list[Swarm],
+    groups: list[Particles],
     smoother: Smoother,
     rule: Substeps,
     settings: ParticleSettings,
@@ -150,20 +146,20 @@ def play(
             "particles.players: needs a solved problem, not a simulation or a solution that was "
             "stored without its problem"
         )
-    game = PlayersGame(solution, swarms, smoother)
+    game = PlayersGame(solution, groups, smoother)
     game.ignore_single_particles(smoother.width(solution.record.level("density", 0).sum(axis=0)))
     guess = restore(game, solution.record)
-    guess.potential = None  # Players answer φ, whichever method found it.
+    guess.potential = None  # The players' control comes from φ, whichever method found it.
     game.choose_substeps(rule, guess)
     response, outcome = _iterate(game, guess)
-    journal = Journal(solution, swarms, smoother, settings)
+    recorder = Recorder(solution, groups, smoother, settings)
     game.stage, game.pricing.smoothing = Stage(), solution.settings.smoothing
-    control, variance = game.replay(response, journal)
+    variance, control = game.record_paths(response, recorder)
     cost = game.price(response.density, game.drive(response))
-    return journal.ensemble(
+    return recorder.ensemble(
         control + cost.running + cost.terminal,
-        control,
         variance,
+        control,
         steps=int(game.substeps.sum()),
         min_density=-game.grid.largest(-response.density),
         **outcome,

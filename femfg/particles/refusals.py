@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh.reference import CORNERS, element, quadrature
 from femfg.particles.settings import ParticleSettings
@@ -19,20 +20,21 @@ from femfg.problem.fields.plain import Field
 from femfg.problem.flows import Rotating
 from femfg.problem.grid import Grid
 from femfg.problem.problem import Problem
+from femfg.problem.signs import dip
 from femfg.result.result import Result
 
 _JUMP = 0.05
-"""The most that D may jump, over its value. Steps leap a jump, and miss its push."""
-_LOOKS = 5
+"""The most that D may jump, over its value. Steps pass over a jump, and miss the drift ∇D there."""
+_SAMPLED_TIMES = 5
 """The times at which a D that changes is searched for jumps."""
 
 
-def is_basic(problem: Problem) -> bool:
-    """Tell whether a result's own fields say all about its particles."""
-    return not any(_beyond_basic(problem))
+def is_plain(problem: Problem) -> bool:
+    """Tell whether a result's own fields determine the particles' coefficients."""
+    return not any(_beyond_plain(problem))
 
 
-def _beyond_basic(problem: Problem) -> Iterator[str]:
+def _beyond_plain(problem: Problem) -> Iterator[str]:
     features = {
         "named populations": problem.populations,
         "exits, inflows, free-slip walls, a source or decay": not problem.closed,
@@ -82,7 +84,7 @@ def _of_crowd(crowd: Problem, degree: int, comm: MPI.Comm) -> Iterator[str]:
 
 
 def _beyond_players(problem: Problem) -> Iterator[str]:
-    yield from _beyond_basic(problem)
+    yield from _beyond_plain(problem)
     if problem.reacts:
         yield "a mobility or a velocity that uses the density"
     if problem.control.limit is not None and problem.flow.coupled:
@@ -104,7 +106,7 @@ def _jump(crowd: Problem, field: Field, degree: int, comm: MPI.Comm) -> float:
         Grid.on_cells(mesh, comm, own, rule),
         element(mesh.cell_type, degree).tabulate(0, rule[0])[0, ..., 0],
     )
-    for t in np.linspace(crowd.start, crowd.end, 1 if field.steady else _LOOKS):
+    for t in np.linspace(crowd.start, crowd.end, 1 if field.steady else _SAMPLED_TIMES):
         values = field.sample(grid, t).reshape(len(own), len(table))
         nodal, scale = values @ np.linalg.pinv(table).T, values.max(axis=1, keepdims=True)
         corners, highest = nodal[:, : CORNERS[mesh.cell_type]], np.zeros(mesh.vertices.max() + 1)
@@ -115,8 +117,18 @@ def _jump(crowd: Problem, field: Field, degree: int, comm: MPI.Comm) -> float:
     return worst
 
 
-def require_basic_summary(solution: Result) -> None:
-    """Raise unless a result that has lost its problem is known to be that of a basic game."""
+def require_non_negative(
+    key: str, grid: Grid, values: Array, t: float, undershoot: float = 1e-12
+) -> None:
+    """Raise if a rate is negative at a grid's points, beyond an ``undershoot``. Collective."""
+    values = values + 0 * grid.weights
+    rows = values.reshape(np.prod(values.shape[:-1], dtype=int), len(grid.weights))
+    if found := dip(grid, rows, undershoot):
+        raise InputError(f"particles: the {key} must not be negative, but is {found}, t = {t:g}")
+
+
+def require_plain_summary(solution: Result) -> None:
+    """Raise unless a result that has lost its problem is known to be that of a plain game."""
     summary = solution.summary
     features = {
         "a steady state": "steady" in summary,

@@ -56,6 +56,21 @@ def test_the_linear_quadratic_cost_and_variance(quadratic):
     assert quadratic.summary["particles"]["cost"] == ensemble.cost
 
 
+def test_a_control_with_another_exponent_pays_its_own_cost():
+    # Under the terminal cost g x, all walk at the speed (m² g)^½, and pay its cube over 3 m².
+    problem = fg.Problem(
+        fg.Box([(-4, 4)], 24),
+        diffusion=0.1,
+        horizon=0.5,
+        flow="none",
+        initial=fg.Gaussian(0.5, std=0.4, mass=1),
+        control=fg.Control(exponent=3, mobility=1.5),
+        terminal=fg.Potential("0.64 * x"),
+    )
+    summary = fg.solve(problem, steps=10).run_particles(200).summary
+    assert summary["control_cost"] == pytest.approx(0.5 * 1.2**3 / (3 * 1.5**2), rel=1e-3)
+
+
 def test_the_standard_error_is_the_scatter_between_seeds():
     solution = fg.solve(circle(), steps=16)
     runs = [solution.run_particles(300, seed=seed, frames=2) for seed in range(60)]

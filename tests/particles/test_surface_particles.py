@@ -35,10 +35,12 @@ def test_they_leave_a_hemisphere_at_the_rate_of_its_first_mode(tmp_path):
         horizon=1,
         flow="none",
         initial="z",
-        boundaries={"rim": "exit"},
+        boundaries={"rim": fg.Exit(cost="x^2")},
     )
     ensemble = fg.simulate(problem, degree=2, steps=6).run_particles(COUNT, seed=1)
     assert np.isinf(ensemble.left).mean() == pytest.approx(np.exp(-0.6), abs=2 * COUNT**-0.5)
+    # The mass is π, and the mean of x² on the equator is ½.
+    assert abs(ensemble.cost + np.pi * np.expm1(-0.6) / 2) < 4 * ensemble.standard_error < 0.07
 
 
 def test_they_stay_even_on_a_strip_with_one_side(tmp_path):

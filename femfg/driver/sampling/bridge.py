@@ -14,7 +14,7 @@ from femfg.driver.memory import fit_history, require_memory
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import SoFar, Stop, run_sweeps
 from femfg.errors import NotConverged
-from femfg.particles import initial
+from femfg.particles import drawing
 from femfg.particles.cells import Cells
 from femfg.particles.ensemble import launch
 from femfg.particles.settings import ParticleSettings
@@ -62,9 +62,9 @@ def _require_target(solution: Solution, cells: Cells, final: Array, seed: int, g
 
     problem, comm = solution.problem, solution.record.comm
     assert problem is not None and problem.target is not None
-    density = initial.of_field(cells, problem.target, 0, problem.horizon, comm)
+    density = drawing.of_field(cells, problem.target, 0, problem.horizon, comm)
     numbers = len(final) + np.arange(comm.rank, min(len(final), 100_000), comm.size)
-    own = cells.positions(initial.draw(cells, density, numbers, seed, comm))
+    own = cells.positions(drawing.draw(cells, density, numbers, seed, comm))
     drawn = np.concatenate(comm.allgather(own))
     for axis, ours, theirs in zip("xy", final.T, drawn.T, strict=False):
         test = stats.ks_2samp(ours, theirs, method="asymp") if len(ours) > 10 else None

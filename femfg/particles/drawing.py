@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -18,10 +17,9 @@ from femfg.particles.cells import Cells, map_points
 from femfg.problem.fields.curl import Curl
 from femfg.problem.fields.plain import Field
 from femfg.problem.grid import Grid
-from femfg.result.result import Result
 
-type Density = Callable[[Array, Array, Array], Array]
-"""Maps cells, a reference point in each, and their coordinates to values. Collective."""
+type Density = Callable[[Array, Array], Array]
+"""Maps cells, and a reference point in each, to values. Collective."""
 
 _STREAM = 2**32 - 1
 """The time step number that is set aside for these random numbers."""
@@ -44,22 +42,23 @@ def draw(
     raise InputError(f"{key}: particles cannot be drawn, as it has spikes far inside single cells")
 
 
-def _weighed(cells: Cells, density: Density, where: Array, reference: Array) -> Array:
+def _reference_density(cells: Cells, density: Density, where: Array, reference: Array) -> Array:
     """Return the density per reference volume."""
-    offsets, volumes = map_points(cells.mesh, where, reference)
-    return np.maximum(density(where, reference, cells.origins[where] + offsets), 0) * volumes
+    return np.maximum(density(where, reference), 0) * map_points(cells.mesh, where, reference)[1]
 
 
 def _bounds(cells: Cells, density: Density, comm: MPI.Comm) -> Array:
     """Guess a bound on each cell. `_attempt` raises those that turn out too low."""
-    mesh, bounds = cells.mesh, np.zeros(len(cells.table))
+    mesh, bounds = cells.mesh, np.zeros(len(cells.origins))
     corners = element(mesh.cell_type, 1).points
     points = np.vstack([cells.rule[0], cells.centre + 0.999 * (corners - cells.centre)])
     own = np.arange(comm.rank, len(bounds), comm.size)
-    values = _weighed(cells, density, own.repeat(len(points)), np.tile(points, (len(own), 1)))
+    values = _reference_density(
+        cells, density, own.repeat(len(points)), np.tile(points, (len(own), 1))
+    )
     bounds[own] = _MARGIN * values.reshape(len(own), len(points)).max(axis=1)
     comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    # The edge of a patch may cut a sliver off a cell, and pass between all of its points.
+    # The density's support may include a sliver of a cell, between all of its points.
     beside = np.append(bounds, 0)[mesh.neighbours].max(axis=1)
     return np.asarray(np.where(bounds > 0, bounds, beside))
 
@@ -82,7 +81,7 @@ def _attempt(
             where, reference = np.searchsorted(shares, random[:, 0] * shares[-1]), random[:, 2:]
             if cells.mesh.cell_type == "triangle":
                 reference = np.where(reference.sum(axis=1)[:, None] > 1, 1 - reference, reference)
-            values = _weighed(cells, density, where, reference[:, :dim])
+            values = _reference_density(cells, density, where, reference[:, :dim])
             np.maximum.at(worst, where, values)
             hits = (random[:, 1] * bounds[where] < values).reshape(len(part), tries)
             accepted[part] = found = hits.any(axis=1)
@@ -96,12 +95,9 @@ def _attempt(
     return None
 
 
-def of_coefficients(cells: Cells, coefficients: Array) -> Density:
-    """Return the density that has these whole coefficients."""
-    local = cells.local(coefficients)
-    return lambda where, reference, _: np.einsum(
-        "pn,pn->p", cells.tabulate(reference), local[where]
-    )
+def of_local(cells: Cells, local: Array) -> Density:
+    """Return the density that has these nodal values on each cell."""
+    return lambda where, reference: np.einsum("pn,pn->p", cells.tabulate(reference), local[where])
 
 
 def is_pointwise(field: Field) -> bool:
@@ -109,49 +105,42 @@ def is_pointwise(field: Field) -> bool:
     return not any(isinstance(part, Curl) for part in (field, *field.inner()))
 
 
-def of_start(cells: Cells, solution: Result, population: int) -> Density:
-    """Return a population's initial density: the problem's own, where that can be. Collective."""
-    problem, record = solution.problem, solution.record
-    crowd = problem and problem.crowds[population if problem.populations else 0]
-    if crowd is None or not is_pointwise(crowd.initial):
-        return of_coefficients(cells, record.level("density", 0)[population])
-    part = 0 if crowd.name else population
-    density = of_field(cells, crowd.initial, part, crowd.start, record.comm)
-    return times(record.populations[0].sign, density)
+def of_field(
+    cells: Cells, field: Field, population: int, t: float, comm: MPI.Comm, sign: float = 1.0
+) -> Density:
+    """Return one population of a field, times a sign."""
+    points, weights = quadrature(cells.mesh.cell_type, 2 * cells.basis.degree + 1)
+    own = np.arange(comm.rank, len(cells.origins), comm.size)
+    base = Grid.on_cells(cells.mesh, comm, own, (points, weights))
+    each = own.repeat(len(points)), np.tile(points, (len(own), 1))
+    rule = PointGrid.at(cells, comm, *each, base.weights)
+    return lambda where, reference: sign * rule.beside(field, t, where, reference)[population]
 
 
-def times(factor: float, density: Density) -> Density:
-    return lambda *points: factor * density(*points)
-
-
-def of_field(cells: Cells, field: Field, population: int, t: float, comm: MPI.Comm) -> Density:
-    """Return one population of a field."""
-    mesh = cells.mesh
-    rule = quadrature(mesh.cell_type, 2 * cells.basis.degree + 1)
-    own = np.arange(comm.rank, len(mesh.cells), comm.size)
-    base = Grid.on_cells(mesh, comm, own, rule)
-
-    def density(where: Array, reference: Array, x: Array) -> Array:
-        # A field may scale itself by an integral, so the points join a rule with no weight.
-        grid = _Scattered(
-            mesh,
-            comm,
-            np.hstack([base.points, x.T]),
-            np.append(base.weights, np.zeros(len(x))),
-            np.append(own.repeat(len(rule[1])), where),
-            cells.centre[None],
-            np.vstack([np.tile(rule[0], (len(own), 1)), reference]),
-        )
-        return field.parts(grid, t)[population, len(base.weights) :]
-
-    return density
-
-
-@dataclass(frozen=True, eq=False)
-class _Scattered(Grid):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PointGrid(Grid):
     """A grid that lists a cell for every point. ``each`` has the points' reference coordinates."""
 
-    each: Any = None
+    each: Array
+
+    @classmethod
+    def at(
+        cls, cells: Cells, comm: MPI.Comm, where: Array, reference: Array, weights: Array
+    ) -> PointGrid:
+        points = np.ascontiguousarray(cells.mesh.map_each(reference, where)[0].T)
+        return cls(cells.mesh, comm, points, weights, where, cells.centre[None], each=reference)
+
+    def beside(self, field: Field, t: float, where: Array, reference: Array) -> Array:
+        """Return each population of a field at other points of some cells. Collective."""
+        # A field may scale itself by an integral, so the points join this rule with no weight.
+        grid = replace(
+            self,
+            points=np.hstack([self.points, self.mesh.map_each(reference, where)[0].T]),
+            weights=np.append(self.weights, np.zeros(len(where))),
+            cells=np.append(np.asarray(self.cells), where),
+            each=np.vstack([self.each, reference]),
+        )
+        return field.parts(grid, t)[:, len(self.weights) :]
 
     def interpolate(self, nodal: Array) -> Array:
         table = element(self.mesh.cell_type, self.mesh.order).tabulate(0, self.each)[0, ..., 0]

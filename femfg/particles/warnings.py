@@ -1,4 +1,4 @@
-"""The warnings that an ensemble earns."""
+"""Warnings about an ensemble: too few steps, or a disagreement with the PDE."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _SLACK = 0.005
 _ADVICE = "which chance does not explain. Refine the mesh, at exits above all, and the time steps."
 
 
-def doubts(solution: Result, ensemble: Ensemble, wanted: int) -> Iterator[str]:
+def ensemble_warnings(solution: Result, ensemble: Ensemble, wanted: int) -> Iterator[str]:
     """``wanted`` is the most steps that any time step asked for."""
     if wanted > MOST:
         yield (
@@ -28,7 +28,7 @@ def doubts(solution: Result, ensemble: Ensemble, wanted: int) -> Iterator[str]:
 
 
 def _disagreements(solution: Result, ensemble: Ensemble) -> Iterator[str]:
-    """A general game's PDE may leave out a thin layer, in which particles then go astray."""
+    """The PDE may miss a boundary layer at an exit, where the particles' control is then wrong."""
     cost = solution.cost
     if abs(ensemble.cost - cost.total) > _CHANCE * ensemble.standard_error + _SLACK * cost.scale:
         yield f"The particles pay {ensemble.cost:.4g}, but the PDE {cost.total:.4g}, {_ADVICE}"

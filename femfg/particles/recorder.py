@@ -1,4 +1,4 @@
-"""Noting where the particles are as they move, and making an `Ensemble` of it."""
+"""Recording the particles' positions as they move, and making an `Ensemble` of them."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.particles.density import Smoother
+from femfg.particles.population import Particles
 from femfg.particles.settings import ParticleSettings
-from femfg.particles.swarm import Swarm
-from femfg.result.ensemble import Ensemble, staying
+from femfg.result.ensemble import Ensemble
 from femfg.result.record import Record
 from femfg.result.result import Result
 
@@ -27,18 +27,18 @@ def _evenly(most: int, count: int) -> Array:
     return np.rint(np.linspace(0, count - 1, min(most, count))).astype(np.int64)
 
 
-class Journal:
-    """Follows ``swarms`` through the time levels of ``solution``. Every method is collective."""
+class Recorder:
+    """Follows ``groups`` through the time levels of ``solution``. Every method is collective."""
 
     def __init__(
         self,
         solution: Result,
-        swarms: Sequence[Swarm],
+        groups: Sequence[Particles],
         smoother: Smoother,
         settings: ParticleSettings,
     ) -> None:
         self._record, self._comm = solution.record, solution.record.comm
-        self._swarms, self._smoother, self._settings = swarms, smoother, settings
+        self._groups, self._smoother, self._settings = groups, smoother, settings
         self._all_times = solution.times
         self._levels = _evenly(settings.frames, len(solution.times))
         self._compared = _evenly(_COMPARISONS, len(solution.times))
@@ -48,43 +48,35 @@ class Journal:
         )
         self._own = [
             self._kept[(self._kept >= s.first) & (self._kept < s.first + len(s.start))] - s.first
-            for s in swarms
+            for s in groups
         ]
         self._frames = np.empty((len(self._levels), len(self._kept), self._record.basis.mesh.dim))
         self._distances: list[float] = []
 
-    def note(self, level: int) -> None:
-        """The particles are now at this time level."""
+    def record(self, level: int) -> None:
+        """Record the particles, which are now at this time level."""
         t = self._all_times[level]
         if level in self._levels:
             self._frames[np.searchsorted(self._levels, level)] = self._positions(self._own, t)
         if level in self._compared:
             density, gap = self._record.level("density", level), 0.0
-            for swarm in self._swarms:
-                shares = empirical_shares(swarm, self._smoother, self._comm, t)
-                expected = self._smoother.shares_of(density[swarm.population])
+            for group in self._groups:
+                shares = empirical_shares(group, self._smoother, self._comm, t)
+                expected = self._smoother.shares_of(density[group.population])
                 gap += self._smoother.norm(shares - expected)
-            self._distances.append(gap / sum(swarm.mass for swarm in self._swarms))
+            self._distances.append(gap / sum(group.mass for group in self._groups))
 
     def _positions(self, chosen: list[Any], t: float) -> Array:
         whole = []
-        for swarm, which in zip(self._swarms, chosen, strict=True):
-            own = swarm.cells.positions(swarm.places[which])
-            own[~swarm.present(t)[which]] = np.nan
+        for group, which in zip(self._groups, chosen, strict=True):
+            own = group.cells.positions(group.places[which])
+            own[~group.present(t)[which]] = np.nan
             whole.append(gather(own, self._comm))
         return np.concatenate(whole)
 
-    def ensemble(
-        self,
-        cost: float,
-        control: float,
-        variance: float,
-        lives: dict[str, Array] | None = None,
-        **more: Any,
-    ) -> Ensemble:
-        """Return the result, with the ``lives`` of an open game. ``more`` goes into its summary."""
-        settings, swarms = self._settings, self._swarms
-        typical = typical_density(self._record, closed=lives is None)
+    def ensemble(self, cost: float, variance: float, control: float, **more: Any) -> Ensemble:
+        """Return the result. ``more`` goes into its summary."""
+        settings, groups = self._settings, self._groups
         summary = {
             "count": settings.count,
             "seed": settings.seed,
@@ -94,15 +86,21 @@ class Journal:
             "control_cost": control,
             "distance": float(np.mean(self._distances)),
             "final_distance": self._distances[-1],
-            "smoothing": self._smoother.width(typical),
         }
-        final = self._positions([slice(None)] * len(swarms), self._times[-1])
-        each = [self._record.populations[s.population].sign * s.mass / s.count for s in swarms]
-        names = [self._record.populations[s.population].name for s in swarms]
-        weights, populations = (np.repeat(a, [s.count for s in swarms]) for a in (each, names))
+        final = self._positions([slice(None)] * len(groups), self._times[-1])
+        each = [self._record.populations[s.population].sign * s.mass / s.count for s in groups]
+        names = [self._record.populations[s.population].name for s in groups]
+        weights, populations = (np.repeat(a, [s.count for s in groups]) for a in (each, names))
         arrays = (self._times, self._frames, self._kept, final, weights, populations)
-        lives = lives or staying(len(final), self._times[0])
-        return Ensemble(*arrays, **lives, summary=summary | more)
+        lives = zip(*(self._lives(group) for group in groups), strict=True)
+        entered, left, exits = map(np.concatenate, lives)
+        return Ensemble(*arrays, entered, left, exits, summary | more)
+
+    def _lives(self, group: Particles) -> tuple[Array, Array, Array]:
+        """Return when all ranks' particles entered and left, and the names of their exits."""
+        own = np.column_stack([group.states[name] for name in ("entered", "left", "facet")])
+        entered, left, facets = gather(own, self._comm).T
+        return entered, left, np.append(group.exits.names, "")[np.maximum(facets, -1).astype(int)]
 
 
 def gather(own: Array, comm: MPI.Comm) -> Array:
@@ -113,15 +111,15 @@ def gather(own: Array, comm: MPI.Comm) -> Array:
     return whole
 
 
-def typical_density(record: Record, closed: bool) -> Array:
-    """Return the populations' sum at the start, or over time if it may start empty. Collective."""
-    levels = [0] if closed else _evenly(_COMPARISONS, len(record.series["density"].times))
+def summed_density(record: Record) -> Array:
+    """Return the sum of all populations over some time levels, from start to end. Collective."""
+    levels = _evenly(_COMPARISONS, len(record.series["density"].times))
     return np.sum([record.level("density", level).sum(axis=0) for level in levels], axis=0)
 
 
-def empirical_shares(swarm: Swarm, smoother: Smoother, comm: MPI.Comm, t: float) -> Array:
+def empirical_shares(group: Particles, smoother: Smoother, comm: MPI.Comm, t: float) -> Array:
     """Return each polynomial's share of the mass that is present at ``t``. Collective."""
-    here = swarm.present(t)
-    shares, absent = smoother.shares(swarm.places[here]), comm.allreduce(int((~here).sum()))
+    here = group.present(t)
+    shares, absent = smoother.shares(group.places[here]), comm.allreduce(int((~here).sum()))
     comm.Allreduce(MPI.IN_PLACE, shares)
-    return np.asarray(shares * (swarm.mass / (shares.sum() + absent)))
+    return np.asarray(shares * (group.mass / (shares.sum() + absent)))

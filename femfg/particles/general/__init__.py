@@ -1,1 +1,0 @@
-"""The particles of a general game, whose conditions come from its problem as well as its fields."""
