@@ -26,8 +26,8 @@ from unittest import mock
 import numpy as np
 from speed import HERE, Row, child, fastest, game, python, report
 
-from femfg.discretization.fem.solvers.direct import DirectSolver
-from femfg.discretization.fem.solvers.multigrid.cycle import Cycle
+from femfg.discretization.fem.solvers.cholesky import Cholesky
+from femfg.discretization.fem.solvers.krylov import KrylovSolver
 
 RELEASE = "459904b"
 ISLANDS = str(HERE / "cases/islands.toml")
@@ -121,10 +121,10 @@ def cycles() -> Iterator[Row]:
             chosen = (f"domain.cell={cell}", f"domain.cells={cells}")
             space = game("flow-2d-l2", *chosen, "solver.linear_solver=multigrid").space
             solve = space.solver(100.0)
-            with counted(Cycle) as calls:
+            with counted(KrylovSolver) as calls:
                 solve(space.form(np.random.default_rng(0).normal(size=space.size)))
             sizes.append(f"{space.dofs:,}")
-            counts.append(calls.call_count)
+            counts.append(calls.call_args.args[0].ksp.getIterationNumber())
         ratio, measured = counts[-1] / counts[0], f"{counts} at {', '.join(sizes)} unknowns"
         yield f"Multigrid's cycles, {cell}s", measured, f"{ratio:.2f} as many (1.2)", ratio <= 1.2
 
@@ -138,10 +138,10 @@ def step() -> Iterator[Row]:
     played = game(ISLANDS)
     space, free = played.space, played.free(1e-3)
     frozen = free.frozen.like(free.frozen.vector + 0.2 * played.assess(free).change.vector)
-    with counted(DirectSolver) as calls:
+    with counted(Cholesky) as calls:
         played.sweep(frozen, 1e-3, free)
     seconds = fastest(lambda: played.sweep(frozen, 1e-3, free))
-    entries = calls.call_args.args[0].factor.entries
+    entries = calls.call_args.args[0].entries
     nodes = space.basis.cell_dofs  # type: ignore[attr-defined]
     each = 2 * entries.nbytes + 8 * (3 * len(space.grid.weights) + 5 * space.size) + 4 * nodes.size
     first, second = np.ones((2, 2**25))

@@ -19,8 +19,7 @@ from runs import tiny
 
 import femfg as fg
 from femfg import machine
-from femfg.discretization.fem.solvers import krylov, petsc
-from femfg.discretization.fem.space import FemSpace
+from femfg.discretization.fem.solvers import factory, options, petsc
 from femfg.driver.memory import estimate_memory
 from femfg.problem.settings import Settings
 
@@ -62,16 +61,16 @@ def test_a_complex_petsc_gets_one_line(command, monkeypatch):
 
 def test_a_petsc_without_mumps_gets_one_line_when_that_is_needed(command, monkeypatch):
     lacking = type("Sys", (), {"hasExternalPackage": staticmethod(lambda name: False)})
-    monkeypatch.setattr(krylov, "PETSc", Build(Sys=lacking))
+    monkeypatch.setattr(options, "PETSc", Build(Sys=lacking))
     assert command("solve tiny.toml -o fine --set solver.linear_solver=direct")[0] == 0
-    monkeypatch.setattr(sys.modules[FemSpace.__module__], "DIRECT_INTERFACE", -1)
+    monkeypatch.setattr(factory, "DIRECT_INTERFACE", -1)
     status, said = command("solve tiny.toml -o run -q --set solver.linear_solver=direct")
     assert status == 2 and said.count("\n") == 1 and "without MUMPS" in said
 
 
 def test_the_manuals_petsc_options_run(caplog):
-    (options,) = re.findall(r'`"(-[^"]+)"`', (ROOT / "docs/cluster.md").read_text())
-    cost = fg.solve(tiny(), steps=4, tolerance=1e-7, petsc_options=options).cost.total
+    (text,) = re.findall(r'`"(-[^"]+)"`', (ROOT / "docs/cluster.md").read_text())
+    cost = fg.solve(tiny(), steps=4, tolerance=1e-7, petsc_options=text).cost.total
     assert cost == pytest.approx(fg.solve(tiny(), steps=4, tolerance=1e-7).cost.total, rel=1e-8)
     assert "did not use" not in caplog.text
 

@@ -14,8 +14,7 @@ from scipy import sparse
 import femfg as fg
 from femfg import native
 from femfg.discretization.fem.compiled import CompiledKernels
-from femfg.discretization.fem.solvers.cholesky import LANES, Cholesky, Panels
-from femfg.discretization.fem.solvers.multigrid.cycle import Cycle
+from femfg.discretization.fem.solvers.cholesky import LANES, Cholesky, Supernodes
 from femfg.discretization.fem.space import FemSpace
 from femfg.problem.settings import Settings
 
@@ -72,7 +71,7 @@ def test_any_positive_matrix_is_solved_in_any_order(size, density, last, loads, 
     part = sparse.random_array((size, size), density=density, rng=random)
     matrix = sparse.csr_array(part @ part.T + sparse.eye_array(size))
     order, inner, dense = random.permutation(size), round(last * size), matrix.toarray()
-    factor = Cholesky(Panels(matrix, order, inner), matrix)
+    factor = Cholesky(Supernodes(matrix, order, inner), matrix)
     load, solved = random.normal(size=(2, loads, size))
     factor.forward(load)
     factor.backward(solved)
@@ -87,7 +86,7 @@ def test_any_positive_matrix_is_solved_in_any_order(size, density, last, loads, 
 def test_factors_in_single_precision_keep_the_answer_and_the_mass(changes, monkeypatch):
     problem, options = small(**changes), {"steps": 6, "tolerance": 1e-9, "linear_solver": "direct"}
     wanted = fg.solve(problem, **options).cost
-    monkeypatch.setattr("femfg.discretization.fem.space._LABORIOUS", 0)
+    monkeypatch.setattr("femfg.discretization.fem.solvers.factory.INEXACT_NODES", 0)
     with mock.patch.object(
         Cholesky, "__init__", autospec=True, side_effect=Cholesky.__init__
     ) as made:
@@ -107,7 +106,7 @@ def test_a_stiff_matrix_is_factored_in_double_precision():
 def test_a_matrix_that_is_not_positive_is_refused(entry):
     matrix = sparse.csr_array([[1.0, 1.0], [1.0, entry]])
     with pytest.raises(fg.FemfgError, match="not positive definite"):
-        Cholesky(Panels(matrix, np.arange(2), 2), matrix)
+        Cholesky(Supernodes(matrix, np.arange(2), 2), matrix)
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
@@ -145,17 +144,3 @@ def test_stream_functions_stay_right_as_their_history_fills_and_is_cut():
     loads = direct.form(np.random.default_rng(2).normal(size=(120, direct.size)).cumsum(axis=0))
     wanted, found = (each.stream_solver(None)(loads, None) for each in (direct, multigrid))
     np.testing.assert_allclose(found, wanted, 0, 1e-5 * abs(wanted).max())
-
-
-@pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
-def test_multigrid_s_cycles_do_not_grow_with_the_mesh(cell):
-    counts = []
-    for cells in (12, 48):
-        fine = space(fg.Box([(0, 1), (0, 1)], cells, cell=cell), linear_solver="multigrid")
-        solve = fine.solver(1.0)
-        with mock.patch.object(
-            Cycle, "__call__", autospec=True, side_effect=Cycle.__call__
-        ) as calls:
-            solve(fine.form(np.random.default_rng(3).normal(size=fine.size)))
-        counts.append(calls.call_count)
-    assert 0 < counts[1] <= counts[0] + 2 < 20

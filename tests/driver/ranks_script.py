@@ -29,7 +29,7 @@ def numbers(problem, **settings):
     return [*solution.cost, *fields, solution.summary["mass_drift"]]
 
 
-@mock.patch("femfg.discretization.fem.space._LABORIOUS", 0)
+@mock.patch("femfg.discretization.fem.solvers.factory.INEXACT_NODES", 0)
 def in_single_precision(problem, **settings):
     return numbers(problem, **settings)
 

@@ -10,38 +10,44 @@ import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.discretization.fem.solvers.petsc import PETSc
+from femfg.discretization.fem.solvers.options import Options
+from femfg.discretization.fem.solvers.petsc import aij
 from femfg.discretization.interface import SweepFailed
 from femfg.parallel import on_root
 
-_DISSECTION, _MINIMUM_DEGREE = 5, 6
-"""MUMPS's orderings. METIS halves the work in 2D, and takes longer than the factors in 1D."""
-_ROOM, _THRESHOLD = 200, 1e-6
+_MUMPS = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps"
+_PIVOTING = "-mat_mumps_icntl_14 200 -mat_mumps_cntl_1 1e-6"
 """The per cent of extra memory for delayed pivots, and a low threshold that delays few of them."""
+_DISSECTION, _MINIMUM_DEGREE = "-mat_mumps_icntl_7 5", "-mat_mumps_icntl_7 6"
+"""MUMPS's orderings. METIS halves the work in 2D, and takes longer than the factors in 1D."""
 
 
 class Factors:
-    """The factors, on rank 0, of a matrix whose parts on the ranks add up. Collective."""
+    """The factors, on rank 0, of a matrix whose parts on the ranks add up. Collective.
 
-    def __init__(self, comm: MPI.Comm, part: sparse.csr_array, dim: int) -> None:
-        self._comm, whole = comm, comm.reduce(part) if comm.size > 1 else part
-        on_root(comm, lambda: self._factorise(whole, dim))
+    Their KSP has the ``name``, and takes its share of the settings' ``petsc_options``.
+    """
 
-    def _factorise(self, matrix: Any, dim: int) -> None:
-        matrix.sort_indices()
-        csr = (*(a.astype(PETSc.IntType) for a in (matrix.indptr, matrix.indices)), matrix.data)
-        operator = PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
-        self._pc, self._vectors = PETSc.PC().create(PETSc.COMM_SELF), operator.createVecs()
-        self._pc.setOperators(operator)
-        self._pc.setType("lu")
-        self._pc.setFactorSolverType("mumps")
-        self._pc.setFactorSetUpSolverType()
-        factor = self._pc.getFactorMatrix()
-        factor.setMumpsIcntl(7, _DISSECTION if dim > 1 else _MINIMUM_DEGREE)
-        factor.setMumpsIcntl(14, _ROOM)
-        factor.setMumpsCntl(1, _THRESHOLD)
-        self._pc.setUp()
-        if self._pc.getFailedReason():
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        part: sparse.csr_array,
+        dim: int,
+        petsc_options: str = "",
+        name: str = "newton",
+    ) -> None:
+        self._comm = comm
+        whole = comm.reduce(part) if comm.size > 1 else part
+        on_root(comm, lambda: self._factorise(whole, dim, Options(name, petsc_options)))
+
+    def _factorise(self, matrix: Any, dim: int, options: Options) -> None:
+        operator = aij(matrix)
+        self._vectors = operator.createVecs()
+        self._ksp = options.ksp(MPI.COMM_SELF, operator)
+        ordering = _DISSECTION if dim > 1 else _MINIMUM_DEGREE
+        with options.applied(self._ksp, f"{_MUMPS} {_PIVOTING} {ordering}"):
+            self._ksp.setUp()
+        if self._ksp.pc.getFailedReason():
             raise SweepFailed("the linearised system is singular, or its factors do not fit")
 
     def __call__(self, load: Array) -> Array:
@@ -51,7 +57,9 @@ class Factors:
         def solve() -> Array:
             source, solved = self._vectors
             source.array[: len(whole)] = whole
-            self._pc.apply(source, solved)
+            self._ksp.solve(source, solved)
+            if self._ksp.getConvergedReason() < 0:
+                raise SweepFailed("PETSc does not solve the linearised system")
             return np.array(solved.array[: len(whole)])
 
         return on_root(self._comm, solve)

@@ -17,13 +17,15 @@ from femfg.discretization.coupled.factors import Factors
 from femfg.discretization.coupled.jacobian import Jacobian
 from femfg.discretization.coupled.size import has_streams, is_complete
 from femfg.discretization.coupled.subspace import Diagonal, Subspace
+from femfg.discretization.fem.solvers.options import Options
 from femfg.discretization.fem.solvers.petsc import PETSc
 from femfg.discretization.fem.space import FemSpace
 from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
 
-_KRYLOV, _FORCING, _USELESS = 40, 0.05, 0.5
-"""The most GMRES iterations for a step, the error to aim at, and that at which it has failed."""
+_GMRES = "-ksp_type gmres -pc_type none -ksp_gmres_restart 40 -ksp_max_it 40 -ksp_rtol 0.05"
+_USELESS = 0.5
+"""The relative residual at which GMRES has failed."""
 _RELAX = 0.5
 """The damping of the Jacobi smoother."""
 _NUDGE = 1e-7
@@ -47,10 +49,11 @@ class Linearisation:
         matrix = Jacobian(
             game, coefficients, self._on, has_streams(game) and not alone, alone
         ).matrix
-        self._factors = Factors(game.comm, matrix, game.grid.dim)
+        self._options = space.petsc_options
+        self._factors = Factors(game.comm, matrix, game.grid.dim, self._options)
         if not direct:
             lines = Jacobian(game, coefficients, Diagonal(space), streams=False).matrix
-            self._lines = Factors(MPI.COMM_SELF, lines, 1) if space.size else np.copy
+            self._lines = Factors(MPI.COMM_SELF, lines, 1, self._options) if space.size else np.copy
         self._whole = direct and (alone or is_complete(game))
 
     def step(self, residual: Array) -> Array:
@@ -100,13 +103,13 @@ class Linearisation:
 
         sizes = ((scale.size, None),) * 2
         operator = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=mult), comm=game.comm)
-        (solved, load), ksp = operator.createVecs(), PETSc.KSP().create(game.comm)
+        solved, load = operator.createVecs()
         load.array[:] = (self._precondition(residual) * scale).ravel()
-        ksp.setOperators(operator)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(_KRYLOV)
-        ksp.getPC().setType("none")
-        ksp.setTolerances(rtol=_FORCING, atol=0.0, max_it=_KRYLOV)
+        options = Options("gmres", self._options)
+        ksp = options.ksp(game.comm, operator)
+        ksp.setTolerances(atol=0.0)
+        with options.applied(ksp, _GMRES):
+            ksp.setUp()
         ksp.solve(load, solved)
         self.iterations += ksp.getIterationNumber()
         change, useful = (

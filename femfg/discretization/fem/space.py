@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -18,29 +18,16 @@ from femfg.discretization.fem import forms
 from femfg.discretization.fem.compile import compile_form
 from femfg.discretization.fem.compiled import best_kernels
 from femfg.discretization.fem.mesh import distribute
-from femfg.discretization.fem.solvers import cholesky, krylov, tensor
-from femfg.discretization.fem.solvers.conserving import conserving
-from femfg.discretization.fem.solvers.direct import Substructures, elimination_order
+from femfg.discretization.fem.solvers.factory import SolverFactory
 from femfg.discretization.fem.solvers.layout import Layout
-from femfg.discretization.fem.solvers.multigrid.levels import Levels
-from femfg.discretization.fem.solvers.multigrid.solver import multigrid
 from femfg.discretization.fem.solvers.stream import StreamFunction
 from femfg.discretization.lagrange import LagrangeBasis, lagrange_element
 from femfg.discretization.space import LinearSolver, StreamSolver
 from femfg.mesh import MeshData
 from femfg.mesh.reference import quadrature
-from femfg.problem.domain import Box, Domain
+from femfg.problem.domain import Domain
 from femfg.problem.grid import Grid
 from femfg.problem.settings import Settings
-
-DIRECT_NODES_PER_RANK = 2_000_000
-"""Above this, the factors outgrow memory and multigrid takes over."""
-DIRECT_INTERFACE = 4000
-"""The most shared nodes whose dense Schur complement every rank can afford."""
-_LABORIOUS = 30_000
-"""From so many nodes on, a factor outgrows the cache."""
-_SINGLE = 1e5
-"""The condition number up to which a factor in single precision solves to a percent."""
 
 
 class FemSpace:
@@ -75,21 +62,27 @@ class FemSpace:
         self.values, self.gradients, self.load = kernels.values, kernels.gradients, kernels.load
         self.form, self.carried, self.climbed = kernels.form, kernels.carried, kernels.climbed
 
-        self._buffer = dolfinx.la.vector(self._index_map)
+        layout = Layout(comm, self._index_map)
+        self.assemble = layout.assemble
         self.mass, self.stiffness = self._matrices()
         diagonal = self.mass.diagonal()
         self.lumped = diagonal * (mesh.measure / self.grid.sum(diagonal.sum()))
+        self.petsc_options = settings.petsc_options
+        self._solvers = SolverFactory(
+            domain,
+            settings,
+            self.grid,
+            layout,
+            element,
+            dofmap,
+            self.nodes,
+            self.numbers,
+            self.mass,
+        )
         self.stiffest = 4 * self.grid.largest(self.stiffness.diagonal() / diagonal)
-        self._shared = np.flatnonzero(self.assemble(np.ones(self.size)) > 1)
-        self._interface = np.unique(np.concatenate(comm.allgather(self.numbers[self._shared])))
-        self._tensor = None
-        automatic = settings.linear_solver == "auto" and not settings.petsc_options
-        if automatic and tensor.suits(domain, degree, comm.size):
-            assert isinstance(domain, Box)
-            self._tensor = tensor.TensorSolvers(domain, degree, self.nodes, comm)
+        if self._solvers.on_box("diffusion"):
             self.stiffest = np.inf
-        iterative = settings.linear_solver == "multigrid" or bool(settings.petsc_options)
-        self.laborious = self._tensor is None and (iterative or self.dofs >= _LABORIOUS)
+        self.laborious = self._solvers.inexact_solves
 
     def _number(self, mesh: MeshData, cells: Array, dofmap: Array) -> tuple[LagrangeBasis, Array]:
         """Number the nodes as the cells of the input mesh first meet them."""
@@ -117,17 +110,6 @@ class FemSpace:
         x[:] = true
         return matrices
 
-    def assemble(self, load: Array) -> Array:
-        if self.grid.comm.size == 1:
-            return load
-        total = np.empty(load.shape)
-        for index in np.ndindex(load.shape[:-1]):
-            self._buffer.array[:] = load[index]
-            self._buffer.scatter_reverse(dolfinx.la.InsertMode.add)
-            self._buffer.scatter_forward()
-            total[index] = self._buffer.array
-        return total
-
     def load_on(self, grid: Grid, scalar: Array) -> Array:
         """Return the load of values on another grid over the same cells."""
         table = self.basis.element.tabulate(0, grid.reference)[0, :, :, 0]
@@ -147,13 +129,20 @@ class FemSpace:
         return coefficients[..., : len(self.owned)]
 
     def solver(self, shift: float, rough: bool = False) -> LinearSolver:
-        if self._tensor is not None:
-            return self._tensor.solver(shift)
-        return self.factorise(self.mass + shift * self.stiffness, keep_mass=True, rough=rough)
+        name = "diffusion" if shift else "mass"
+        if self._solvers.on_box(name):
+            return self._solvers.box_solver(name, shift, lambda x: self.form(x, 1.0, shift))
+        return self._solvers.solver(name, self.mass + shift * self.stiffness, rough)
+
+    def factorise(self, matrix: Any, keep_mass: bool = False, rough: bool = False) -> LinearSolver:
+        """Return the inverse of a matrix. One with no mass to keep is a stream function's."""
+        return self._solvers.solver("diffusion" if keep_mass else "stream", matrix, rough)
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
-        if self._tensor is not None:
-            return self._tensor.stream_solver(radius)
+        if self._solvers.on_box("stream"):
+            screening = 0.0 if radius is None else radius**-2.0
+            solve = self._solvers.box_stream_solver(radius, lambda x: self.form(x, screening, 1.0))
+            return lambda load, _: solve(load)
         mesh, dofs = self.grid.mesh, self.basis.cell_dofs
         piece = np.empty(self.basis.size, dtype=int)
         piece[dofs] = mesh.pieces[:, None]
@@ -186,36 +175,3 @@ class FemSpace:
     def _on_wall(self, facets: Array) -> Array:
         on_facet = np.array(self.basis.element.entity_closure_dofs[self.grid.mesh.cell_dim - 1])
         return np.isin(self.numbers, self.basis.cell_dofs[facets[:, :1], on_facet[facets[:, 1]]])
-
-    @cached_property
-    def _direct(self) -> Substructures | None:
-        """The maker of direct solvers, unless the ranks share too much or cannot compile it."""
-        if len(self._interface) > DIRECT_INTERFACE or self.grid.sum(cholesky.compiled() is None):
-            return None
-        dofmap = self.functions.dofmap.list
-        order = elimination_order(self.basis.element, dofmap, self.size, self._shared)
-        places = np.searchsorted(self._interface, self.numbers[self._shared])
-        return Substructures(self.grid.comm, order, places, len(self._interface))
-
-    def factorise(self, matrix: Any, keep_mass: bool = False, rough: bool = False) -> LinearSolver:
-        """Return the inverse of a matrix. One with no mass to keep is a stream function's."""
-        comm, kind = self.grid.comm, self._settings.linear_solver
-        narrow = len(self._interface) <= DIRECT_INTERFACE
-        if kind == "auto":
-            small = self.dofs <= DIRECT_NODES_PER_RANK * comm.size
-            kind = "direct" if narrow and small else "multigrid"
-        if kind == "direct" and not self._settings.petsc_options and self._direct is not None:
-            if rough and 4 * self.grid.largest(matrix.diagonal() / self.mass.diagonal()) < _SINGLE:
-                return conserving(self._direct.solver(matrix, single=True), matrix, comm)
-            return self._direct.solver(matrix)
-        options = self._settings.petsc_options
-        if kind == "direct" and (self._settings.linear_solver == "direct" or not options):
-            solver = krylov.assembled(self._levels.fine, matrix, krylov.MUMPS, options)
-        else:
-            solver = multigrid(self._levels, matrix, self._settings, stream=not keep_mass)
-        return conserving(partial(solver, rough=rough), matrix, comm) if keep_mass else solver
-
-    @cached_property
-    def _levels(self) -> Levels:
-        layout = Layout(self.grid.comm, self._index_map.size_local, self._index_map.ghosts)
-        return Levels(layout, self.basis.element, self.functions.dofmap.list)

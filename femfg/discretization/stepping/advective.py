@@ -25,9 +25,8 @@ class AdvectiveSolver:
                 weights = sparse.diags_array(part[row % len(part), 0] * space.grid.weights)
                 matrix = matrix - table.T @ weights @ values
             whole = self._to_nodes.T @ (matrix.T if backward else matrix) @ self._to_nodes
-            self._factors.append(
-                Factors(space.grid.comm, sparse.csr_array(whole), space.grid.mesh.cell_dim)
-            )
+            arguments = (space.grid.comm, sparse.csr_array(whole), space.grid.mesh.cell_dim)
+            self._factors.append(Factors(*arguments, space.petsc_options, "advection"))
 
     def __call__(self, load: Array) -> Array:
         pairs = zip(self._factors, load[:, 0] @ self._to_nodes, strict=True)

@@ -222,7 +222,7 @@ INLINE void backward_one(int w, Panel p, double *x) {
 }
 
 /* Puts L⁻¹ of up to LANES loads in `work`, in lanes if there are several. */
-void forward(array factor, array loads, array work) {
+static void forward_all(array factor, array loads, array work) {
     const Factor f = *(Factor *)data(factor);
     const double *load = data(loads);
     const int64_t count = length(loads, 0);
@@ -237,8 +237,8 @@ void forward(array factor, array loads, array work) {
     for (int64_t p = 0; p < f.count; p++) BY_WIDTH(forward_lanes, panel_at(&f, p), (Lanes *)x)
 }
 
-/* Uses up what `forward` left, and gives L⁻ᵀ of it. */
-void backward(array factor, array work, array results) {
+/* Uses up what `forward_all` left, and gives L⁻ᵀ of it. */
+static void backward_all(array factor, array work, array results) {
     const Factor f = *(Factor *)data(factor);
     const int64_t count = length(results, 0);
     double *x = data(work), *out = data(results);
@@ -250,6 +250,12 @@ void backward(array factor, array work, array results) {
     for (int64_t p = f.count; p--;) BY_WIDTH(backward_lanes, panel_at(&f, p), (Lanes *)x)
     for (int64_t i = 0; i < f.size; i++)
         for (int k = 0; k < count; k++) out[k * f.size + i] = x[f.rank[i] * (int64_t)LANES + k];
+}
+
+/* Substitutes forward if there are `loads`, and then backward if there is room for `results`. */
+void solve(array factor, array loads, array work, array results) {
+    if (data(loads)) forward_all(factor, loads, work);
+    if (data(results)) backward_all(factor, work, results);
 }
 
 /* ---- The factorisation ---- */

@@ -26,8 +26,7 @@ _FUNCTIONS = {
     "walk": "a" * 10,
     "divide": "iaaa",
     "factorise": "a" * 7,
-    "forward": "aaa",
-    "backward": "aaa",
+    "solve": "aaaa",
     "trailing": "aa",
 }
 
@@ -49,7 +48,7 @@ def _inverse(order: Array) -> Array:
     return rank
 
 
-class Panels:
+class Supernodes:
     """The structure of L, for the matrices with one symmetric pattern.
 
     The unknowns are eliminated in an order that fills as ``order`` does, and ends with the same
@@ -57,7 +56,9 @@ class Panels:
     """
 
     def __init__(self, matrix: sparse.csr_array, order: Array, inner: int) -> None:
-        self.c, self.pattern, self.inner = compiled(), _pattern(matrix), inner
+        self.c = compiled()
+        self.pattern = _pattern(matrix)
+        self.inner = inner
         c, size, order = self.c, len(order), order.astype(np.int32)
         parent, work, places = np.tile(np.arange(size + 1, dtype=np.int32), (3, 1))
         c.tree(*self.pattern, order, _inverse(order), parent, work)
@@ -67,11 +68,9 @@ class Panels:
         self.rank = _inverse(self.order)
 
         tree = (*self.pattern, self.order, self.rank, parent)
-        each, counts, last = (
-            np.arange(size, dtype=np.int32),
-            np.zeros(size, "i8"),
-            np.empty(size, bool),
-        )
+        each = np.arange(size, dtype=np.int32)
+        counts = np.zeros(size, "i8")
+        last = np.empty(size, bool)
         c.walk(*tree, each, each, counts, None, work)
         c.divide(inner, parent, counts, last)
         self.group, tops = (last.cumsum() - last).astype(np.int32), each[last]
@@ -87,41 +86,53 @@ class Panels:
 
 
 class Cholesky:
-    """L, with L Lᵀ = ``matrix``, which has the pattern of ``panels``.
+    """L, with L Lᵀ = ``matrix``, which has the pattern of ``supernodes``.
 
     In ``single`` precision a solve reads half as much. It still computes in double.
     """
 
-    def __init__(self, panels: Panels, matrix: sparse.csr_array, single: bool = False) -> None:
+    def __init__(
+        self, supernodes: Supernodes, matrix: sparse.csr_array, single: bool = False
+    ) -> None:
         halved = compiled(single=True) if single else None
-        self._panels, self._c, self._work = panels, halved or panels.c, panels.work
-        size, count = len(panels.order), len(panels.starts) - 1
-        self.entries = np.zeros(panels.starts[-1, 2] + LANES, "f4" if halved else "f8")
-        parts = (panels.starts, panels.order, panels.rank, panels.rows, self.entries)
+        self._supernodes = supernodes
+        self._c = halved or supernodes.c
+        self._work = supernodes.work
+        size, count = len(supernodes.order), len(supernodes.starts) - 1
+        self.entries = np.zeros(supernodes.starts[-1, 2] + LANES, "f4" if halved else "f8")
+        parts = (
+            supernodes.starts,
+            supernodes.order,
+            supernodes.rank,
+            supernodes.rows,
+            self.entries,
+        )
         self._factor = np.array([size, count, *(part.ctypes.data for part in parts)])
         self._tails = (
-            self._work[panels.inner : size, None],
-            self._work[LANES * panels.inner : LANES * size].reshape(-1, LANES),
+            self._work[supernodes.inner : size, None],
+            self._work[LANES * supernodes.inner : LANES * size].reshape(-1, LANES),
         )
         self._work[:] = 0
-        csr, lists = (
-            (*panels.pattern, np.ascontiguousarray(matrix.data, float)),
-            np.full(3 * count, -1, "i4"),
-        )
-        if not self._c.factorise(self._factor, *csr, panels.group, lists, self._work):
+        csr = (*supernodes.pattern, np.ascontiguousarray(matrix.data, float))
+        lists = np.full(3 * count, -1, "i4")
+        if not self._c.factorise(self._factor, *csr, supernodes.group, lists, self._work):
             raise FemfgError("a matrix is not positive definite; check the mesh for flat cells")
 
+    def __call__(self, loads: Array, out: Array) -> None:
+        """Solve for up to `LANES` contiguous rows of loads."""
+        self._c.solve(self._factor, loads, self._work, out)
+
     def forward(self, loads: Array) -> Array:
-        """Begin to solve for up to `LANES` contiguous rows of loads.
+        """Do the forward substitution of a solve.
 
         Return the part of L⁻¹ load after the inner unknowns, in columns. It may be changed before
         `backward`, which must come next.
         """
-        self._c.forward(self._factor, loads, self._work)
+        self._c.solve(self._factor, loads, self._work, None)
         return self._tails[len(loads) > 1]
 
     def backward(self, out: Array) -> None:
-        self._c.backward(self._factor, self._work, out)
+        self._c.solve(self._factor, None, self._work, out)
 
     def trailing(self) -> Array:
         """Return the block of L after the inner unknowns."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.discretization.fem.solvers.cholesky import LANES, Cholesky, Panels
-from femfg.discretization.fem.solvers.petsc import PETSc
+from femfg.discretization.fem.solvers.cholesky import Cholesky, Supernodes
+from femfg.discretization.fem.solvers.petsc import PETSc, aij
+from femfg.discretization.fem.solvers.preonly import Inverse
 from femfg.parallel import together
 
 
@@ -44,25 +45,29 @@ def elimination_order(element: Any, dofmap: Array, size: int, shared: Array) -> 
 def _dissection(graph: sparse.csr_array) -> Array:
     if graph.shape[0] < 2:
         return np.arange(graph.shape[0])
-    graph.sort_indices()
-    csr = (graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data)
-    matrix = PETSc.Mat().createAIJ(graph.shape, csr=csr, comm=PETSc.COMM_SELF)
     kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    return np.array(matrix.getOrdering(kind)[0].getIndices())
+    return np.array(aij(graph).getOrdering(kind)[0].getIndices())
 
 
 class Substructures:
     """Makes the direct solvers of one space. Collective.
+
+    Each rank factors its own part as LLᵀ with its shared unknowns last, so that the last block
+    of L factors its Schur complement. A solve is then one forward substitution, one sum over
+    the ranks on the interface, and one back substitution.
 
     ``order`` ends with this rank's shared unknowns, and ``places`` holds the position of each
     among all ``interface`` of them.
     """
 
     def __init__(self, comm: MPI.Comm, order: Array, places: Array, interface: int) -> None:
-        self._comm, self._order, self._places, self._interface = comm, order, places, interface
-        self._known: list[Panels] = []
+        self._comm = comm
+        self._order = order
+        self._places = places
+        self._interface = interface
+        self._known: list[Supernodes] = []
 
-    def solver(self, matrix: sparse.csr_array, single: bool = False) -> DirectSolver:
+    def solver(self, matrix: sparse.csr_array, single: bool = False) -> Inverse:
         """Return the inverse of Σ over ranks of ``matrix``, perhaps in ``single`` precision."""
         inner = len(self._order) - len(self._places)
         shared = self._order[inner:]
@@ -72,15 +77,16 @@ class Substructures:
             matrix = matrix.copy()
             matrix[shared, shared] = 2 * extra
         with together(self._comm):
-            panels = next((known for known in self._known if known.fits(matrix)), None)
-            if panels is None:
-                self._known.append(panels := Panels(matrix, self._order, inner))
-            factor = Cholesky(panels, matrix, single)
-        return DirectSolver(self._comm, factor, self._couple(factor, extra))
-
-    def _couple(self, factor: Cholesky, extra: Array) -> Array | None:
+            structure = next((known for known in self._known if known.fits(matrix)), None)
+            if structure is None:
+                self._known.append(structure := Supernodes(matrix, self._order, inner))
+            factor = Cholesky(structure, matrix, single)
         if not self._interface:
-            return None
+            return factor
+        return partial(_solve, self._comm, factor, self._coupling(factor, extra))
+
+    def _coupling(self, factor: Cholesky, extra: Array) -> Array:
+        """Return this rank's last block of L, divided by the whole Schur complement's factor."""
         block = np.zeros((self._interface, len(self._places)))
         block[self._places] = factor.trailing()
         schur = block @ block.T
@@ -89,26 +95,9 @@ class Substructures:
         return np.ascontiguousarray(np.linalg.solve(np.linalg.cholesky(schur), block))
 
 
-class DirectSolver:
-    """Solves (Σ over ranks of a matrix) x = Σ load. Collective.
-
-    Each rank factors its own part as LLᵀ with its shared unknowns last, so that the last block
-    of L factors its Schur complement. A solve is then one forward substitution, one sum over
-    the ranks on the interface, and one back substitution.
-    """
-
-    def __init__(self, comm: MPI.Comm, factor: Cholesky, coupling: Array | None) -> None:
-        self._comm, self.factor, self._coupling = comm, factor, coupling
-
-    def __call__(self, load: Array) -> Array:
-        shape = load.shape
-        rows = np.ascontiguousarray(load, float).reshape(math.prod(shape[:-1]), shape[-1])
-        solved = np.empty(rows.shape)
-        for first in range(0, len(rows), LANES):
-            shared = self.factor.forward(rows[first : first + LANES])
-            if self._coupling is not None:
-                joint = self._coupling @ shared
-                self._comm.Allreduce(MPI.IN_PLACE, joint)
-                shared[:] = self._coupling.T @ joint
-            self.factor.backward(solved[first : first + LANES])
-        return solved.reshape(shape)
+def _solve(comm: MPI.Comm, factor: Cholesky, coupling: Array, loads: Array, out: Array) -> None:
+    shared = factor.forward(loads)
+    joint = coupling @ shared
+    comm.Allreduce(MPI.IN_PLACE, joint)
+    shared[:] = coupling.T @ joint
+    factor.backward(out)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 from mpi4py import MPI
@@ -11,7 +12,6 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import lagrange_element
-from femfg.discretization.space import LinearSolver, StreamSolver
 from femfg.mesh.reference import quadrature
 from femfg.problem.domain import Box, Domain
 
@@ -34,16 +34,21 @@ def suits(domain: Domain, degree: int, ranks: int) -> bool:
 class TensorSolvers:
     """Inverts M + aK and the stream function's operator in the eigenvectors of each axis.
 
-    A solve is four dense products, for any a, with nothing to factor. Collective.
+    A solve is four dense products, for any a, with nothing to factor. The solvers write the
+    solutions for rows of loads into their second argument. Collective.
     """
 
     def __init__(self, box: Box, degree: int, nodes: Array, comm: MPI.Comm) -> None:
-        self._comm, self._closed = comm, len(box.periodic) == 2
+        self._comm = comm
+        self.closed = len(box.periodic) == 2
+        self.free = np.ones(len(nodes), dtype=bool)
+        """Marks the nodes that are on no wall."""
         self._axes, self._lines, places = [], [], []
         for axis, ((low, high), cells) in enumerate(zip(box.box, box.counts, strict=True)):
             periodic = "xy"[axis] in box.periodic
             self._axes.append((*_matrices(high - low, cells, degree, periodic), periodic))
             index = np.rint((nodes[:, axis] - low) / (high - low) * cells * degree).astype(int)
+            self.free &= periodic | (index % (cells * degree) > 0)
             lines, place = np.unique(index % len(self._axes[-1][0]), return_inverse=True)
             self._lines.append(lines)
             places.append(place)
@@ -59,12 +64,11 @@ class TensorSolvers:
         (first, across), (second, along) = (_eigen(*axis, pinned) for axis in self._axes)
         return np.add.outer(first, second), across[self._lines[0]], along[self._lines[1]]
 
-    def _apply(self, load: Array, across: Array, along: Array, factors: Array) -> Array:
-        solved, whole = np.empty(load.shape), len(self._places) == math.prod(self._shape)
+    def _apply(self, loads: Array, out: Array, across: Array, along: Array, factors: Array) -> None:
+        whole = len(self._places) == math.prod(self._shape)
         # The product with this rank's shorter side comes outermost, where it saves most.
         wide = len(across) * along.shape[1] <= len(along) * across.shape[1]
-        rows = (math.prod(load.shape[:-1]), load.shape[-1])
-        for row, result in zip(load.reshape(rows), solved.reshape(rows), strict=True):
+        for row, result in zip(loads, out, strict=True):
             if whole:
                 block = row.take(self._sources, mode="clip").reshape(self._shape)
             else:
@@ -76,19 +80,18 @@ class TensorSolvers:
             modes *= factors
             block = across.dot(modes).dot(along.T) if wide else across.dot(modes.dot(along.T))
             block.take(self._places, out=result, mode="clip")
-        return solved
 
-    def solver(self, shift: float) -> LinearSolver:
+    def solver(self, shift: float) -> Callable[[Array, Array], None]:
         _, across, along = self._natural
-        return lambda load: self._apply(load, across, along, self._factors(shift))
+        return lambda loads, out: self._apply(loads, out, across, along, self._factors(shift))
 
-    def stream_solver(self, radius: float | None) -> StreamSolver:
-        values, across, along = self._natural if self._closed else self._modes(pinned=True)
+    def stream_solver(self, radius: float | None) -> Callable[[Array, Array], None]:
+        values, across, along = self._natural if self.closed else self._modes(pinned=True)
         divisor = values + (0.0 if radius is None else radius**-2.0)
-        if self._closed:
+        if self.closed:
             divisor[0, 0] = np.inf
         factors = 1 / divisor
-        return lambda load, _: self._apply(load, across, along, factors)
+        return lambda loads, out: self._apply(loads, out, across, along, factors)
 
 
 def _matrices(length: float, cells: int, degree: int, periodic: bool) -> tuple[Array, Array]:

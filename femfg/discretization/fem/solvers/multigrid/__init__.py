@@ -1,1 +1,0 @@
-"""Multigrid in the degree, over PETSc's algebraic multigrid on the cells' vertices."""
