@@ -59,16 +59,17 @@ class Preconditioner:
 class Operator:
     """The matrix, from each rank's part of its product. Only the monitors need it."""
 
-    def __init__(self, layout: Layout, product: Callable[[Array], Array]) -> None:
+    def __init__(self, layout: Layout, product: Callable[[Array], Array] | None) -> None:
         self._layout = layout
-        self._product = product
+        self.product = product
 
     def summed(self, load: Array) -> Array:
         """Return the same load, with each node's sum on its owner. Collective."""
         return np.pad(self._layout.collect(load), (0, self._layout.size - self._layout.owned))
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        y.array_w[:] = self.summed(self._product(x.array_r))
+        assert self.product is not None
+        y.array_w[:] = self.summed(self.product(x.array_r))
 
 
 class PreonlySolver:
@@ -91,10 +92,9 @@ class PreonlySolver:
         # KSPMatSolve has a third of the overhead, but monitors and logs know KSPSolve better.
         self._watched = bool(options.reports) or PETSc.Log.isActive()
         # Otherwise the matrix need not be kept.
-        self._operator = Operator(work.layout, product) if options.shows_residuals else None
-        self.ksp = options.ksp(
-            comm, PETSc.Mat().createPython((work.sizes,) * 2, self._operator, comm)
-        )
+        self._operator = Operator(work.layout, product if options.shows_residuals else None)
+        matrix = PETSc.Mat().createPython((work.sizes,) * 2, self._operator, comm)
+        self.ksp = options.ksp(comm, matrix.setUp())
         self.ksp.setType("preonly")
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(self._pc)
@@ -113,7 +113,7 @@ class PreonlySolver:
         loads[:] = load if count == 1 else load.reshape(loads.shape)
         try:
             if count == 1 and self._watched:
-                if self._operator is not None:
+                if self._operator.product is not None:
                     loads[0] = self._operator.summed(loads[0])
                 work.vectors[0].stateIncrease()  # PETSc would remember the last load's norm.
                 self.ksp.solve(*work.vectors)
