@@ -9,9 +9,10 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from femfg.errors import FemfgError, exit_status
 
@@ -51,8 +52,12 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run ``work`` on rank 0 and give its result, or its exception, to all. Collective."""
     with together(comm):
         result = work() if comm.rank == 0 else None
-    shared: T = result if comm.size == 1 else comm.bcast(result)  # type: ignore[assignment]
-    return shared
+    return cast(T, result if comm.size == 1 else unlimited(comm).bcast(result))
+
+
+def unlimited(comm: MPI.Comm) -> Any:
+    """Return a communicator whose pickled messages may exceed 2 GB, which MPI before 4 refuses."""
+    return pkl5.Intracomm(comm)
 
 
 @contextmanager

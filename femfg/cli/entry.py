@@ -26,6 +26,7 @@ COMMANDS = {
     "export": "write the fields of a run as NetCDF",
     "cases": "list the built-in cases, or copy one out to edit",
     "mesh": "describe a mesh file",
+    "data": "describe a data file: its axes, units, dates, projection and missing values",
     "verify": "check this installation against exact solutions",
 }
 _STATUSES = "Exit status: 0 converged, 2 bad input, 3 not converged or interrupted, 1 otherwise."

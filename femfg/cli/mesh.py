@@ -13,7 +13,7 @@ from femfg.parallel import on_root
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a mesh, or polygons in WKT or GeoJSON")
+    parser.add_argument("file", metavar="FILE", help="a mesh, or polygons")
     parser.add_argument(
         "--coordinates", choices=["plane", "lonlat"], help="whether x and y are lengths or degrees"
     )

@@ -24,6 +24,7 @@ from femfg.driver.solution import Solution, load
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
 from femfg.problem import checks
+from femfg.problem.fields.binding import bound_velocity
 from femfg.problem.fields.plain import FieldLike, as_field, vector_values
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.problem import Problem, require_problem
@@ -129,7 +130,7 @@ def _control(game: Game, control: object) -> Callable[[float], Array]:
         return lambda t: np.stack([grid.in_plane(probe(name, t).T) for name in names], axis=1)
     faults = checks.Faults()
     with faults.at("control"):
-        fields = checks.each(as_field)(control)
+        fields = bound_velocity(game.problem, checks.each(as_field)(control))
         vector_values(fields, grid, game.problem.start)
     faults.raise_any()
     return lambda t: np.broadcast_to(vector_values(fields, grid, t)[:, None], shape)

@@ -46,6 +46,7 @@ class MeshData:
         projection: What made the points, in metres, out of longitudes and latitudes.
         warnings: What a run on this mesh must tell its user.
         radius: That of the sphere about the origin for which a surface stands, if there is one.
+        stated: The unit or the map projection that its file states. It is not stored.
     """
 
     points: Array
@@ -59,6 +60,7 @@ class MeshData:
     projection: Projection | None = None
     warnings: tuple[str, ...] = ()
     radius: float | None = None
+    stated: str | None = None
 
     @cached_property
     def dim(self) -> int:

@@ -13,7 +13,6 @@ from femfg.mesh.projection import Projection, distortion
 from femfg.mesh.raw import Fault, placed_by
 from femfg.mesh.surface import is_terrain
 
-COORDINATES = ("plane", "lonlat")
 DECLARE = 'set domain.coordinates = "lonlat" (femfg mesh: --coordinates lonlat)'
 _UNDECLARED = (
     "The mesh's x and y look like degrees, but are taken as lengths. If they are longitude and "
@@ -69,12 +68,12 @@ def projected(mesh: MeshData, projection: Projection) -> MeshData:
     return mesh
 
 
-def suspected(mesh: MeshData, stated: bool | None = None) -> MeshData:
+def suspected(mesh: MeshData, stated: bool = False) -> MeshData:
     """Add a warning if the file has ``stated`` degrees, or if it is silent and they look so.
 
     People put their own shapes at the origin. A sea lies further from it than it is wide.
     """
-    if stated is None and (not mesh.is_surface or is_terrain(mesh)):
+    if not stated and (not mesh.is_surface or is_terrain(mesh)):
         gap = np.maximum(mesh.bounds[:2, 0], -mesh.bounds[:2, 1])
         far = gap > np.maximum(np.ptp(mesh.bounds[:2], axis=1), _NEAR_ORIGIN)
         stated = far.any() and could_be_degrees(mesh.points) and not len(mesh.periods)

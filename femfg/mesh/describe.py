@@ -63,6 +63,8 @@ def _rows(mesh: MeshData) -> dict[str, list[str]]:
         rows["pieces"] = _pieces(mesh)
     if mesh.cell_dim == 2:
         rows["worst cells"] = _worst(mesh, lengths.max(axis=(1, 2)))
+    if mesh.stated not in (None, "plane"):
+        rows["coordinates"] = [f"{mesh.stated:.200}"]
     if mesh.projection is not None:
         rows["projection"] = [
             f"equal-area about {place(np.zeros(2))}",

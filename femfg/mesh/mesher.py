@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pythoncdt as cdt
 import shapely
+import shapely.affinity
 
 from femfg.arrays import Array
 from femfg.mesh.formats.polygons import Drawing
@@ -27,6 +28,8 @@ _LARGEST_AREA, _MARGIN, _SHORTEST = 0.7, 0.55, 1e-3
 """In units of the size: of a cell, between the lattice and a side, and of an edge that is cut."""
 _SAMPLES, _MOST_ENDS = 200_000, 2000
 """How many points of the outline a condition is tried at, and how often it may change."""
+_LONG_SIDE = 45.0
+"""The corners of a longer side, in degrees, do not show where it runs."""
 _STRAIGHT_DEGREES = 0.5
 """Sides are straight in degrees. Up to this length they count as straight on the plane too."""
 
@@ -42,10 +45,12 @@ def mesh_polygons(
     names, shapes = zip(*drawing.polygons, strict=True)
     polygons = shapely.force_2d(shapes)
     if projection is not None:
-        polygons = shapely.transform(polygons, projection.unwrapped)
+        for number, (west, _, east, _) in enumerate(shapely.bounds(polygons)):
+            turns = round(((west + east) / 2 - projection.longitude) / 360)
+            polygons[number] = shapely.affinity.translate(polygons[number], -360 * turns)
     faces, covers = _faces(polygons, drawing.warnings)
     fine = faces if projection is None else shapely.segmentize(faces, _STRAIGHT_DEGREES)
-    flat = shapely.transform(fine, to_plane)
+    flat = shapely.make_valid(shapely.transform(fine, to_plane), method="structure")
     faces = fine if math.isinf(size) else faces
     area, length = shapely.area(flat).sum(), shapely.length(flat).sum()
     size = min(size, length)
@@ -59,14 +64,23 @@ def mesh_polygons(
     sides, uses = _sides(faces)
     for condition in conditions:
         sides, uses = _cut(sides, uses, *_changes(sides, uses, condition))
-    spans = np.linalg.norm(np.diff(to_plane(sides), axis=1)[:, 0], axis=1)
+    # A side that is straight in degrees is longer than its chord, and may end where it begins.
+    pieces = 1 if projection is None else 1 + int(np.ptp(sides, axis=1).max() // (_LONG_SIDE / 2))
+    along = to_plane(np.linspace(sides[:, 0], sides[:, 1], pieces + 1))
+    spans = np.linalg.norm(np.diff(along, axis=0), axis=2).sum(axis=0)
     side, step = expand((parts := np.ceil(spans / size - 0.1).clip(min=1).astype(int)) - 1)
     sides, uses = _cut(sides, uses, side, (step + 1) / parts[side])
+    if projection is not None:
+        # Round a pole, a polygon's two ends meet, and a side along the pole is a point.
+        west = sides[..., 0].min()
+        sides[..., 0][(sides[..., 0] == west + 360) | (abs(sides[..., 1]) == 90)] = west
+        long = np.ptp(sides, axis=1).any(axis=1)
+        sides, uses = sides[long], uses[long]
     corners, edges = np.unique(sides.reshape(-1, 2), axis=0, return_inverse=True)
     points = np.vstack([to_plane(corners), *(_lattice(face, size) for face in flat)])
     points, cells = _triangulate(points, edges.reshape(-1, 2).repeat(uses, axis=0), size)
 
-    raw = RawMesh(points, warnings=drawing.warnings, degrees=drawing.degrees)
+    raw = RawMesh(points, warnings=drawing.warnings, coordinates=drawing.coordinates)
     regions: dict[str, Array] = {}
     if any(names):
         centres = shapely.points(points[cells].mean(axis=1))
@@ -75,6 +89,33 @@ def mesh_polygons(
             regions[name] = np.isin(face, covers[0, np.array(names)[covers[1]] == name])
     raw.add("triangle", cells, regions)
     return raw
+
+
+def run_on(drawing: Drawing) -> Array:
+    """Make the longitudes of each polygon continuous, and return points along all outlines.
+
+    A side is straight in degrees. Only one of over 270°, and not a whole turn, is taken as a jump.
+    """
+    for number, (name, polygon) in enumerate(drawing.polygons):
+        rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygon)]
+        for ring in rings:
+            steps = np.diff(ring[:, 0])
+            jumps = (abs(steps) > 270) & (abs(steps) != 360)
+            if len(doubtful := steps[(abs(steps) > 180) & (abs(steps) < 330)]):
+                drawing.warnings.append(
+                    f"A side whose longitude changes by {abs(doubtful[0]):g}° is taken the "
+                    f"{'short' if abs(doubtful[0]) > 270 else 'long'} way round. To be sure of "
+                    "its way, give it a corner in the middle."
+                )
+            if jumps.any():
+                ring[:, 0] = np.unwrap(ring[:, 0], period=360)
+            if abs(ring[0, 0] - ring[-1, 0]) > 180:
+                raise Fault("a ring goes round a pole. Cut it along a meridian, as GeoJSON does")
+            ring[-1] = ring[0]
+            ring[:, 0] -= 360 * round((ring[:, 0].mean() - rings[0][:, 0].mean()) / 360)
+        drawing.polygons[number] = name, shapely.Polygon(rings[0], rings[1:])
+    outlines = [polygon.exterior for _, polygon in drawing.polygons]
+    return np.asarray(shapely.get_coordinates(shapely.segmentize(outlines, _LONG_SIDE)))
 
 
 def _faces(polygons: Array, warnings: list[str]) -> tuple[Array, Array]:

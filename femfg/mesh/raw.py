@@ -96,17 +96,19 @@ class RawMesh:
             has any number of corners.
         regions: Positions in the concatenated blocks, in any number of parts.
         lines: Rows with the end nodes of facets, in any number of parts.
+        walls: The names of the lines that the format calls boundaries of the domain.
         links: For each pair of periodic sides, rows (node, its partner).
-        degrees: Whether x and y are longitude and latitude, if the file says.
+        coordinates: What the file says of x and y, as a value of ``domain.coordinates``.
     """
 
     points: Array
     blocks: list[tuple[str, Array]] = field(default_factory=list)
     regions: dict[str, list[Array]] = field(default_factory=dict)
     lines: dict[str, list[Array]] = field(default_factory=dict)
+    walls: list[str] = field(default_factory=list)
     links: list[Array] = field(default_factory=list)
     point_data: dict[str, Array] = field(default_factory=dict)
-    degrees: bool | None = None
+    coordinates: str | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property

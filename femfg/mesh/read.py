@@ -6,6 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,8 @@ def read_mesh(
     The options are those of `femfg.Mesh`. Polygons get nodes where one of ``conditions`` changes.
     """
     with reported_as(os.fspath(path)):
-        found, lonlat = parse(Path(os.path.expanduser(path))), coordinates == "lonlat"
+        lonlat = coordinates == "lonlat"
+        found = parse(Path(os.path.expanduser(path)), lonlat)
         if isinstance(found, RawMesh):
             if size is not None:
                 raise Fault("this is a mesh already, and size is for polygons. Use domain.refine")
@@ -51,13 +53,15 @@ def read_mesh(
                 "domain.size, the length of the cells' edges"
             )
         else:
-            raw, projection = _fill(found, lonlat, size, conditions)
+            raw, projection = _fill(found, lonlat, flatten, size, conditions)
         with placed_by(projection):
             mesh = _assemble(raw, coordinates)
         if projection is not None:
             mesh = degrees.on_earth(mesh, projection)
+        elif coordinates is None and raw.coordinates in (None, "lonlat"):
+            mesh = degrees.suspected(mesh, raw.coordinates is not None)
         elif coordinates is None:
-            mesh = degrees.suspected(mesh, raw.degrees)
+            mesh = replace(mesh, stated=raw.coordinates)
     for warning in mesh.warnings:
         log.warning("%s", warning)
     return mesh
@@ -78,14 +82,24 @@ def _place_nodes(raw: RawMesh, lonlat: bool, flatten: bool) -> Projection | None
 
 
 def _fill(
-    drawing: Drawing, lonlat: bool, size: float, conditions: Iterable[Condition]
+    drawing: Drawing, lonlat: bool, flatten: bool, size: float, conditions: Iterable[Condition]
 ) -> tuple[RawMesh, Projection | None]:
     import shapely
 
-    from femfg.mesh.mesher import mesh_polygons
+    from femfg.mesh.mesher import mesh_polygons, run_on
 
     corners = shapely.get_coordinates([polygon for _, polygon in drawing.polygons])
     assemble.flatten(corners, np.arange(len(corners)), 2)
+    heights = shapely.get_coordinates([shape for _, shape in drawing.polygons], include_z=True)[
+        :, 2
+    ]
+    if not flatten and len(np.unique(heights[np.isfinite(heights)])) > 1:
+        drawing.warnings.append(
+            "The polygons' z varies, but only their shadow on the x-y plane is meshed. "
+            "If that is meant, set domain.flatten = true."
+        )
+    if lonlat and degrees.could_be_degrees(corners):
+        corners = run_on(drawing)
     projection = degrees.projection_for(corners) if lonlat else None
     try:
         return mesh_polygons(drawing, size, projection, conditions), projection

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from femfg import mesh as meshes
 from femfg.errors import InputError
-from femfg.mesh import MeshData, degrees
+from femfg.mesh import MeshData, degrees, units
 from femfg.mesh.raw import reported_as
 from femfg.mesh.refine import second_order
 from femfg.parallel import on_root
@@ -44,6 +44,16 @@ def _axes(value: Any) -> tuple[str, ...]:
     return tuple(sorted(set(checks.each(checks.choice(AXES))(value))))
 
 
+def _coordinates(value: Any) -> str:
+    text = value.strip() if isinstance(value, str) else ""
+    if text.lower() in ("plane", "lonlat"):
+        return text.lower()
+    if text and (found := text if units.factor(text, "m") else units.coordinates_of(text)):
+        return found
+    kinds = '"plane", "lonlat", a unit of length such as "km", or a projection such as "EPSG:32631"'
+    raise checks.wrong(kinds, value)
+
+
 def _conditions(value: Any) -> dict[str, Formula] | None:
     if value is not None and not isinstance(value, Mapping):
         raise checks.wrong('a table of names and conditions, such as { door = "x < 0.1" }', value)
@@ -63,13 +73,14 @@ class Domain(Checked, ABC, eq=False):
     """A mesh that is built only when it is needed, so that a huge one can be refused first.
 
     With ``coordinates="lonlat"``, places are degrees on the Earth and lengths are metres.
+    A unit of length or a map projection says what x and y are, so that data can be converted.
     ``boundaries`` maps names to conditions on the place, which pick stretches of the walls.
     """
 
     _: KW_ONLY
     periodic: Converted[str | Sequence[str], tuple[str, ...]] = checked(_axes, default=())
     refine: int = checked(checks.count(0, 20), default=0)
-    coordinates: str | None = checked(checks.choice(degrees.COORDINATES), default=None)
+    coordinates: str | None = checked(_coordinates, default=None)
     boundaries: Converted[Mapping[str, str] | None, dict[str, Formula] | None] = field(
         default=None,  # type: ignore[arg-type]
         hash=False,
@@ -269,6 +280,8 @@ class Mesh(Domain, eq=False):
                 mesh = self._read()
                 if mesh.projection is not None:
                     object.__setattr__(self, "coordinates", "lonlat")
+                elif self.coordinates is None:
+                    object.__setattr__(self, "coordinates", mesh.stated)
         super()._check(faults, sound)
         with faults.at("periodic"):
             if mesh.dim == 1 and "y" in self.periodic:

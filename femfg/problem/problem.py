@@ -20,6 +20,7 @@ from femfg.problem.checks import MISSING, Checked, Converted, Faults, Table, che
 from femfg.problem.controls import Control, as_control
 from femfg.problem.costs import Term, TermLike, as_term
 from femfg.problem.domain import Domain, as_domain
+from femfg.problem.fields.binding import bind
 from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
 from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Flow, FlowLike, as_flow
@@ -114,6 +115,8 @@ class Problem(Checked, eq=False):
     def _check(self, faults: Faults, sound: set[str]) -> None:
         if "populations" not in sound:
             return
+        if not self.name:
+            bind(self, sound, faults)
         if self.populations:
             self._check_crowds(faults, sound)
             return

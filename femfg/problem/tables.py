@@ -25,6 +25,7 @@ from femfg.problem.fields import (
     plain,
     shapes,  # noqa: F401  (they register themselves)
 )
+from femfg.problem.fields.binding import Turned
 from femfg.problem.fields.data import GridData
 from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Flow, GivenFlow
@@ -192,6 +193,8 @@ def _plain(value: Any, embed: bool) -> Any:
             return [_plain(item, embed) for item in value]
         case Mapping():
             return {key: _plain(item, embed) for key, item in value.items()}
+        case Turned(given=[inner]) if not embed:
+            return _plain(inner, embed)
         case plain.Constant(inner) | plain.Expression(inner) | plain.Sum(inner):
             return _plain(inner, embed)
         case Reactive(Formula(text)):

@@ -17,7 +17,7 @@ from PIL import Image
 from problems import ROOT
 
 import femfg as fg
-from femfg.problem.fields.formats import netcdf
+from femfg.problem.fields.formats import variables
 from femfg.problem.fields.plain import as_field
 
 REAL = ROOT.parent / "shared" / "real"
@@ -28,10 +28,10 @@ needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the public files are 
 pytestmark = pytest.mark.usefixtures("workplace", "no_second_look")
 
 
-def write(path, form, variables):
+def write(path, form, contents):
     """Write {name: (dimensions, values, attributes)} as it is, with netCDF4 alone."""
     with netCDF4.Dataset(path, "w", format=form) as file:
-        for name, (dims, values, attributes) in variables.items():
+        for name, (dims, values, attributes) in contents.items():
             for dim, size in zip(dims, values.shape, strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
@@ -225,13 +225,12 @@ def test_coordinates_that_are_other_variables_are_found():
         (months(), {"index": {"level": 2}}, "runs from 0 to 1"),
         (months("lunar"), {"index": {"level": 0}}, "cannot be converted"),
         (months(units="day as %Y%m%d.%f"), {"index": {"level": 0}}, "cannot be converted"),
-        (dataset(), {"epoch": "2000"}, "do not apply"),
+        (dataset(), {"epoch": "2000"}, "does not apply"),
         (dataset(b=dataset().a), {}, "which field.*a, b"),
         (dataset(), {"variable": "A"}, "no variable 'A'. Did you mean 'a'"),
         (dataset().drop_vars("lon"), {}, "'lon' has no coordinates"),
         (dataset(lat=LAT[[0, 2, 1]]), {}, "rising or falling"),
         (dataset().stack(node=["lon", "lat"], create_index=False), {}, "scattered points"),
-        (ocean_model(0.1), {}, "lon_rho and lat_rho describe a curvilinear grid"),
         (np.ones((2, 2)), {"select": {"time": 0}}, "only NetCDF and xarray data take select"),
     ],
 )
@@ -341,7 +340,7 @@ def test_a_run_keeps_only_the_part_of_a_big_file_that_it_needs(command, monkeypa
     clock = ("time", np.arange(8), {"units": "hours since 2001-01-01"})
     big = xr.DataArray(values, {"time": clock, "lat": lat, "lon": lon}, ["time", "lat", "lon"])
     big.to_netcdf("big.nc")
-    monkeypatch.setattr(netcdf, "_AT_ONCE", 1000)
+    monkeypatch.setattr(variables, "AT_ONCE", 1000)
     at(fg.GridData(simple()), POINTS)
     tracemalloc.start()
     price = fg.GridData("big.nc", time_unit="hours", mass=3)

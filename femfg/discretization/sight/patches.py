@@ -13,7 +13,6 @@ from femfg.discretization.sight.ingredients import (
     Scatter,
     Written,
     finite,
-    named,
     opaque,
     unexplained,
 )
@@ -178,16 +177,9 @@ def _blind_depth(site: Site, part: Field, count: float) -> int:
     most = int(np.log2(max(_BLIND / max(points, 1), 1)) / site.axes.shape[2])
     if not isinstance(part, GridData):
         return most * opaque(part)
-    mesh, raster = site.grid.mesh, part.raster
+    mesh = site.grid.mesh
     widths = np.ptp(mesh.to_places(mesh.points)[mesh.cells], axis=1).max(axis=0)
-    ratios = [1.0]
-    for (name, width), extent in zip(
-        named(widths).items(), np.ptp(mesh.extent, axis=1), strict=True
-    ):
-        if name in raster.axes:
-            ratios.append(width / abs(np.diff(raster.axes[name])).min())
-        elif name in raster.names:
-            ratios.append(width / extent * raster.shape[raster.names.index(name)])
+    ratios = [1.0, *(widths[:2] / part.raster.finest(mesh.extent))]
     # The children of a patch have several points along each axis.
     return min(max(int(np.log2(max(ratios))) - 1, 0), most + 2)
 

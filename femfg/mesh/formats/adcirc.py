@@ -33,6 +33,7 @@ def read_adcirc(text: str) -> RawMesh:
     what, width = "a node: number, x, y, depth", max(len(lines.peek()), 4)
     nodes = lines.rows(count, what, width, width)
     raw, index = RawMesh(nodes[:, 1:3]), NodeIndex(lines.whole(nodes[:, 0], what))
+    raw.walls = ["land"]
     raw.add_point_data("depth", nodes[:, 3])
 
     what = "an element: number, 3 or 4, and as many nodes"
@@ -45,7 +46,8 @@ def read_adcirc(text: str) -> RawMesh:
     raw.add("quad", index(corners[quad]), {})
 
     for kind in ("open", "land"):
-        if not lines.left:
+        # A file may end with its cells, but one that lists open boundaries also lists the land.
+        if not lines.left and not raw.lines:
             break
         what = f"the number of {kind} boundaries"
         if len(lines.peek()) > 4:

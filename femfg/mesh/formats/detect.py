@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from femfg.mesh.formats import adcirc, freefem, polygons, ugrid, zipped
+from femfg.mesh.formats import adcirc, freefem, netcdf, polygons, scans, sms, ugrid, zipped
+from femfg.mesh.formats.classic import require_whole
 from femfg.mesh.formats.dolfin import read_dolfin
 from femfg.mesh.formats.msh import read_msh
 from femfg.mesh.formats.obj import read_obj
@@ -26,15 +27,11 @@ _STRANGERS = {
     rb"PK\x03\x04": "a zip archive. Unpack it",
     rb"BZh|\xfd7zXZ|\x28\xb5\x2f\xfd": "a compressed file. Unpack it",
     rb"GRIB": "a GRIB file of gridded data. As NetCDF it can be a field, but not a domain",
-    rb"\0\0\x27\x0a": f"a shapefile. {_AS_POLYGONS}",
-    rb"SQLite format": f"a GeoPackage or another SQLite database. {_AS_POLYGONS}",
     rb"(?s).{0,200}<(kml|gml|svg)": f"a KML, GML or SVG drawing. {_AS_POLYGONS}",
     rb"\s*0\s+SECTION": f"a DXF drawing. {_AS_POLYGONS}",
     rb"(?i)\s*<(!doctype )?html": "a web page. Download the raw file that it shows",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with git lfs pull",
     rb"\s*\$NOD\s": "in Gmsh format 1. Save it with gmsh -save -format msh41",
-    rb"\s*MESH2D": f"an SMS 2DM mesh. {_AS_MESH}",
-    rb"(?s)\0\0\0P.{80}\0\0\0P": f"a TELEMAC Selafin file. {_AS_MESH}",
     rb"\s*MFEM ": f"an MFEM mesh. {_AS_MESH}",
     rb"\s*Node Number": f"an FVCOM grid. {_AS_MESH}",
 }
@@ -48,12 +45,13 @@ _ENDINGS = {
 }
 
 
-def parse(path: Path) -> RawMesh | polygons.Drawing:
-    """Return the cells or the polygons that a file lists."""
+def parse(path: Path, lonlat: bool = False) -> RawMesh | polygons.Drawing:
+    """Return the cells or polygons that a file lists. ``lonlat`` prefers its degrees."""
     try:
         with path.open("rb") as file:
             content = file.read(_HEAD)
-            if not content.startswith(ugrid.MAGIC):  # A model's output may be huge.
+            # A model's output may be huge.
+            if not netcdf.MAGIC.match(content) and not content.startswith(polygons.GIS):
                 content += file.read() if path.is_file() else b""
     except FileNotFoundError:
         raise Fault(f"no such file: nothing is at {path.absolute()}") from None
@@ -61,18 +59,20 @@ def parse(path: Path) -> RawMesh | polygons.Drawing:
         raise Fault(f"the file cannot be read: {getattr(error, 'strerror', error)}") from None
     try:
         with np.errstate(invalid="ignore"):
-            return _parse(path, content)
+            return _parse(path, content, lonlat)
     except (ValueError, IndexError, TypeError, OverflowError, OSError) as error:
         raise Fault(f"the file is damaged ({str(error)[:200]})") from None
 
 
-def _parse(path: Path, content: bytes) -> RawMesh | polygons.Drawing:
-    if content.startswith(ugrid.MAGIC):
+def _parse(path: Path, content: bytes, lonlat: bool) -> RawMesh | polygons.Drawing:
+    if content.startswith(polygons.GIS):
+        return polygons.read_layers(path, content)
+    if netcdf.MAGIC.match(content):
         form = meshio_format(path)
         if form in ("exodus", "med", "h5m", "hmf", "cgns"):
-            ugrid.require_whole(path, content)
+            require_whole(path, content)
             return read_other(path, form)
-        return ugrid.read_ugrid(path, content)
+        return ugrid.read_ugrid(path, lonlat)
     text = plain_bytes(zipped.unzipped(content))
     head, start = text[:_HEAD], decoded(text[:4096]).lstrip()
     if not text.strip():
@@ -89,6 +89,8 @@ def _parse(path: Path, content: bytes) -> RawMesh | polygons.Drawing:
         return read_vtu(path, content)
     if polygons.WKT.match(start) and path.suffix.lower() != ".geo":  # It may start with Point(1).
         return polygons.read_wkt(decoded(text))
+    if re.search(r"^\s*MESH2D\b", start, re.MULTILINE):
+        return sms.read_2dm(decoded(text))
     if start.startswith("{"):
         return polygons.read_geojson(text)
     if re.match(r"TIN\s*Z?\s*\(", start):
@@ -98,6 +100,8 @@ def _parse(path: Path, content: bytes) -> RawMesh | polygons.Drawing:
         raise Fault(f"this file is {what}")
     if (form := meshio_format(path)) == "obj":
         return read_obj(decoded(text))
+    if form in ("ply", "stl"):
+        return (scans.read_ply if form == "ply" else scans.read_stl)(text)
     if form not in (None, "ansys", "tecplot"):  # Anything may end in .msh or .dat.
         return read_other(path, form)
     if adcirc.title_lines(start) is not None:
@@ -111,7 +115,7 @@ def _parse(path: Path, content: bytes) -> RawMesh | polygons.Drawing:
     what = f"XML with the root <{parse_xml(text).tag}>, which is " if start[:1] == "<" else ""
     raise Fault(
         f"the file is {what}in none of the formats that femfg reads: Gmsh, XDMF, VTK, ADCIRC, "
-        "UGRID, FreeFEM, DOLFIN XML, WKT, GeoJSON, and by their endings STL, OBJ, PLY and "
-        "the others of meshio. "
+        "UGRID, Selafin, 2DM, FreeFEM, DOLFIN XML, WKT, GeoJSON, shapefiles, GeoPackage, and by "
+        "their endings STL, OBJ, PLY and the others of meshio. "
         f"It starts with {start[:30]!r}"
     )

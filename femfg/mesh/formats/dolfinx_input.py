@@ -15,7 +15,7 @@ from femfg.mesh.mending.assemble import assemble, finish, flatten
 from femfg.mesh.mending.uniform import TO_BASIX
 from femfg.mesh.raw import VOLUME, Fault, RawMesh, reported_as
 from femfg.mesh.reference import CORNERS, element, facet_corners
-from femfg.parallel import on_root, together
+from femfg.parallel import on_root, together, unlimited
 
 log = logging.getLogger(__name__)
 _KINDS = {3: "triangle", 6: "triangle6", 4: "quad", 9: "quad9"}
@@ -36,7 +36,7 @@ def from_dolfinx(mesh: Any, cell_tags: Any = None, facet_tags: Any = None) -> Me
         mesh.topology.create_connectivity(mesh.topology.dim, mesh.topology.dim - 1)
     with together(mesh.comm), reported_as():
         part = _owned_cells(mesh) | _tags(mesh, cell_tags, facet_tags)
-    parts = mesh.comm.gather(part)
+    parts = unlimited(mesh.comm).gather(part)
 
     def build() -> MeshData:
         order = np.argsort(np.concatenate([p["original"] for p in parts]), kind="stable")

@@ -219,9 +219,14 @@ def _add_node_data(raw: RawMesh, index: NodeIndex, sections: list[Section]) -> N
             raise section.damaged(f"announces {width} components")
         tags, values = section.rows(count, ("int", 1), ("real", width))
         steps = views.setdefault((strings[0].strip('"') if strings else "") or "data", {})
-        table = steps.setdefault(step, np.full((len(raw.points), width), np.nan))
         nodes = index(tags[:, 0])
-        table[nodes[nodes >= 0]] = values[nodes >= 0]
+        nodes, values = nodes[nodes >= 0], values[nodes >= 0]
+        # Partitions complete a step. A view that contradicts one of its name is a further step.
+        while step in steps and (
+            steps[step].shape[1] != width or (abs(steps[step][nodes] - values) > 0).any()
+        ):
+            step += 1
+        steps.setdefault(step, np.full((len(raw.points), width), np.nan))[nodes] = values
     for name, steps in views.items():
         for step, table in steps.items():
             raw.add_point_data(name if len(steps) == 1 else f"{name}@{step}", table)

@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,16 @@ from femfg.mesh.raw import HIGH_ORDER, NODES, VOLUME, Fault, RawMesh
 
 _OURS = {"gmsh", "dolfin-xml", "vtk", "vtu", "xdmf", "wkt", "svg"}
 # These readers would wait for ever at the end of a short file, so they get one that objects.
-_TEXT, _BINARY = {"abaqus", "nastran", "off", "permas", "su2", "tecplot"}, {"ansys", "mdpa", "ply"}
+_TEXT, _BINARY = {"abaqus", "nastran", "off", "permas", "su2", "tecplot"}, {"ansys", "mdpa"}
 # Their readers take a part for the whole. A file that has the first must have the second.
-_ENDS = {"stl": (rb"\Asolid.*\s+facet", b"endsolid"), "permas": (rb"(?i)\$ENTER", b"$fin")}
+_ENDS = [
+    ("permas", rb"\$ENTER", rb"\$FIN"),
+    ("su2", rb"NELEM", rb"NMARK\s*=\s*\d"),
+    ("abaqus", rb"\*Part\b", rb"\*End Part(?![\s\S]*\*Part\b)"),
+    ("abaqus", rb"\*Assembly\b", rb"\*End Assembly"),
+    # The last keyword that lists nodes or cells lists some.
+    ("abaqus", rb"\*", rb"\A(?![\s\S]*\n\*(N|NSE?|EL?|ELSE?|(NSET|ELSET|ELEMENT)\b.*|)\s*\Z)"),
+]
 
 
 def meshio_format(path: Path) -> str | None:
@@ -34,17 +42,12 @@ def meshio_format(path: Path) -> str | None:
 
 def read_other(path: Path, form: str) -> RawMesh:
     """Read a file of one of meshio's formats, with its tags, sets and point data."""
-    content = path.read_bytes() if form in (*_ENDS, "ply", "su2") else b""
-    if (
-        form in _ENDS
-        and re.search(_ENDS[form][0], content)
-        and _ENDS[form][1] not in content.lower()
-    ):
+    content = path.read_bytes() if form in ("abaqus", "permas", "su2") else b""
+    has = partial(re.search, string=content, flags=re.IGNORECASE)
+    unfinished = any(form == name and has(start) and not has(end) for name, start, end in _ENDS)
+    if unfinished or (form == "su2" and _lacks_markers(content)):
         raise Fault(f"the {form} file is cut off before its last line. {AGAIN}")
     mesh, said = _load(path, form)
-    faces = re.search(rb"element face (\d+)", content[:4096])
-    if faces and sum(map(len, mesh.cells)) < int(faces[1]):
-        raise Fault(f"the {form} file is cut off before its last face. {AGAIN}")
     if np.ndim(mesh.points) != 2 or np.shape(mesh.points)[1] < 2:
         raise Fault(f"no 2D cells: read as {form}, the file has no nodes in a plane")
     raw = RawMesh(np.asarray(mesh.points, dtype=float))
@@ -56,6 +59,7 @@ def read_other(path: Path, form: str) -> RawMesh:
     for name in markers:
         number = int(name) if name.isdecimal() else number + 1
         meanings[f"su2:tag={number}"] = name
+    raw.walls = markers
     if said and not markers:
         raw.warnings.append(f"The mesh may be incomplete. meshio says: {said[:300]}")
     for name, values in mesh.point_data.items():
@@ -76,6 +80,14 @@ def read_other(path: Path, form: str) -> RawMesh:
     add_tagged(raw, blocks, meanings)
     _add_node_sets(raw, blocks, mesh.point_sets)
     return raw
+
+
+def _lacks_markers(content: bytes) -> bool:
+    """Tell whether an SU2 file has fewer boundaries, or edges in the last, than it announces."""
+    text = re.sub(rb"%.*", b"", content)
+    announced = sum(map(int, re.findall(rb"NMARK\s*=\s*(\d+)", text)))
+    markers = re.findall(rb"MARKER_ELEMS\s*=\s*(\d+)([\d\s]*)", text)
+    return len(markers) < announced or any(len(rows.split()) < 3 * int(n) for n, rows in markers)
 
 
 def _sets(mesh: Any, index: int) -> dict[str, Array]:

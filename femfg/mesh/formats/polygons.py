@@ -1,4 +1,4 @@
-"""Polygons with holes, in WKT or GeoJSON."""
+"""Polygons with holes, in WKT, GeoJSON, a shapefile or a GeoPackage."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from femfg.mesh.formats.text import AGAIN
 from femfg.mesh.raw import Fault, RawMesh
+from femfg.mesh.units import coordinates_of
 
+GIS = (b"\0\0\x27\x0a", b"SQLite format")
 WKT = re.compile(
     r"\s*(?:SRID=(\d+);\s*)?(?=(MULTI|CURVE|GEOMETRY)?"
     r"(POLYGON|SURFACE|COLLECTION|LINESTRING|POINT)\s*(Z?M?\s*(\(|EMPTY|\Z)))",
@@ -28,7 +31,7 @@ class Drawing:
     """Shapely's polygons, each with its name or "". The rest is as in a `RawMesh`."""
 
     polygons: list[tuple[str, Any]] = field(default_factory=list)
-    degrees: bool | None = None
+    coordinates: str | None = None
     warnings: list[str] = field(default_factory=list)
 
 
@@ -50,7 +53,7 @@ def read_wkt(text: str) -> Drawing:
             shapes = shapely.from_wkt(re.split(r"(?<=\))[\s;]+(?=[A-Za-z])", body))
     except (shapely.errors.ShapelyError, NotImplementedError) as error:
         raise Fault(f"the WKT cannot be read: {error}") from None
-    return _drawing([("", shape) for shape in shapes], start[1] == "4326" if start[1] else None)
+    return _drawing([("", shape) for shape in shapes], start[1] and f"EPSG:{start[1]}")
 
 
 def read_tin(text: str) -> RawMesh:
@@ -84,8 +87,31 @@ def read_geojson(content: bytes) -> Drawing:
             f"this JSON file is not GeoJSON ({type(error).__name__}: {error}). Give a Polygon, "
             "a MultiPolygon, or features that have them"
         ) from None
-    stated = re.search(r"CRS84|\b4326\b", str(root["crs"])) is not None if "crs" in root else None
-    return _drawing(shapes, stated)
+    crs = root.get("crs")
+    return _drawing(shapes, crs and str(re.findall(r"urn:[\w:.]+|EPSG:\d+|$", str(crs))[0]))
+
+
+def read_layers(path: Path, head: bytes) -> Drawing:
+    """Read a shapefile or a GeoPackage, through GDAL. An attribute ``name`` names polygons."""
+    import pyogrio
+    import shapely
+
+    if head.startswith(GIS[0]) and 2 * int.from_bytes(head[24:28]) > path.stat().st_size:
+        raise Fault(f"the shapefile is cut off. {AGAIN}")
+    try:
+        layers = [(name, kind) for name, kind in pyogrio.list_layers(path) if kind]
+        areas = [name for name, kind in layers if not re.search("Point|Line", kind)]
+        if len(areas) > 1:
+            names = " and ".join(areas)
+            raise Fault(f"it holds the layers {names}. Save the domain alone, as ogr2ogr does")
+        with warnings.catch_warnings(action="ignore"):
+            about, _, geometries, columns = pyogrio.raw.read(path, layer=(*areas, 0)[0])
+    except RuntimeError as error:
+        raise Fault(f"GDAL cannot read it as a shapefile or a GeoPackage ({error})") from None
+    labels = dict(zip(map(str.lower, about["fields"]), columns, strict=True))
+    shapes = shapely.from_wkb(geometries if geometries is not None else [])
+    named = zip(labels.get("name", [""] * len(shapes)), shapes, strict=True)
+    return _drawing([(str(n or "").strip(), s) for n, s in named if s is not None], about["crs"])
 
 
 def _geometries(item: Any, name: str = "") -> Iterator[tuple[str, Any]]:
@@ -99,9 +125,8 @@ def _geometries(item: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield from _geometries(item["geometry"], str(properties.get("name") or "").strip())
 
 
-def _drawing(shapes: list[tuple[str, Any]], degrees: bool | None) -> Drawing:
-
-    drawing, others = Drawing(degrees=degrees), set()
+def _drawing(shapes: list[tuple[str, Any]], crs: str | None) -> Drawing:
+    drawing, others = Drawing(coordinates=(coordinates_of(crs) or "plane") if crs else None), set()
     for name, shape in shapes:  # The list grows by the parts of collections.
         if shape.geom_type in ("MultiPolygon", "GeometryCollection"):
             shapes += [(name, part) for part in shape.geoms]

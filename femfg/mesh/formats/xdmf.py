@@ -30,6 +30,7 @@ _TOPOLOGIES = {
     "quad8": (37, "quadrilateral_8", "quad_8"),
     "quad9": (35, "quadrilateral_9", "quad_9"),
 }
+_MOST_REFERENCES = 20
 _KINDS = {alias: kind for kind, aliases in _TOPOLOGIES.items() for alias in aliases}
 
 
@@ -58,7 +59,7 @@ def read_xdmf(path: Path, content: bytes) -> RawMesh:
         if topology is None and any(values.dtype.kind in "iu" for values in data.values()):
             topology = document.included_topology(grid)
         if topology is not None:
-            for kind, nodes, rows in _cells(topology, document):
+            for kind, nodes, rows in _cells(document.followed(topology), document):
                 blocks.append((kind, nodes, {name: values[rows] for name, values in data.items()}))
     add_tagged(raw, blocks)
     for name, steps in series.items():
@@ -75,6 +76,7 @@ class _Document:
         self._root, self._folder = root, folder
 
     def points(self, geometry: Element) -> Array:
+        geometry = self.followed(geometry)
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         if layout in ("XY", "XYZ"):
             return self.array(geometry[0]).astype(float).reshape(-1, len(layout))
@@ -103,12 +105,19 @@ class _Document:
         except (SyntaxError, KeyError):
             return []
 
-    def array(self, item: Element) -> Array:
-        if reference := item.get("Reference"):
-            target = (item.text or "").strip() if reference == "XML" else reference
+    def followed(self, element: Element) -> Element:
+        """Return the element for which one with a Reference stands."""
+        for _ in range(_MOST_REFERENCES):
+            if not (reference := element.get("Reference")):
+                return element
+            target = (element.text or "").strip() if reference == "XML" else reference
             if not (found := self._find(target)):
                 raise Fault(f"the file is damaged: it refers to {target}, which it does not hold")
-            item = found[0]
+            element = found[0]
+        raise Fault("the file is damaged: its references run in a circle")
+
+    def array(self, item: Element) -> Array:
+        item = self.followed(item)
         if (kind := item.get("ItemType", "Uniform")).lower() == "hyperslab":
             start, stride, count = self._stored(item[0]).astype(np.int64).reshape(3, -1)
             part = self._stored(item[1])[tuple(map(slice, start, start + stride * count, stride))]
@@ -173,9 +182,12 @@ def _cells(topology: Element, document: _Document) -> Iterator[tuple[str, Array,
     numbers = document.array(topology[0]).astype(np.int64)
     base = int(topology.get("BaseOffset", 0))
     if kind != "mixed":
-        width = NODES.get(kind) or int(topology.get("NodesPerElement") or numbers.shape[-1])
+        listed_width = numbers.shape[-1] if numbers.ndim > 1 or kind == "polygon" else 2
+        stated = int(topology.get("NodesPerElement") or listed_width)
+        width = stated if kind in ("line", "polygon") else NODES[kind]
         nodes = numbers.reshape(-1, width) - base
-        yield kind, nodes, np.arange(len(nodes))
+        for start in range(width - 1 if kind == "line" else 1):  # A line may be a chain.
+            yield kind, nodes[:, start : start + NODES.get(kind, width)], np.arange(len(nodes))
         return
     listed, position, row = numbers.ravel().tolist(), 0, 0
     found: dict[tuple[str, int], list[tuple[int, int]]] = {}

@@ -98,7 +98,7 @@ def finish(raw: RawMesh, cell_type: str, cells: Array, regions: dict[str, Array]
     mesh = replace(mesh, cells=checks.oriented_cells(mesh))
     mesh = replace(mesh, boundaries=_named_facets(mesh, raw.lines), warnings=tuple(raw.warnings))
     checks.check_facets(mesh)
-    mesh, number = _renumber(mesh, coincident_nodes(mesh))
+    mesh, number = _renumber(mesh, coincident_nodes(mesh, raw.walls))
     checks.check_facets(mesh)
     if mesh.dim == 2:
         checks.check_hanging_nodes(mesh)

@@ -16,11 +16,12 @@ from femfg.mesh.reference import facet_nodes
 log = logging.getLogger(__name__)
 
 
-def coincident_nodes(mesh: MeshData) -> Array:
+def coincident_nodes(mesh: MeshData, solid: list[str]) -> Array:
     """Return the node that each node should be merged into.
 
     Walls that lie face to face are joined, unless they form a slit: a cut within one piece of
-    the mesh that ends at a tip. Nobody gets a tip by forgetting to merge two patches.
+    the mesh that ends at a tip. Nobody gets a tip by forgetting to merge two patches. They
+    also stay apart if both are in ``solid`` boundaries, or in ones that name nothing else.
     """
     walls, count = WallFacets(mesh), len(mesh.points)
     first, second = walls.matches()
@@ -36,7 +37,15 @@ def coincident_nodes(mesh: MeshData) -> Array:
             leaving = np.bincount(walls.nodes[:, 0], minlength=count)
             tip = (own[:, 0] == other[:, 0]) & (leaving[own[:, 0]] == 1)
             slit = within & np.isin(seam, seam[tip])
-        if (closed := within & ~slit).any():
+        named, meant = np.zeros((2, len(walls.cells)), dtype=bool)
+        for name, facets in mesh.boundaries.items():
+            member = np.zeros(mesh.neighbours.shape, dtype=bool)
+            member[tuple(facets.T)] = True
+            member = member[mesh.neighbours < 0]
+            named |= member
+            meant |= member & (name in solid or member[first].sum() == len(facets))
+        slit |= meant[first] & meant[second]
+        if (closed := (within | (named[first] & named[second])) & ~slit).any():
             log.warning(
                 "The mesh has a cut from wall to wall through %s, with duplicate nodes. It was "
                 "closed. Give it a width if it is meant as a barrier.",

@@ -60,20 +60,56 @@ def uniform_cells(raw: RawMesh) -> tuple[str, Array, dict[str, Array]]:
 
 
 def _split_polygons(raw: RawMesh) -> None:
-    """Replace each cell of five or more corners by triangles round its centre."""
+    """Replace each cell of five or more corners by triangles, round its centre if they fit."""
     counts = []
     for index, (kind, nodes) in enumerate(raw.blocks):
-        sides = nodes.shape[1] if kind == "polygon" else 1
-        counts.append(np.full(len(nodes), sides))
-        if kind == "polygon":
-            centres = raw.add_nodes(nodes, np.full(sides, 1 / sides)).repeat(sides)
-            fans = [centres, nodes.ravel(), np.roll(nodes, -1, axis=1).ravel()]
-            raw.blocks[index] = ("triangle", np.column_stack(fans))
+        counts.append(np.ones(len(nodes), dtype=int))
+        if kind != "polygon":
+            continue
+        sides = nodes.shape[1]
+        centres = raw.add_nodes(nodes, np.full(sides, 1 / sides))
+        fans = list(np.stack([centres[:, None] + 0 * nodes, nodes, np.roll(nodes, -1, 1)], axis=2))
+        flat = _in_own_plane(raw.points[nodes] - raw.points[centres, None])
+        turns = (flat.conj() * np.roll(flat, -1, axis=1)).imag
+        for cell in np.flatnonzero((turns <= 1e-9 * turns.sum(axis=1)[:, None]).any(axis=1)):
+            fans[cell] = nodes[cell, concave_triangles(raw.points[nodes[cell]])]
+        counts[-1] = np.array([len(fan) for fan in fans])
+        raw.blocks[index] = ("triangle", np.concatenate(fans))
     count = np.concatenate(counts)
     first = np.cumsum(count) - count
     for parts in raw.regions.values():
         owner, step = expand(count[cells := np.concatenate(parts)])
         parts[:] = [first[cells[owner]] + step]
+
+
+def _in_own_plane(rings: Array) -> Array:
+    """Return polygons (count, corners, dim) in the complex plane, each running anticlockwise."""
+    if rings.shape[2] == 3:
+        normals = np.cross(rings, np.roll(rings, -1, axis=1)).sum(axis=1)
+        rings = rings @ np.linalg.svd(normals[:, None])[2][:, 1:].swapaxes(1, 2)
+    flat = rings[..., 0] + 1j * rings[..., 1]
+    areas = (flat.conj() * np.roll(flat, -1, axis=1)).imag.sum(axis=1, keepdims=True)
+    return np.where(areas < 0, flat.conj(), flat)
+
+
+def concave_triangles(ring: Array) -> Array:
+    """Return the corners of triangles that fill any polygon, and that turn as it does."""
+    import pythoncdt as cdt
+
+    flat = _in_own_plane(ring[None] - ring[0])[0]
+    flat, first, corners = np.unique(flat, return_index=True, return_inverse=True)
+    sides = np.column_stack([corners, np.roll(corners, -1)]).astype(np.uintc)
+    mesh = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
+    )
+    try:
+        mesh.insert_vertices(np.column_stack([flat.real, flat.imag]))
+        mesh.insert_edges(np.ascontiguousarray(sides[sides[:, 0] != sides[:, 1]]))
+        mesh.erase_outer_triangles_and_holes()
+    except RuntimeError:
+        where = place(ring.mean(axis=0))
+        raise Fault(f"tangled cells: a face crosses itself at {where}. Mesh it again") from None
+    return first[mesh.triangles_array()["vertices"]]
 
 
 def _padded(kind: str, nodes: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import datetime
-import logging
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,12 @@ from femfg.problem import checks
 from femfg.problem.checks import Converted, Faults, Table, checked
 from femfg.problem.fields.formats.netcdf import Choice
 from femfg.problem.fields.formats.read import read
-from femfg.problem.fields.formats.times import SECONDS
+from femfg.problem.fields.formats.times import SECONDS, date_parts
 from femfg.problem.fields.plain import COMPUTED_UNDERSHOOT, AField, Field, as_field, mass_factor
 from femfg.problem.fields.raster import Raster, coordinates
+from femfg.problem.fields.setting import Setting
+from femfg.problem.fields.source import Source
 from femfg.problem.grid import Grid
-
-logger = logging.getLogger(__name__)
 
 
 def name(value: Any) -> str:
@@ -90,6 +91,7 @@ class PointData(Field):
 def _date(value: Any) -> str:
     if not isinstance(value, str | datetime.date | np.datetime64):
         raise checks.wrong('a date such as "1970-01-31"', value)
+    date_parts(str(value))
     return str(value)
 
 
@@ -102,16 +104,18 @@ def _picks[T](convert: Callable[[Any], T]) -> Callable[[Any], dict[str, T]]:
 
 
 class GridData(Field, eq=False):
-    """Values on a rectilinear grid, interpolated linearly, and scaled to ``mass`` if given.
+    """Values on a grid or a model's mesh, interpolated linearly, and scaled to ``mass`` if given.
 
-    ``file`` is a NetCDF, PNG, .npy or .npz file, an xarray object, or an array indexed [x, y] or
-    [t, x, y]. ``x``, ``y`` and ``t`` replace its coordinates; an axis with none spans the domain.
-    ``select`` and ``index`` pick along other dimensions, by coordinate and by position. Dates
-    become t in ``time_unit`` (seconds) since ``epoch`` (the first). See docs/data.md.
+    ``file`` is a NetCDF, Selafin, PNG, .npy or .npz file, a list or a wildcard of files that follow
+    each other in time, an xarray object, or an array indexed [x, y] or [t, x, y]. ``x``, ``y`` and
+    ``t`` replace its coordinates; an axis with none spans the domain. ``select`` and ``index`` pick
+    along other dimensions, by coordinate and by position. Dates become t in ``time_unit`` since
+    ``epoch``, which all data of a problem share. ``units`` and ``components`` replace what the file
+    says of its values, and ``fill`` stands for the missing ones. See docs/data.md.
     """
 
     key = "file"
-    file: str | os.PathLike[str] | ArrayLike | Table
+    file: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | ArrayLike | Table
     _: KW_ONLY
     variable: str | None = checked(name, default=None)
     x: Converted[ArrayLike | None, Array | None] = checked(coordinates, default=None)
@@ -121,46 +125,83 @@ class GridData(Field, eq=False):
     index: Mapping[str, int] | None = checked(_picks(checks.count(0)), default=None)
     epoch: Converted[str | datetime.date | None, str | None] = checked(_date, default=None)
     time_unit: str | None = checked(checks.choice(SECONDS), default=None)
+    units: str | None = checked(name, default=None)
+    components: str | None = checked(checks.choice(["east-north", "grid"]), default=None)
+    fill: float | None = checked(checks.number, default=None)
     mass: float | None = checked(checks.number, default=None)
 
     def _check(self, faults: Faults, sound: set[str]) -> None:
         faults.raise_any()
-        if isinstance(self.file, str | os.PathLike):
-            object.__setattr__(self, "file", Path(self.file).absolute())
-        elif isinstance(self.file, Raster):
-            self.__dict__["raster"] = self.file
+        file: Any = self.file
+        if isinstance(file, Raster):
+            self.__dict__.update(source=Source(file), raster=file)
             return
+        if isinstance(file, str | os.PathLike):
+            file = Path(file).absolute()
+        elif isinstance(file, list | tuple) and all(isinstance(f, str | os.PathLike) for f in file):
+            file = tuple(Path(each).absolute() for each in file)
+        object.__setattr__(self, "file", file)
         given = {axis: c for axis in "xyt" if (c := getattr(self, axis)) is not None}
-        picks = self.select or {}, self.index or {}
         with faults.at("file"):
-            choice = Choice(self.variable, *picks, self.epoch, self.time_unit)
-            self.__dict__["raster"] = read(self.file, choice, given)
+            source = read(file, Choice(self.variable, self.select or {}, self.index or {}), given)
+            if self.epoch and not (source.clock and source.clock.dated):
+                raise InputError("it has no dates that are used, so the epoch does not apply")
+            keys = ("epoch", "time_unit", "units", "components", "fill")
+            keyed = {key: value for key in keys if (value := getattr(self, key)) is not None}
+            derived = source.derived and self.units is None
+            self.__dict__["source"] = replace(source, **keyed, derived=derived)
 
     @property
+    def source(self) -> Source:
+        source: Source = self.__dict__["source"]
+        return source
+
+    def within(self, setting: Setting, quantity: str | None) -> GridData:
+        """Return a copy that is in the terms of a problem, to which it is some quantity."""
+        bound = copy.copy(self)
+        bound.__dict__.pop("raster", None)
+        bound.__dict__["setting"] = setting, quantity
+        return bound
+
+    @cached_property
     def raster(self) -> Raster:
-        raster: Raster = self.__dict__["raster"]
+        """The values in the terms of the problem that holds this field."""
+        setting, quantity = self.__dict__["setting"]
+        raster: Raster = setting.raster(self.source, quantity)
         return raster
+
+    def components_along(self, axis: int) -> dict[int, Field]:
+        """Return what it adds along each of the domain's axes, as a velocity's own ``axis``."""
+        parts: dict[int, Field] = {}
+        for along, raster in self.__dict__["setting"][0].turned(self.source, axis).items():
+            parts[along] = copy.copy(self)
+            parts[along].__dict__["raster"] = raster
+        return parts or {axis: self}
 
     @property
     def array(self) -> Array:
-        """All the values, with NaN where they are missing."""
-        return self.raster.read(*map(np.arange, self.raster.shape))
+        """All the values as the file has them, with NaN where they are missing."""
+        return self.source.raster.read(*map(np.arange, self.source.raster.shape))
 
     @property
     def steady(self) -> bool:
-        return "t" not in self.raster.axes
+        return "t" not in self.source.raster.axes
 
     @property
     def undershoot(self) -> float:
-        return COMPUTED_UNDERSHOOT if self.raster.computed else super().undershoot
+        return COMPUTED_UNDERSHOOT if self.source.raster.computed else super().undershoot
 
     def values(self, grid: Grid, t: float) -> Array:
-        if self.raster.doubt and not grid.geographic and "warned" not in self.__dict__:
-            self.__dict__["warned"] = True
-            logger.warning(self.raster.doubt)
-        values = self.raster.interpolate(grid, t)
+        if {"setting", "raster"} & set(self.__dict__):
+            raster = self.raster
+        else:
+            alone = Setting.of(grid.mesh, "lonlat" if grid.geographic else None, [self.source])
+            raster = alone.raster(self.source, None)
+        values = raster.interpolate(grid, t)
         return values if self.mass is None else values * mass_factor(grid, values, self.mass)
 
     def embedded(self) -> dict[str, Any]:
         """Return this field's table, with its data in place of its file."""
-        return {"file": self.raster} | ({} if self.mass is None else {"mass": self.mass})
+        unit, _, epoch = self.raster.about.get("clock", [""])[0].partition(" since ")
+        table = {"epoch": epoch, "time_unit": unit or self.time_unit, "mass": self.mass}
+        return {"file": self.raster} | {k: v for k, v in table.items() if v not in (None, "")}

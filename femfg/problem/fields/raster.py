@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +26,8 @@ SMALL = 2**18
 """Data with up to this many values are read at once, and stored whole."""
 FLAGS = ("centred", "computed")
 """The attributes of a `Raster` that a .npz file holds as single truth values."""
+ABOUT, FORMAT = "femfg", 2
+"""The text in a stored .npz file that holds its units and dates, and its version. 1 had none."""
 
 
 class _Window(NamedTuple):
@@ -50,13 +54,13 @@ class Raster:
     """Whether the values belong to cells, and so hold for half a cell beyond the last."""
     computed: bool = False
     """Whether the values are femfg's own, whose densities may dip below zero."""
-    doubt: str = ""
-    """What a user whose units are not known to be SI should be told."""
+    about: dict[str, Any] = field(default_factory=dict)
+    """What a stored copy must say of its units and its clock."""
     _recent: dict[tuple[bytes, ...], Array] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, values: Array, axes: dict[str, Array]) -> Raster:
-        return cls(values.shape, lambda *index: values[np.ix_(*index)], axes)
+        return cls(values.shape, partial(_take, values), axes)
 
     @property
     def names(self) -> str:
@@ -64,18 +68,33 @@ class Raster:
 
     def interpolate(self, grid: Grid, t: float) -> Array:
         """Return the values at the grid's places, linear along each axis. Collective."""
-        with together(grid.comm):
-            windows, places = self._windows(grid), _places(grid)
-            values = self._at(places, windows, t)
-            if grid.mesh.radius and np.ptp(windows[0].coordinates) >= 360:
-                values = self._over_poles(values, places, windows, t, grid.parity)
+        values = self._interpolate(grid, t)
         if place := grid.where(np.isnan(values)):
             when = f", t = {t:g}" * ("t" in self.axes)
             raise InputError(
                 f"the data are missing (masked or not finite) at {place}{when}, and no valid "
-                f"value lies within {REACH} grid cells. Keep the domain to the data, or fill them"
+                f"value lies within {REACH} grid cells. Keep the domain to the data, or give the "
+                "key fill"
             )
         return values
+
+    def _interpolate(self, grid: Grid, t: float) -> Array:
+        with together(grid.comm):
+            windows, places = self._windows(grid), places_of(grid)
+            values = self._at(places, windows, t)
+            if grid.mesh.radius and np.ptp(windows[0].coordinates) >= 360:
+                values = self._over_poles(values, places, windows, t, grid.parity)
+        return values
+
+    def finest(self, extent: Array) -> Array:
+        """Return the least spacing of the data along each axis of a domain of some ``extent``."""
+        sizes = dict(zip(self.names, self.shape, strict=True))
+        return np.array(
+            [
+                abs(np.diff(self.axes[name])).min() if name in self.axes else width / sizes[name]
+                for name, width in zip("xy", np.ptp(extent, axis=1), strict=False)
+            ]
+        )
 
     def _at(self, places: Array, windows: list[_Window], t: float) -> Array:
         from scipy import ndimage
@@ -103,19 +122,29 @@ class Raster:
 
     def arrays(self, grid: Grid, start: float, end: float) -> dict[str, Array]:
         """Return the arrays of a .npz file that gives the same field there and then."""
-        index, axes = [np.arange(size) for size in self.shape], dict(self.axes)
-        if math.prod(self.shape) > SMALL:
-            windows = self._windows(grid, spare=0.02)
-            if "t" in axes:
-                order = np.argsort(axes["t"])
-                windows.insert(0, _cut(_Window(order, axes["t"][order]), start, end, 1))
-            for axis, (name, window) in enumerate(zip(self.names, windows, strict=True)):
-                if name in axes:
-                    index[axis], axes[name] = window
-        names = {"x": "lon", "y": "lat"} if self.degrees else {}
-        arrays = {names.get(name, name): axis for name, axis in axes.items()}
+        index, arrays = self._window(grid, start, end)
         arrays["values"] = self._block(index, fill=False)
+        arrays[ABOUT] = np.array(json.dumps({"format": FORMAT} | self.about))
         return arrays | {flag: np.array(True) for flag in FLAGS if getattr(self, flag)}
+
+    def _window(self, grid: Grid, start: float, end: float) -> tuple[list[Array], dict[str, Array]]:
+        """Return the positions to store along each axis, and the arrays that place them."""
+        index, axes = self._times(start, end)
+        names = {"x": "lon", "y": "lat"} if self.degrees else {}
+        windows = self._windows(grid, spare=0.02) if math.prod(self.shape) > SMALL else None
+        for axis, (name, size) in enumerate(zip("xy", self.shape[len(index) :], strict=False)):
+            cut = windows[axis] if windows and name in self.axes else None
+            index.append(cut.positions if cut else np.arange(size))
+            if name in self.axes:
+                axes[names.get(name, name)] = cut.coordinates if cut else self.axes[name]
+        return index, axes
+
+    def _times(self, start: float, end: float) -> tuple[list[Array], dict[str, Array]]:
+        if "t" not in self.axes:
+            return [], {}
+        times = _Window(np.argsort(self.axes["t"]), np.sort(self.axes["t"]))
+        times = _cut(times, start, end, 1) if math.prod(self.shape) > SMALL else times
+        return [times.positions], {"t": times.coordinates}
 
     def _block(self, index: list[Array], fill: bool) -> Array:
         key = (bytes(fill), *(positions.tobytes() for positions in index))
@@ -123,18 +152,31 @@ class Raster:
             if 32 * (count := math.prod(map(len, index))) > machine_memory():
                 raise InputError(f"the {count:,} values needed do not fit in memory; thin them out")
             block = self.read(*index)
-            block = _filled(block[0] if "t" in self.axes else block) if fill else block
+            block = self._filled(block[0] if "t" in self.axes else block) if fill else block
         self._recent[key] = block
         if len(self._recent) > 4:
             del self._recent[next(iter(self._recent))]
         return block
+
+    def _filled(self, block: Array) -> Array:
+        """Fill gaps from the nearest valid value in reach. Ties go the same way in any window."""
+        gaps = np.argwhere(np.isnan(block))
+        if not len(gaps):
+            return block
+        filled, padded = block.copy(), np.pad(block, REACH, constant_values=np.nan)
+        offsets = itertools.product(range(-REACH, REACH + 1), repeat=block.ndim)
+        for distance, offset in sorted((math.hypot(*offset), offset) for offset in offsets):
+            if distance <= REACH:
+                filled[tuple(gaps.T)] = found = padded[tuple((gaps + offset + REACH).T)]
+                gaps = gaps[np.isnan(found)]
+        return filled
 
     def _levels(self, t: float) -> list[tuple[list[Array], float]]:
         """Return the positions in time that count at ``t``, each with its share."""
         if "t" not in self.axes:
             return [([], 1.0)]
         order = np.argsort(self.axes["t"])
-        _require_cover("t", self.axes["t"][order], t, t)
+        _require_cover("t", self.axes["t"][order], t, t, self.about.get("clock", [""])[0])
         before, share = divmod(np.interp(t, self.axes["t"][order], np.arange(len(order))), 1)
         shares = {int(before): 1 - share, int(before) + 1: share}
         return [([order[[n]]], part) for n, part in shares.items() if part]
@@ -151,30 +193,25 @@ class Raster:
                 "the data are on longitude and latitude, but the surface is no sphere about the "
                 "origin. Give them as the mesh's point data"
             )
-        if _in_degrees(grid) and self.degrees is False:
-            raise InputError(
-                "the data's axes are those of a map projection, but the domain is in longitude "
-                "and latitude. Regrid the data to those"
-            )
         nodes = dataclasses.replace(grid, points=grid.mesh.points.T).places[:2]
         nodes = map_extent(grid.mesh) if grid.mesh.radius else nodes
-        return [self._window(grid, axis, ends, spare) for axis, ends in enumerate(nodes)]
+        return [self._along(grid, axis, ends, spare) for axis, ends in enumerate(nodes)]
 
-    def _window(self, grid: Grid, axis: int, nodes: Array, spare: float) -> _Window:
+    def _along(self, grid: Grid, axis: int, nodes: Array, spare: float) -> _Window:
         name, low, high = "xy"[axis], nodes.min(), nodes.max()
         size, along = self.shape[self.names.index(name)], np.eye(grid.dim)[axis]
         periodic = not grid.geographic and any(
             np.allclose(abs(period) / (high - low), along) for period in grid.mesh.periods
         )
         given = self.axes.get(name)
-        degrees = given is not None and (_in_degrees(grid) or bool(self.degrees))
+        degrees = given is not None and (in_degrees(grid) or bool(self.degrees))
         if given is None:
             spaces = size if periodic or self.centred else size - 1
             given = low + (np.arange(size) + self.centred / 2) * (high - low) / spaces
         whole = _Window(np.argsort(given), np.sort(given))
         # Curved cells bulge beyond their nodes.
-        first = _places(grid)[axis].min(initial=low) - spare * (high - low)
-        last = _places(grid)[axis].max(initial=high) + spare * (high - low)
+        first = places_of(grid)[axis].min(initial=low) - spare * (high - low)
+        last = places_of(grid)[axis].max(initial=high) + spare * (high - low)
         if degrees and name == "x":
             if high - low > 361 or max(-low, high) > 720:
                 raise InputError(
@@ -194,11 +231,15 @@ class Raster:
         return _cut(whole, first, last, REACH + 1)
 
 
-def _in_degrees(grid: Grid) -> bool:
+def _take(values: Array, *index: Array) -> Array:
+    return values[np.ix_(*index)]
+
+
+def in_degrees(grid: Grid) -> bool:
     return grid.geographic or bool(grid.mesh.radius)
 
 
-def _places(grid: Grid) -> Array:
+def places_of(grid: Grid) -> Array:
     """Return the points on the data's axes. A surface that is no sphere is seen from above."""
     if grid.mesh.radius:
         return np.array([grid.coordinates["lon"], grid.coordinates["lat"]])
@@ -211,8 +252,10 @@ def _round_the_earth(whole: _Window, low: float, high: float) -> _Window:
     steps = np.diff(east)
     if len(steps) > 1:
         usual, widest = np.sort(steps)[-2:]
-        if widest > 2 * usual and 0 < 360 - np.ptp(east) < 1.01 * usual:
+        if widest > 2 * usual and -1e-3 * usual < 360 - np.ptp(east) < 1.01 * usual:
             split = int(steps.argmax()) + 1
+            if np.ptp(east) > 360 - 1e-3 * usual:  # The first meridian is also the last.
+                index, east, split = index[1:], east[1:], split - 1
             index, east = np.roll(index, -split), np.r_[east[split:], east[:split] + 360]
     turns = 0 if _covers(east, low, high) else round((low + high - east[0] - east[-1]) / 720)
     return _Window(index, east + 360 * turns)
@@ -241,27 +284,13 @@ def _covers(rising: Array, low: float, high: float) -> bool:
     return bool(rising[0] - slack <= low and high <= rising[-1] + slack)
 
 
-def _require_cover(name: str, rising: Array, low: float, high: float) -> None:
+def _require_cover(name: str, rising: Array, low: float, high: float, unit: str = "") -> None:
     if not _covers(rising, low, high):
         needed = f"{low:g}" if low == high else f"{low:g} to {high:g}"
         raise InputError(
             f"the data do not cover the domain: {name} runs from {rising[0]:g} to "
-            f"{rising[-1]:g}, but {needed} is needed"
+            f"{rising[-1]:g}, but {needed} is needed" + f". t counts {unit}" * bool(unit)
         )
-
-
-def _filled(block: Array) -> Array:
-    """Fill each gap from the nearest valid value in reach. Ties go the same way in any window."""
-    gaps = np.argwhere(np.isnan(block))
-    if not len(gaps):
-        return block
-    filled, padded = block.copy(), np.pad(block, REACH, constant_values=np.nan)
-    offsets = itertools.product(range(-REACH, REACH + 1), repeat=block.ndim)
-    for distance, offset in sorted((math.hypot(*offset), offset) for offset in offsets):
-        if distance <= REACH:
-            filled[tuple(gaps.T)] = found = padded[tuple((gaps + offset + REACH).T)]
-            gaps = gaps[np.isnan(found)]
-    return filled
 
 
 def real(value: object) -> Array:

@@ -1,1 +1,1 @@
-"""The files and objects that hold gridded data. Each becomes a `Raster`."""
+"""The files and objects that hold gridded data. Each becomes a `Source`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import logging
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +14,10 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
 from femfg.problem.checks import Faults
-from femfg.problem.fields.raster import FLAGS, Raster, coordinates, real
+from femfg.problem.fields.formats.times import Clock
+from femfg.problem.fields.raster import ABOUT, FLAGS, FORMAT, Raster, coordinates, real
+from femfg.problem.fields.source import Source
+from femfg.problem.fields.unstructured import ARRAYS, Unstructured
 
 logger = logging.getLogger(__name__)
 _AXES = {"x": ("x", "lon", "longitude"), "y": ("y", "lat", "latitude"), "t": ("t", "time")}
@@ -22,12 +26,21 @@ _AXES = {"x": ("x", "lon", "longitude"), "y": ("y", "lat", "latitude"), "t": ("t
 def load(path: Path) -> dict[str, Any]:
     with open(path, "rb") as stream:
         loaded = np.load(stream, allow_pickle=False)
-        return {"values": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        named = {"values": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    if others := [key for key, value in named.items() if isinstance(value, bytes)]:
+        raise InputError(f"it is a ZIP archive that holds {others[0]}; unpack it")
+    return named
 
 
-def from_arrays(named: Mapping[str, Any], variable: str | None, given: dict[str, Array]) -> Raster:
-    """Return the raster of some named arrays. The ``given`` coordinates replace theirs."""
+def from_arrays(named: Mapping[str, Any], variable: str | None, given: dict[str, Array]) -> Source:
+    """Read some named arrays. The ``given`` coordinates replace theirs."""
     left, axes, faults, degrees = dict(named), dict(given), Faults(), None
+    about = json.loads(str(left.pop(ABOUT, "{}")))
+    if about.get("format", FORMAT) != FORMAT:
+        raise InputError(f"the data have format {about['format']}, but this femfg reads {FORMAT}")
+    cells: dict[str, Any] = {
+        key: np.asarray(left.pop(key)) for key in ARRAYS if key in left and about
+    }
     if variable is None:
         data = [key for key in left if not any(key in names for names in _AXES.values())]
         data = data or [key for key in left if key not in _AXES]
@@ -51,7 +64,11 @@ def from_arrays(named: Mapping[str, Any], variable: str | None, given: dict[str,
     }
     raster = dataclasses.replace(Raster.of(values, axes), degrees=degrees, **flags)
     _refuse_unused(left, raster, chosen=variable is not None)
-    return raster
+    if cells:
+        cells |= flags | {"axis": about["axis"], "degrees": about["degrees"]}
+        raster = Unstructured(raster.shape, raster.read, axes, **cells)
+    clock = Clock(axes["t"], *about["clock"]) if "clock" in about and "t" not in given else None
+    return Source(raster, units=about.get("units", ""), length=about.get("length"), clock=clock)
 
 
 def _refuse_unused(unused: Mapping[str, Any], raster: Raster, chosen: bool) -> None:

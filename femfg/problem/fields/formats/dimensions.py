@@ -9,54 +9,38 @@ from typing import Any
 import numpy as np
 
 from femfg.errors import InputError, suggestion
+from femfg.mesh.formats.netcdf import AXIS, kind, positions, text
 from femfg.problem import checks
 from femfg.problem.fields.formats.times import Clock
 
-AXIS = {"lon": "x", "lat": "y", "x": "x", "y": "y", "t": "t"}
-"""The model's axis for each kind of coordinate."""
-_BY_ATTRIBUTE = [
-    ("standard_name", "(projection_x_(angular_)?coordinate|grid_longitude)", "x"),
-    ("standard_name", "(projection_y_(angular_)?coordinate|grid_latitude)", "y"),
-    ("standard_name", "longitude", "lon"),
-    ("standard_name", "latitude", "lat"),
-    ("units", "degrees?[_ ]?e(ast)?", "lon"),
-    ("units", "degrees?[_ ]?n(orth)?", "lat"),
-    ("standard_name", "time|forecast_period", "t"),
-    ("units", r"\w+ since .*", "t"),
-]
-_BY_NAME = {
-    "lon": r"(nav_)?lon(g|gitude)?s?(_\w+)?",
-    "lat": r"(nav_)?lat(itude)?s?(_\w+)?",
-    "x": "x|easting|rlon",
-    "y": "y|northing|rlat",
-    "t": r"t|(\w+_)?time(_\w+|\d*)",
+_COUNTERS = {
+    "x": r"(xi|n?i|n?x|nlon|west_east)(_\w+)?",
+    "y": r"(eta|n?j|n?y|nlat|south_north)(_\w+)?",
 }
+_STAGGERED = r"xi_(u|psi)|eta_(v|psi)"
+"""The dimensions of ROMS whose points lie halfway between those of xi_rho or eta_rho."""
 
 
-def kind(coordinate: Any) -> str | None:
-    """Return what an xarray coordinate is, as a key of `AXIS`. Attributes count before names."""
-    said = {key: str(value).strip().lower() for key, value in coordinate.attrs.items()}
-    for key, pattern, found in _BY_ATTRIBUTE:
-        if re.fullmatch(pattern, said.get(key, "")):
-            return found
-    name = str(coordinate.name).lower()
-    named = next((key for key, pattern in _BY_NAME.items() if re.fullmatch(pattern, name)), None)
-    if "axis" in said and AXIS.get(named or "") != said["axis"]:
-        return AXIS.get(said["axis"])
-    first = coordinate.values.flat[0] if coordinate.dtype == object and coordinate.size else None
-    return "t" if coordinate.dtype.kind in "mM" or hasattr(first, "calendar") else named
+class NeedsPick(InputError):
+    """A variable has a dimension that is neither space nor time."""
+
+    dim: str
 
 
-def is_projected(coordinate: Any) -> bool:
-    """Tell whether a coordinate says that it is a length, or an angle round another pole."""
-    said = f"{coordinate.name} {coordinate.attrs.get('standard_name')}"
-    length = re.fullmatch("(k|kilo)?m(eters?|etres?)?", str(coordinate.attrs.get("units")))
-    return bool(length or re.search("rlon|projection_|grid_", said))
+def require_only(field: Any, known: list[str | None]) -> None:
+    for dim in (dim for dim in field.dims if dim not in known):
+        error = NeedsPick(
+            f"the dimension {dim!r} of {field.name!r}, of length {field.sizes[dim]}, is not x, y "
+            f"or time. Pick one of its values, as select = {{ {dim} = VALUE }} or "
+            f"index = {{ {dim} = 0 }}, or rename it"
+        )
+        error.dim = dim
+        raise error
 
 
 def pick(data: Any, name: str, select: Mapping[str, Any], index: Mapping[str, int]) -> Any:
     """Drop a variable's dimensions: by coordinate, by position, and those of length 1."""
-    positions = {}
+    picked = {}
     for key, value in [*select.items(), *index.items()]:
         known = [str(dim) for dim in data[name].dims]
         known += [str(one) for one in data[name].coords if not data[one].ndim]
@@ -64,22 +48,22 @@ def pick(data: Any, name: str, select: Mapping[str, Any], index: Mapping[str, in
         found = found or [dim for dim in known if key == "time" and kind(data[dim]) == "t"]
         if not found:
             raise InputError(f"{name!r} has no dimension {key!r}. {suggestion(key, known)}")
-        if (dim := key if key in found else found[0]) in positions:
+        if (dim := key if key in found else found[0]) in picked:
             raise InputError(f"the dimension {dim!r} is picked twice")
-        positions[dim] = value if key in index else _position(data, dim, value)
-        if positions[dim] >= (size := data[dim].size):
+        picked[dim] = value if key in index else _position(data, name, dim, value)
+        if picked[dim] >= (size := data.sizes.get(dim, 1)):
             raise InputError(f"the index of {dim!r} runs from 0 to {size - 1}, not to {value}")
     single = {dim: 0 for dim, size in data[name].sizes.items() if size == 1}
-    return data.isel(single | positions, missing_dims="ignore")
+    return data.isel(single | picked, missing_dims="ignore")
 
 
-def _position(data: Any, dim: str, value: Any) -> int:
-    if dim not in data.variables:
+def _position(data: Any, name: str, dim: str, value: Any) -> int:
+    if dim not in data.variables or data[dim].ndim > 1:
         raise InputError(f"the dimension {dim!r} has no coordinates; pick with index")
     have = np.ravel(data[dim].values)
     if not checks.is_number(value):
         if kind(data[dim]) == "t":
-            return Clock(data[dim]).position(str(value))
+            return Clock.of(data, name, dim).position(str(value))
         near = have.astype(str) == str(value)
     elif have.dtype.kind in "iuf":
         step = abs(np.diff(have.astype(float))).min(initial=np.inf)
@@ -92,48 +76,101 @@ def _position(data: Any, dim: str, value: Any) -> int:
     return int(near.argmax())
 
 
-def find_axes(data: Any, name: str) -> dict[str, tuple[str, Any]]:
-    """Return the dimension and its 1D coordinate, or None, for each of the model's axes."""
-    field, axes = data[name], {}
-    others = [data[key] for key in [*field.coords, *data.variables] if key != name]
-    others = [c for c in others if c.ndim in (1, 2) and set(c.dims) <= set(field.dims)]
-    for dim in field.dims:
-        own = data[dim]
-        counts = own.dtype.kind in "iuf" and not own.attrs.get("units") and own.size > 0
-        counts = counts and own[0] in (0, 1) and (np.diff(own) == 1).all()
-        if kind(own) is None or dim not in data.variables or counts:
-            own = _auxiliary(dim, [c for c in others if c.name != dim], own)
-        if (axis := AXIS.get(kind(own) or "")) is None or axis in axes:
-            raise InputError(
-                f"the dimension {dim!r} of {name!r}, of length {own.size}, is not x, y or time"
-                f"{' alone' * (axis in axes)}. Pick one of its values, as "
-                f"select = {{ {dim} = VALUE }} or index = {{ {dim} = 0 }}, or rename it"
-            )
-        axes[axis] = (dim, own if own.name in data.variables else None)
-    return axes
+def _candidates(data: Any, name: str) -> list[Any]:
+    """Return the coordinates that a variable may have, the likeliest first and counters last."""
+    field = data[name]
+    listed = text(field, "coordinates").split()
+    keys = dict.fromkeys([*field.dims, *listed, *field.coords, *data.variables])
+    found = [data[k] for k in keys if k != name and (k in data.variables or k in field.dims)]
+    found = [c for c in found if c.ndim and set(c.dims) <= set(field.dims) and kind(c)]
+    return sorted(found, key=_counts)
 
 
-def _auxiliary(dim: str, others: list[Any], own: Any) -> Any:
-    """Return the coordinate that stands in for a dimension's ``own``, if there is one."""
-    found: dict[str, Any] = {}
-    curved = []
-    for other in others:
-        what = kind(other)
-        if dim not in other.dims or what is None or (other.ndim == 2 and what == "t"):
+def _counts(own: Any) -> bool:
+    """Tell whether a coordinate only numbers the points along its dimension."""
+    if own.dims != (own.name,) or own.dtype.kind not in "iuf":
+        return False
+    if said := text(own, "standard_name") + text(own, "units"):
+        return "index" in said
+    return bool((np.diff(own) == 1).all() and (own[0] in (0, 1) or kind(own) in ("x", "y")))
+
+
+def find_time(data: Any, name: str) -> Any:
+    """Return a variable's time coordinate, which may be a bare dimension, or None."""
+    return next((c for c in _candidates(data, name) if c.ndim == 1 and kind(c) == "t"), None)
+
+
+def find_places(data: Any, name: str, time: str | None) -> tuple[list[Any], list[Any] | None]:
+    """Return a variable's x and perhaps y, and its longitudes and latitudes if it has these."""
+    found: dict[str | None, Any] = {}
+    counters: dict[str | None, Any] = {}
+    for other in _candidates(data, name):
+        if (what := kind(other)) == "t" or what in found or other.dims == (time,):
             continue
-        if other.ndim == 1:
-            found.setdefault(AXIS[what], other)
+        if _counts(other):
+            counters.setdefault(AXIS[str(what)], other)
             continue
-        table = other.transpose(dim, ...).values
+        if time in other.dims:
+            if not other.isel({time: 0}).variable.equals(other.isel({time: -1}).variable):
+                raise InputError(f"its {other.name} moves in time; pick one time")
+            other = other.isel({time: 0})
+        # A packed file may have lost a coordinate, and hold one number in its place.
+        if other.ndim == 1 or (other.ndim == 2 and other.min() < other.max()):
+            found[what] = _reduced(other)
+    for what, other in _between_centres(data, name).items():
+        found.setdefault(what, _reduced(other))
+    axes = []
+    for plane, earth in (("x", "lon"), ("y", "lat")):
+        options = [found[what] for what in (plane, earth) if what in found]
+        options.sort(key=lambda c: c.name not in data[name].dims)
+        options += [counters[plane]] if plane in counters else []
+        axes += options[:1]
+        if not options:
+            break
+    return axes, [found["lon"], found["lat"]] if {"lon", "lat"} <= set(found) else None
+
+
+def _reduced(coordinate: Any) -> Any:
+    """Return a 2D coordinate as a 1D one, if it varies along one dimension only."""
+    for dim in coordinate.dims if coordinate.ndim == 2 else ():
+        table = coordinate.transpose(dim, ...).values
         along, across = (np.ptp(table, axis=axis).max() for axis in (0, 1))
         if across <= 1e-3 * along / len(table):
-            found.setdefault(AXIS[what], other.transpose(dim, ...)[:, 0])
-        elif not along <= 1e-3 * across / table.shape[1]:
-            curved.append(str(other.name))
-    if curved or {"x", "y"} <= set(found):
-        names = " and ".join(dict.fromkeys(curved or [str(c.name) for c in found.values()]))
-        raise InputError(
-            f"its {names} describe {'a curvilinear grid' if curved else 'scattered points'}, "
-            "but a field needs one coordinate along each axis. Regrid it"
+            return coordinate.transpose(dim, ...)[:, 0]
+    return coordinate
+
+
+def _between_centres(data: Any, name: str) -> dict[str | None, Any]:
+    """Return the places of the staggered points of ROMS, from those of its cells' centres."""
+    import xarray
+    from scipy.interpolate import make_interp_spline
+
+    dims = {re.sub("_.*", "_rho", d): d for d in data[name].dims if re.match("(xi|eta)_", str(d))}
+    found: dict[str | None, Any] = {}
+    for key in ("lon_rho", "lat_rho", "x_rho", "y_rho"):
+        if key not in data.variables or set(data[key].dims) != set(dims):
+            continue
+        centres, values = data[key], positions(data[key])
+        for axis, dim in enumerate(centres.dims):
+            if (own := dims[dim]) == dim:
+                continue
+            given, wanted = data[dim].values, data[own].values
+            if not (text(data[own], "standard_name") and dim in data.variables):
+                given = np.arange(len(given))
+                wanted = np.arange(len(wanted)) + 0.5 * bool(re.fullmatch(_STAGGERED, own))
+            values = np.unwrap(values, axis=axis, period=360) if key == "lon_rho" else values
+            values = make_interp_spline(given, values, 1, axis=axis, check_finite=False)(wanted)
+        unit = {"units": text(centres, "units")} if key[0] in "xy" else {}
+        found[kind(centres)] = xarray.DataArray(
+            values, dims=[dims[dim] for dim in centres.dims], name=key, attrs=unit
         )
-    return next(iter(found.values()), own)
+    return found
+
+
+def grid_dimensions(field: Any, axes: list[Any]) -> list[str]:
+    """Return the dimensions that some coordinates span, with the grid's own x first."""
+    if all(axis.ndim == 1 for axis in axes):
+        return list(dict.fromkeys(axis.dims[0] for axis in axes))
+    dims = [dim for dim in field.dims if any(dim in axis.dims for axis in axes)]
+    named = (re.fullmatch(_COUNTERS[a], str(d).lower()) for a, d in zip("xy", dims, strict=False))
+    return dims if any(named) else dims[::-1]

@@ -1,62 +1,51 @@
-"""NetCDF files and xarray objects, by the CF conventions."""
+"""NetCDF files and xarray objects, by the CF and UGRID conventions."""
 
 from __future__ import annotations
 
-import dataclasses
-import logging
-import warnings
-from collections.abc import Mapping
-from contextlib import ExitStack
-from pathlib import Path
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
+from femfg.mesh.formats import netcdf
+from femfg.mesh.formats.netcdf import kind, positions, text
+from femfg.mesh.formats.ugrid import topologies
+from femfg.mesh.graph import expand
+from femfg.mesh.mending.uniform import concave_triangles
+from femfg.mesh.projection import compass
+from femfg.mesh.units import is_lonlat, reference_system
 from femfg.problem.checks import Faults
-from femfg.problem.fields.formats.dimensions import find_axes, is_projected, kind, pick
+from femfg.problem.fields.formats import variables
+from femfg.problem.fields.formats.dimensions import (
+    find_places,
+    find_time,
+    grid_dimensions,
+    pick,
+    require_only,
+)
 from femfg.problem.fields.formats.times import Clock
-from femfg.problem.fields.raster import SMALL, Raster, coordinates, real
+from femfg.problem.fields.raster import Raster, coordinates
+from femfg.problem.fields.source import Source
 
-logger = logging.getLogger(__name__)
 _BOUNDS = ("bounds", "climatology")
-_LONGEST = 10**8
-"""A longer dimension is damage, or the nodes of a mesh; reading along it could fill the memory."""
-_AT_ONCE = 16 * SMALL
-"""Up to this many values are read at once, after which the file is free to change."""
+_ALONG_GRID = r"(\b|_)[xyij](\b|_)|momentum|grid|along"
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Choice:
     """The keys of a field that say what to take from a dataset."""
 
     variable: str | None
     select: Mapping[str, Any]
     index: Mapping[str, int]
-    epoch: str | None
-    time_unit: str | None
 
 
-def read_netcdf(path: Path, choice: Choice, given: dict[str, Array]) -> Raster:
-    """Read a variable of a file. Only a big one keeps the file open."""
-    import xarray
-
-    with ExitStack() as opened:
-        data = xarray.open_dataset(
-            path, engine="netcdf4", decode_cf=False, cache=False, create_default_indexes=False
-        )
-        opened.enter_context(data)
-        if max(data.sizes.values(), default=0) > _LONGEST:
-            raise InputError(f"has dimensions too long for a grid: {dict(data.sizes)}")
-        raster = from_xarray(data, choice, given)
-        if np.prod(raster.shape, dtype=float) > _AT_ONCE:
-            opened.pop_all()
-        return raster
-
-
-def from_xarray(source: Any, choice: Choice, given: dict[str, Array]) -> Raster:
-    """Return the raster of a Dataset or a DataArray. The ``given`` coordinates replace its own."""
+def from_xarray(source: Any, choice: Choice, given: dict[str, Array]) -> Source:
+    """Read a Dataset or a DataArray. The ``given`` coordinates replace its own."""
     import xarray
 
     if isinstance(source, xarray.DataArray):
@@ -64,57 +53,64 @@ def from_xarray(source: Any, choice: Choice, given: dict[str, Array]) -> Raster:
         source = source.to_dataset(name="values" if unnamed else source.name)
     if not isinstance(source, xarray.Dataset):
         raise InputError(f"give a DataArray or a Dataset, not a {type(source).__name__}")
-    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-        data = xarray.decode_cf(source, decode_times=False, decode_timedelta=False)
-    name = _name(data, choice.variable)
-    data = pick(data, name, choice.select, choice.index)
-    found, axes, doubt, faults = find_axes(data, name), dict(given), "", Faults()
-    if "x" not in found or set(given) - set(found):
-        lacking = min({"x", *given} - set(found))
-        raise InputError(f"{name!r} has the dimensions {data[name].dims}, and none is {lacking}")
-    own = {axis: c for axis, (_, c) in found.items() if axis not in given}
-    if (choice.epoch or choice.time_unit) and "t" not in own:
-        raise InputError("its times are not used, so epoch and time_unit do not apply")
-    for axis, coordinate in own.items():
-        dim = found[axis][0]
-        if coordinate is None:
-            beside = [key for key in data.variables if key != name and data[key].dims == (dim,)]
-            if dim.lower() not in ("x", "y") or beside:
-                raise InputError(f"the dimension {dim!r} has no coordinates; give them as {axis}")
-            continue
-        numbers = coordinate.values
-        if axis == "t":
-            clock = Clock(coordinate)
-            numbers = clock.model_times(choice.time_unit, choice.epoch)
-            if clock.has_unit and not choice.time_unit and not clock.units.startswith("s"):
-                doubt = f"the times of {name!r} are taken in seconds; set time_unit to t's unit"
-        with faults.at(f"its coordinate {coordinate.name!r}"):
-            axes[axis] = coordinates(numbers, longitude=kind(coordinate) == "lon")
-    faults.raise_any()
-    field, dims = data[name].variable, [found[axis][0] for axis in "txy" if axis in found]
+    name = _name(netcdf.decoded(source), choice.variable)
+    found = from_datasets([variables.revalidated(source, name)], choice, given)
+    return replace(found, derived="source" not in source[name].encoding)
 
-    def read(*index: Array) -> Array:
-        # A lazy transpose would make xarray fetch the values one by one.
-        values = _read(field, name, tuple(index[dims.index(dim)] for dim in field.dims))
-        return values.transpose(field.get_axis_num(dims))
 
-    raster = Raster(tuple(field.sizes[dim] for dim in dims), read, axes)
-    if field.size <= _AT_ONCE:
-        raster = Raster.of(read(*map(np.arange, raster.shape)), axes)
-    degrees, centred = None, False
-    if (x := own.get("x")) is not None:
-        degrees = False if is_projected(x) else kind(x) == "lon" or None
-        centred = "bounds" in x.attrs | x.encoding or str(data.attrs.get("node_offset"))[0] == "1"
-    computed = str(field.attrs.get("source")).startswith("femfg ")
-    return dataclasses.replace(
-        raster, degrees=degrees, centred=centred, computed=computed, doubt=doubt
-    )
+def from_datasets(datasets: Sequence[Any], choice: Choice, given: dict[str, Array]) -> Source:
+    """Read a variable of one dataset, or of several that follow each other in time."""
+    datasets = [netcdf.decoded(data) for data in datasets]
+    name = _name(datasets[0], choice.variable)
+    if any(name not in data for data in datasets):
+        raise InputError(f"only some of the files have the variable {name!r}")
+    before = datasets[0][name].dims
+    datasets = _picked(datasets, name, choice)
+    data, field = datasets[0], datasets[0][name]
+    if field.dtype.kind not in "biuf":
+        raise InputError(f"must hold real numbers, not {field.dtype}")
+    time = find_time(data, name)
+    along = None if time is None else time.dims[0]
+    source, dims, placing = _placed(data, name, along, given)
+    clock = levels = None
+    if len(datasets) > 1:
+        for other in datasets[1:]:
+            _require_alike(data, other, name, dims, placing)
+        clock, levels = variables.joined([variables.clock_of(d, name, before) for d in datasets])
+    elif time is not None:
+        levels = np.column_stack([np.zeros(time.size, dtype=int), np.arange(time.size)])
+        if "t" not in given and time.name not in data.variables:
+            raise InputError(f"the dimension {along!r} has no coordinates; give them as t")
+        clock = None if "t" in given else Clock.of(data, name, time.name)
+    axes = source.raster.axes | given
+    if "t" in given and levels is None:
+        raise InputError(f"{name!r} has the dimensions {field.dims}, and none is t")
+    if clock is not None and "t" not in given:
+        faults = Faults()
+        with faults.at("its time coordinate"):
+            axes["t"] = coordinates(clock.numbers)
+        faults.raise_any()
+        _ = clock.has_unit and clock.step and clock.dated and clock.date(clock.numbers[0])
+        source = replace(source, clock=clock)
+    shape = (*(() if levels is None else (len(levels),)), *source.raster.shape)
+    fields = [each[name].variable for each in datasets]
+    read = variables.Variables(name, fields, dims, levels, variables.lost_land(data, name, dims))
+    raster = replace(source.raster, shape=shape, read=read, axes=axes)
+    if np.prod(shape, dtype=float) <= variables.AT_ONCE:
+        raster = replace(raster, read=Raster.of(read(*map(np.arange, shape)), axes).read)
+    raster = replace(raster, computed=text(field, "source").startswith("femfg "))
+    units, components = text(field, "units"), _components(data, field)
+    return replace(source, raster=raster, name=name, units=units, components=components)
+
+
+def field_names(data: Any) -> list[Any]:
+    """Return the variables that are neither coordinates nor their bounds."""
+    bounds = {text(v, key) for v in data.variables.values() for key in _BOUNDS}
+    return [k for k, v in data.data_vars.items() if v.ndim and k not in bounds and not kind(v)]
 
 
 def _name(data: Any, wanted: str | None) -> Any:
-    bounds = {str(v.attrs.get(key)) for v in data.variables.values() for key in _BOUNDS}
-    names = [k for k, v in data.data_vars.items() if v.ndim and k not in bounds and not kind(v)]
-    names = names or list(data.data_vars)
+    names = field_names(data) or list(data.data_vars)
     if wanted in data.data_vars or (wanted is None and len(names) == 1):
         return names[0] if wanted is None else wanted
     if wanted is None:
@@ -124,45 +120,160 @@ def _name(data: Any, wanted: str | None) -> Any:
     raise InputError(f"has no variable {wanted!r}. {suggestion(wanted, map(str, names))}")
 
 
-def _read(field: Any, name: str, index: tuple[Array, ...]) -> Array:
-    """Read some positions along each axis, with NaN for all that is not valid."""
-    import netCDF4
+def _picked(datasets: Sequence[Any], name: str, choice: Choice) -> list[Any]:
+    """Pick in every dataset. If a time is picked, only one of them may have it."""
+    first = datasets[0]
+    keys = [*choice.select, *choice.index]
+    if not any(k == "time" or (k in first.dims and kind(first[k]) == "t") for k in keys):
+        return [pick(data, name, choice.select, choice.index) for data in datasets]
+    found, faults = [], Faults()
+    for data in datasets:
+        with faults.at(""):
+            found.append(pick(data, name, choice.select, choice.index))
+    if len(found) > 1:
+        raise InputError(f"{len(found)} of the files have the time that is picked; name one")
+    if not found:
+        raise InputError(*dict.fromkeys([faults.lines[0], faults.lines[-1]]))
+    return found
 
-    try:
-        values = real(_gathered(field, index))
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"the values of {name!r} are damaged or gone ({error})") from None
-    packing, stored = field.encoding, np.dtype(field.encoding.get("dtype", field.dtype))
-    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
-    slack = abs(scale) / 2 if stored.kind in "iu" else 0.0
-    # What was never written holds the library's own fill value, unless the file names another.
-    values[np.isfinite(values) & (abs(values) > 9.9e36)] = np.nan
-    if "_FillValue" not in packing and "source" in packing and stored.str[1:] in ("i2", "i4"):
-        unwritten = float(netCDF4.default_fillvals[stored.str[1:]]) * scale + offset
-        values[abs(values - unwritten) < slack] = np.nan
-    limits = field.attrs.get("valid_range", (None, None))
-    limits = [field.attrs.get("valid_min", limits[0]), field.attrs.get("valid_max", limits[-1])]
-    for limit, sign in zip(limits, (-1, 1), strict=True):
-        if limit is None:
+
+def _placed(
+    data: Any, name: str, time: str | None, given: dict[str, Array]
+) -> tuple[Source, list[str], list[Any]]:
+    """Return a source that lacks its values, its dimensions in space, and its coordinates."""
+    field = data[name]
+    cells = columns = mapping = None
+    for mesh in topologies(data):
+        faces, face_dim = mesh.connectivity("face")
+        if dims := [dim for dim in (mesh.node_dim, face_dim) if dim in field.dims][:1]:
+            axes, lonlat = mesh.axes[:2], mesh.lonlat
+            cells, owners = _convex_cells(faces, axes)
+            columns = np.broadcast_to(owners[:, None], cells.shape) if face_dim in dims else cells
+            mapping = netcdf.grid_mapping(data, field, mesh.variable, *data.variables.values())
+            layout = axes[0]
+            break
+    else:
+        axes, lonlat = find_places(data, name, time)
+        dims = grid_dimensions(field, axes)
+        mapping = netcdf.grid_mapping(data, field)
+        layout = field
+        if len(dims) < len(axes):
+            raise InputError(
+                f"its {axes[0].name} and {axes[1].name} describe scattered points, but a field "
+                "needs a grid, or the nodes or faces of a UGRID mesh"
+            )
+    require_only(field, [*dims, time])
+    straight = cells is None and all(axis.ndim == 1 for axis in axes)
+    if lacking := ({"x", *given} - {"t", *"xy"[: len(axes)]}) or (
+        not straight and {*given} - {"t"}
+    ):
+        raise InputError(f"{name!r} has the dimensions {field.dims}, and none is {min(lacking)}")
+
+    def spread(pair: list[Any]) -> tuple[Array, ...]:
+        sizes = {dim: layout.sizes[dim] for dim in (dims if cells is None else layout.dims)}
+        return tuple(c.variable.copy(data=positions(c)).set_dims(sizes).values for c in pair)
+
+    shape = tuple(field.sizes[dim] for dim in dims)
+    own = _axes(data, name, axes, given, mapping) if straight else {}
+    raster = replace(Raster.of(np.empty(0), own), shape=shape)
+    source = Source(raster, nodes=None if straight else spread(axes), cells=cells, columns=columns)
+    placing = [*axes, *(lonlat or [])]
+    if "x" in given or (straight and "x" not in own):
+        return source, dims, placing
+    x = axes[0]
+    degrees = False if netcdf.is_projected(x) else kind(x) == "lon" or None
+    # Longitudes that are not the axes themselves are true ones, whatever the projection.
+    if mapping and degrees is not False and (straight or not degrees):
+        degrees = mapping.get("grid_mapping_name") == "latitude_longitude" or (
+            degrees and mapping.get("grid_mapping_name") != "rotated_latitude_longitude"
+        )
+        if degrees is None and {"crs_wkt", "spatial_ref"} & set(mapping):
+            degrees = is_lonlat(reference_system(mapping))
+    if not degrees:
+        apart = lonlat is not None and lonlat[0].name != x.name
+        degrees = False if apart or mapping else degrees
+        source = replace(
+            source, mapping=mapping, lonlat=spread(lonlat) if apart and lonlat else None
+        )
+    centred = bool(text(x, "bounds")) or text(data, "node_offset")[:1] == "1"
+    centred |= x.name not in data.variables or _is_staggered(field)
+    raster = replace(raster, degrees=degrees, centred=centred)
+    return replace(source, raster=raster, length=netcdf.length_unit(x)), dims, placing
+
+
+def _axes(
+    data: Any, name: str, axes: list[Any], given: dict[str, Array], mapping: dict[str, Any] | None
+) -> dict[str, Array]:
+    """Return the coordinates of a rectilinear grid. An axis that has none spans the domain."""
+    found, faults = {}, Faults()
+    corner = [float(word) for word in str((mapping or {}).get("GeoTransform", "")).split()]
+    for axis, own in zip("xy", axes, strict=False):
+        (dim,) = own.dims
+        beside = [key for key in data.variables if key != name and data[key].dims == (dim,)]
+        if axis in given:
             continue
-        limit = np.asarray(limit)
-        if limit.dtype.kind == "i" and str(packing.get("_Unsigned")).lower() == "true":
-            limit = limit.astype(f"u{stored.itemsize}")
-        # Limits are packed as the values are, unless their type says otherwise.
-        if limit.dtype.kind in "iu" or stored.kind == "f":
-            limit, sign = float(limit) * scale + offset, sign * np.sign(scale)
-        beyond = sign * (values - float(limit)) > (slack or 1.2e-7 * abs(float(limit)))
-        if beyond.any():
-            logger.warning("values of %r beyond its valid limit %g count as missing", name, limit)
-            values[beyond] = np.nan
-    return values
+        if own.name in data.variables and "index" not in text(own, "standard_name"):
+            with faults.at(f"its coordinate {own.name!r}"):
+                found[axis] = coordinates(positions(own), longitude=kind(own) == "lon")
+        elif len(corner) == 6 and corner[2] == corner[4] == 0:
+            start, step = corner[:2] if axis == "x" else corner[3::2]
+            found[axis] = start + step * (np.arange(own.size) + 0.5)
+        elif str(dim).lower() not in ("x", "y") or beside or mapping:
+            raise InputError(f"the dimension {dim!r} has no coordinates; give them as {axis}")
+    faults.raise_any()
+    return found
 
 
-def _gathered(field: Any, index: tuple[Array, ...], axis: int = 0) -> Array:
-    """Read by slices, which is far faster than by lists of positions."""
-    if axis == len(index):
-        return np.asarray(field.values)
-    needed, back = np.unique(index[axis], return_inverse=True)
-    runs = np.split(needed, np.flatnonzero(np.diff(needed) > 1) + 1)
-    parts = [field.isel({field.dims[axis]: slice(run[0], run[-1] + 1)}) for run in runs]
-    return np.concatenate([_gathered(p, index, axis + 1) for p in parts], axis).take(back, axis)
+def _convex_cells(faces: Array, axes: list[Any]) -> tuple[Array, Array]:
+    """Return a mesh's faces as convex quadrilaterals or else triangles, and the face of each."""
+    if faces.max(initial=0) >= axes[0].size:
+        raise InputError("the file is damaged: a face uses a node that is not listed")
+    faces = np.take_along_axis(faces, np.argsort(faces < 0, axis=1, kind="stable"), 1)
+    sizes, concave = (faces >= 0).sum(axis=1), {}
+    nodes = np.column_stack([positions(axis) for axis in axes])
+    nodes = compass(nodes)[:, 2] if kind(axes[0]) == "lon" else np.pad(nodes, [(0, 0), (0, 1)])
+    for size in np.unique(sizes[sizes > 3]):
+        rings = nodes[faces[sizes == size, :size]]
+        sides = np.roll(rings, -1, axis=1) - rings
+        turns = np.cross(sides, np.roll(sides, -1, axis=1))
+        bent = (np.einsum("fci,fi->fc", turns, turns.sum(axis=1)) < 0).any(axis=1)
+        for face, ring in zip(np.flatnonzero(sizes == size)[bent], rings[bent], strict=True):
+            concave[face] = faces[face, concave_triangles(ring)]
+    if (sizes == 4).all() and not concave:
+        return faces[:, :4], np.arange(len(faces))
+    sizes[list(concave)] = 0
+    owners, step = expand((sizes - 2).clip(min=0))
+    fans = faces[owners[:, None], np.column_stack([0 * step, step + 1, step + 2])]
+    more = [np.full(len(cells), face) for face, cells in concave.items()]
+    return np.concatenate([fans, *concave.values()]), np.concatenate([owners, *more])
+
+
+def _require_alike(first: Any, other: Any, name: str, dims: list[str], placing: list[Any]) -> None:
+    """Compare two files' units, and their grids at some of the points."""
+    if len(units := {text(data[name], "units") for data in (first, other)}) > 1:
+        raise InputError(f"the files give {name!r} in {' and '.join(map(repr, sorted(units)))}")
+    same = all(first.sizes[dim] == other[name].sizes.get(dim) for dim in dims)
+    same &= other[name].ndim - len(dims) == (find_time(other, name) is not None)
+    for own in placing:
+        some = {d: slice(None, None, 1 + first.sizes[d] // 16) for d in first[own.name].dims}
+        same = same and (own.name in other.variables) == (own.name in first.variables)
+        if same and own.name in first.variables and set(some) <= {*dims, *own.dims}:
+            one, two = (positions(data[own.name].isel(some)) for data in (first, other))
+            same = one.shape == two.shape and np.allclose(one, two, rtol=2e-7, equal_nan=True)
+    if not same:
+        raise InputError(f"the files do not have {name!r} on the same grid")
+
+
+def _components(data: Any, field: Any) -> str | None:
+    """Return the directions of a vector's components, if its attributes tell."""
+    said = " ".join(text(field, key) for key in ("standard_name", "long_name", "description"))
+    # FVCOM calls its components eastward and northward also when it works on a plane.
+    if text(field, "GRIB_uvRelativeToGrid") == "1" or text(data, "CoordinateSystem") == "Cartesian":
+        return "grid"
+    if re.search("eastward|northward", said.lower()):
+        return "east-north"
+    return "grid" if _is_staggered(field) or re.search(_ALONG_GRID, said.lower()) else None
+
+
+def _is_staggered(field: Any) -> bool:
+    return any(re.search("_(u|v|stag)$", str(dim)) for dim in field.dims)

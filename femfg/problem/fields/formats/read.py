@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from femfg.arrays import Array
 from femfg.errors import InputError
+from femfg.mesh.formats import selafin
+from femfg.mesh.formats.netcdf import open_dataset
+from femfg.mesh.raw import reported_as
 from femfg.problem.fields.formats import arrays
-from femfg.problem.fields.formats.classic import require_whole
-from femfg.problem.fields.formats.netcdf import Choice, from_xarray, read_netcdf
+from femfg.problem.fields.formats.netcdf import Choice, from_datasets, from_xarray
 from femfg.problem.fields.formats.png import read_png
 from femfg.problem.fields.plain import is_xarray
-from femfg.problem.fields.raster import Raster
+from femfg.problem.fields.source import Source
 
+DATASETS = ("classic NetCDF", "NetCDF-4", "Selafin")
 _READ = {
     b"CDF": "classic NetCDF",
     b"\x89HDF": "NetCDF-4",
@@ -36,18 +41,53 @@ _OTHERS = {
 }
 
 
-def read(source: Any, choice: Choice, given: dict[str, Array]) -> Raster:
-    """Return the raster of a file, an xarray object, an array or a table of arrays."""
+def read(source: Any, choice: Choice, given: dict[str, Array]) -> Source:
+    """Read a file, a tuple of files, an xarray object, an array or a table of arrays."""
+    if isinstance(source, tuple) and source and isinstance(source[0], Path):
+        with datasets_in(source) as datasets:
+            return from_datasets(datasets, choice, given)
     if isinstance(source, Path):
-        try:
-            return _read_file(source, choice, given)
-        except InputError as error:
-            raise InputError(*(f"{source}: {line}" for line in error.problems)) from None
+        (path, *more) = matching(source)
+        with reading(path) as what:
+            joined = bool(more) or what in DATASETS
+        if joined:
+            return read((source,), choice, given)
+        with reading(path):
+            _require_plain(choice)
+            if what == "PNG":
+                return Source(read_png(path, choice.variable, given))
+            return arrays.from_arrays(arrays.load(path), choice.variable, given)
     if is_xarray(source) and not _is_bare(source):
-        return from_xarray(source, choice, given)
+        with reported_as():
+            return from_xarray(source, choice, given)
     _require_plain(choice)
     named = source if isinstance(source, Mapping) else {"values": source}
     return arrays.from_arrays(named, choice.variable, given)
+
+
+@contextmanager
+def datasets_in(patterns: tuple[Path, ...]) -> Iterator[list[Any]]:
+    """Open NetCDF or Selafin files. xarray opens them again for values that are read later."""
+    paths = list(dict.fromkeys(path for pattern in patterns for path in matching(pattern)))
+    with ExitStack() as opened:
+        datasets = []
+        for path in paths:
+            with reading(path) as what:
+                if what not in DATASETS:
+                    raise InputError("only NetCDF and Selafin files can be joined in time")
+                datasets.append(opened.enter_context(open_dataset(path)))
+        with reading(paths[0], f" and {len(paths) - 1} more" * (len(paths) > 1)):
+            yield datasets
+
+
+def matching(pattern: Path) -> list[Path]:
+    """Return the files that a path with wildcards stands for, or else the path."""
+    if os.path.lexists(pattern) or not re.search(r"[*?[]", str(pattern)):
+        return [pattern]
+    folder = next(parent for parent in pattern.parents if os.path.isdir(parent))
+    if not (found := sorted(folder.glob(str(pattern.relative_to(folder))))):
+        raise InputError(f"{pattern}: no file matches this")
+    return found
 
 
 def _is_bare(source: Any) -> bool:
@@ -61,37 +101,38 @@ def _require_plain(choice: Choice) -> None:
         raise InputError(f"only NetCDF and xarray data take {' and '.join(keys)}")
 
 
-def _read_file(path: Path, choice: Choice, given: dict[str, Array]) -> Raster:
+@contextmanager
+def reading(path: Path, others: str = "") -> Iterator[str]:
+    """Yield a file's format, and turn whatever goes wrong into an error that names the file."""
+    what = "data"
+    try:
+        with reported_as():
+            yield (what := _format(path))
+    except InputError as error:
+        raise InputError(*(f"{path}{others}: {line}" for line in error.problems)) from None
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path}{others}: cannot read this {what} file, which may be damaged or incomplete "
+            f"({cause})"
+        ) from error
+
+
+def _format(path: Path) -> str:
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError("cannot read it, as it is not a file")
     try:
         with open(path, "rb") as file:
-            head = file.read(64)
+            head = file.read(128)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read it ({getattr(error, 'strerror', error)})") from None
-    what = next((name for magic, name in _READ.items() if head.startswith(magic)), None)
-    if what is None:
-        text = "text" if head.isascii() and b"\0" not in head else "of an unknown format"
-        found = next((name for magic, name in _OTHERS.items() if head.startswith(magic)), text)
-        raise InputError(
-            f"it is {found if head else 'empty'}. Fields are read from NetCDF, PNG, .npy and .npz"
-        )
-    try:
-        if head.startswith(b"CDF"):
-            require_whole(path)
-        if "NetCDF" in what:
-            return read_netcdf(path, choice, given)
-        _require_plain(choice)
-        if what == "PNG":
-            return read_png(path, choice.variable, given)
-        named = arrays.load(path)
-        if others := [key for key, value in named.items() if isinstance(value, bytes)]:
-            raise InputError(f"it is a ZIP archive that holds {others[0]}; unpack it")
-        return arrays.from_arrays(named, choice.variable, given)
-    except InputError:
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(
-            f"cannot read this {what} file, which may be damaged or incomplete ({cause})"
-        ) from error
+    if selafin.MAGIC.match(head):
+        return "Selafin"
+    if what := next((name for magic, name in _READ.items() if head.startswith(magic)), None):
+        return what
+    text = "text" if head.isascii() and b"\0" not in head else "of an unknown format"
+    found = next((name for magic, name in _OTHERS.items() if head.startswith(magic)), text)
+    raise InputError(
+        f"it is {found if head else 'empty'}. Fields are read from NetCDF, Selafin, PNG, .npy "
+        "and .npz"
+    )

@@ -1,4 +1,4 @@
-"""The length of a classic NetCDF file. The library reads zeros beyond the end of a short one."""
+"""The length of a NetCDF file. The library reads zeros beyond the end of a short classic one."""
 
 from __future__ import annotations
 
@@ -6,21 +6,29 @@ import math
 import os
 from pathlib import Path
 
-from femfg.errors import InputError
+from femfg.mesh.raw import Fault
 
 _BYTES = dict(enumerate([1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8], start=1))
 """The size of each type, by its number."""
 
 
-def require_whole(path: Path) -> None:
-    """Raise if a file of the versions 1, 2 or 5 lacks some of the values that it describes."""
+def require_whole(path: Path, head: bytes) -> None:
+    """Raise if a file lacks some of the values that it describes. The ``head`` is its start."""
+    if head.startswith(b"CDF"):
+        _require_classic(path)
+    elif head[8:9] in (b"\0", b"\2", b"\3"):
+        # HDF5's superblock, by its version, has the address of the file's end.
+        _require_length(path, int.from_bytes(head[28 if head[8] else 40 :][:8], "little"))
+
+
+def _require_classic(path: Path) -> None:
     length = path.stat().st_size
     with open(path, "rb") as file:
         version = file.read(4)[3]
 
         def number(width: int = 8 if version == 5 else 4) -> int:
             if len(data := file.read(width)) < width:
-                raise ValueError("its header does not end")
+                raise Fault("the NetCDF file is cut off or damaged: its header does not end")
             return int.from_bytes(data)
 
         def skip(each: int = 1) -> None:
@@ -29,7 +37,7 @@ def require_whole(path: Path) -> None:
         def entries() -> range:
             number(4)
             if (count := number()) > length // 8:
-                raise ValueError("its header does not end")
+                raise Fault("the NetCDF file is cut off or damaged: its header does not end")
             return range(count)
 
         def attributes() -> None:
@@ -55,8 +63,12 @@ def require_whole(path: Path) -> None:
                 ends.append(end)
     stride = sum(size + -size % 4 * (len(repeated) > 1) for _, size in repeated)
     ends += [end + (records - 1) * stride for end, _ in repeated if records]
-    if max(ends) > length:
-        raise InputError(
-            f"this NetCDF file is incomplete: it has {length:,} bytes, but describes "
-            f"{max(ends):,}. Copy or download it again"
+    _require_length(path, max(ends))
+
+
+def _require_length(path: Path, described: int) -> None:
+    if described > (length := path.stat().st_size):
+        raise Fault(
+            f"the NetCDF or HDF5 file is cut off: it has {length:,} bytes, but describes "
+            f"{described:,}. Copy or download it again"
         )

@@ -1,0 +1,68 @@
+"""Units by UDUNITS, and coordinate reference systems by PROJ. Each is loaded when it is needed."""
+
+from __future__ import annotations
+
+import functools
+import unicodedata
+from typing import Any
+
+from femfg.errors import InputError
+
+UNITLESS = ("", "1", "-", "none", "nondimensional", "dimensionless")
+
+
+@functools.cache
+def factor(given: str, wanted: str) -> float | None:
+    """Return how many of the ``wanted`` unit make the ``given`` one, if they convert."""
+    import cf_units
+
+    text = unicodedata.normalize("NFKC", given).replace("−", "-")
+    # Files write M/S, and ms-1, which by the rules is "per millisecond".
+    for spelling in (text, text.lower(), text.lower().replace("ms-1", "m s-1")):
+        try:
+            unit = cf_units.Unit(spelling)
+            # UDUNITS would also convert a unit to its reciprocal.
+            if (unit / cf_units.Unit(wanted)).is_dimensionless():
+                return float(f"{unit.convert(1.0, wanted):.15g}")
+        except ValueError:
+            continue
+    return None
+
+
+def reference_system(statement: str | dict[str, Any]) -> Any:
+    """Return pyproj's horizontal CRS, from any of its texts or from a CF grid mapping."""
+    import pyproj
+
+    try:
+        if isinstance(statement, str):
+            return pyproj.CRS(statement).to_2d()
+        if not {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(statement):
+            return pyproj.CRS(next(str(statement[k]) for k in statement if "proj4" in k)).to_2d()
+        return pyproj.CRS.from_cf(statement).to_2d()
+    except (pyproj.exceptions.CRSError, LookupError, ValueError, TypeError, StopIteration) as error:
+        raise InputError(f"the projection cannot be read ({error!r:.200})") from None
+
+
+def is_lonlat(crs: Any) -> bool:
+    """Tell whether a CRS has true longitudes and latitudes, and not those of a rotated pole."""
+    return bool(crs.is_geographic and not crs.is_derived)
+
+
+def coordinates_of(statement: str | dict[str, Any]) -> str | None:
+    """Return the value of ``domain.coordinates`` that a CRS stands for, if there is one."""
+    try:
+        crs = reference_system(statement)
+    except InputError:
+        return None
+    return "lonlat" if is_lonlat(crs) else crs.to_string() if crs.is_projected else None
+
+
+def plane_of(coordinates: str | None) -> tuple[str | None, Any]:
+    """Return the unit of length and the CRS that a value of ``domain.coordinates`` states."""
+    if coordinates in (None, "plane", "lonlat"):
+        return "m" if coordinates == "lonlat" else None, None
+    if factor(str(coordinates), "m"):
+        return coordinates, None
+    crs = reference_system(str(coordinates))
+    metres = crs.axis_info[0].unit_conversion_factor
+    return "m" if metres == 1 else f"{metres!r} m", crs
