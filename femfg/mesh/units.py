@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import json
 import unicodedata
 from typing import Any
 
@@ -31,8 +32,15 @@ def factor(given: str, wanted: str) -> float | None:
 
 def reference_system(statement: str | dict[str, Any]) -> Any:
     """Return pyproj's horizontal CRS, from any of its texts or from a CF grid mapping."""
+    return _parsed(json.dumps(statement, default=lambda numbers: numbers.tolist()))
+
+
+@functools.cache
+def _parsed(text: str) -> Any:
+    """PROJ may search its database for a good part of a second."""
     import pyproj
 
+    statement = json.loads(text)
     try:
         if isinstance(statement, str):
             return pyproj.CRS(statement).to_2d()

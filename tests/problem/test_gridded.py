@@ -2,7 +2,9 @@
 
 import contextlib
 import shutil
+import struct
 import tracemalloc
+import zlib
 from pathlib import Path
 
 import netCDF4
@@ -95,7 +97,9 @@ def test_every_convention_gives_the_same_field(tmp_path_factory, data):
     assert_allclose(found, truth(*inside(box).T, 9), atol=error, rtol=1e-9)
 
 
-@pytest.mark.parametrize("lon", [[340, 350, 0, 10, 20], [0, 10, 20, 340, 350]])
+@pytest.mark.parametrize(
+    "lon", [[340, 350, 0, 10, 20], [0, 10, 20, 340, 350], [0, 10, 20, 340, 350, 360]]
+)
 def test_a_region_across_the_end_of_the_longitudes_is_one_piece(lon):
     data = dataset((np.array(lon) + 180.0) % 360 - 180).assign_coords(lon=lon)
     box = [(-15, 15), (20, 50)]
@@ -134,7 +138,12 @@ def test_cells_reach_to_their_bounds_and_global_data_to_the_poles():
         ("f4", -999, {"_FillValue": -999}),
         ("f4", 1e20, {"missing_value": np.float32(1e20)}),
         ("f4", 9.96921e36, {}),
+        ("f4", -999.9, {"missing_value": -999.9}),
+        ("f4", -999, {"missing_value": "-999"}),
         ("i2", -32767, {}),
+        ("u2", 65535, {}),
+        ("u4", 4294967295, {}),
+        ("i8", -9223372036854775806, {}),
         ("f8", -5, {"valid_min": 0.0}),
         ("i2", 900, {"valid_range": np.int16([0, 800]), "scale_factor": 0.5, "add_offset": -49.0}),
         ("i2", 900, {"valid_range": np.float32([0, 2]), "scale_factor": 0.5, "add_offset": -49.0}),
@@ -143,9 +152,27 @@ def test_cells_reach_to_their_bounds_and_global_data_to_the_poles():
 def test_missing_values_are_filled_from_the_nearest(kind, bad, attributes):
     values = np.full((10, 10), 100 if "add_offset" in attributes else 1, dtype=kind)
     values[3:6, 3:6] = bad
-    file = simple(FORMATS[0], values, **attributes)
+    file = simple(FORMATS[2], values, **attributes)
     assert_allclose(at({"file": file}, POINTS), 1)
     assert_allclose(at(xr.load_dataset(file).a, POINTS), 1)
+
+
+def test_a_valid_range_belongs_to_the_file_and_not_to_what_xarray_computes():
+    values = np.full((10, 10), 1325, dtype="i2")
+    values[4, 4] = 32000
+    packing = {"scale_factor": 1.0, "add_offset": 1e5, "valid_range": np.int16([-3e4, 3e4])}
+    field = xr.load_dataset(simple(values=values, **packing)).a
+    assert_allclose(at(field.where(field.lat > 0), POINTS), 101325)
+    field = xr.load_dataset(simple(values=np.full((10, 10), 4.0), valid_max=5.0)).a
+    assert_allclose(at(2 * field, POINTS), 8)
+
+
+def test_land_whose_fill_value_was_lost_in_packing_is_taken_from_the_mask():
+    land = (dataset().lon == 20) & (dataset().lat > 0)
+    packed = xr.where(land, 0, 10).astype("i2")
+    packed.attrs = {"_FillValue": np.float32(1e37), "scale_factor": 0.1, "add_offset": 0.3}
+    data = xr.Dataset({"a": packed, "mask_rho": 1.0 - land})
+    assert_allclose(at(fg.GridData(data, variable="a"), POINTS), 1.3)
 
 
 def test_land_is_filled_for_three_cells_and_refused_beyond():
@@ -194,6 +221,17 @@ def test_times_and_levels(decode, calendar, keys, t, expected):
     assert_allclose(at(fg.GridData(decode(months(calendar)), **keys), [20, 30], t), expected)
 
 
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "utc", "tai", "none"])
+@pytest.mark.parametrize(
+    ("reference", "hour"),
+    [("12", 12), (" 12:00:00", 12), ("00:00:00 -6:00", 6), ("09:00 +9", 0), ("6:30:00 +530", 1)],
+)
+def test_a_reference_date_is_read_to_its_end(calendar, reference, hour):
+    data = months(calendar, f"hours since 2000-01-01 {reference}")
+    field = fg.GridData(data, index={"level": 1}, epoch=f"2000-01-02 {hour + 7}:00")
+    assert_allclose(at(field, [20, 30]), 202)
+
+
 def test_a_time_unit_that_is_left_open_is_pointed_out_once(caplog):
     field = fg.GridData(months(), index={"level": 0})
     at(field, [20, 30]), at(field, [20, 30])
@@ -211,6 +249,14 @@ def test_coordinates_that_are_other_variables_are_found():
     assert_allclose(at(ocean_model(0), POINTS), EXACT)
     counted = dataset().rename_dims(lon="x", lat="y").assign_coords(x=range(10), y=range(10))
     assert_allclose(at(counted, POINTS), EXACT)
+    assert_allclose(at(counted.assign_coords(x=range(10, 20), y=range(10, 20)), POINTS), EXACT)
+    repeated = ocean_model(0).expand_dims(time=[0.0, 2.0])
+    assert_allclose(at(repeated, POINTS), EXACT)
+    west = dataset().assign_coords(lon=("lon", 360 - LON, {"units": "degrees_west"}))
+    assert_allclose(at(west, POINTS), EXACT)
+    corner = {"grid_mapping_name": "latitude_longitude", "GeoTransform": "-2.5 5 0 62.5 0 -5"}
+    image = {"a": (("y", "x"), dataset().a.values, {"grid_mapping": "crs"}), "crs": ((), 0, corner)}
+    assert_allclose(at(xr.Dataset(image), POINTS), EXACT)
     for bare in (xr.DataArray([[10, 10], [30, 30]]), xr.DataArray([[10, 30]] * 2, dims=["y", "x"])):
         assert_allclose(at(bare, POINTS), POINTS[:, 0])
 
@@ -311,6 +357,25 @@ def test_an_image_has_other_channels_and_may_be_placed():
     for variable, expected in {"dark": [0, 0.4], "light": [0, 0.6], "alpha": [0, 1]}.items():
         field = fg.GridData("a.png", variable=variable, x=[0, 40], y=[-20, 60])
         assert_allclose(at(field, [[10, 40], [30, 50]]), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("depth", "colour", "row", "clear", "variable", "expected"),
+    [
+        (2, 0, "40", "0001", "alpha", [0, 1]),
+        (4, 0, "50", "0005", "alpha", [0, 1]),
+        (16, 2, "800080008000800180008000", "800080008000", "alpha", [0, 1]),
+        (16, 4, "0064ffff00c8ffff", "", "light", [100 / 65535, 200 / 65535]),
+    ],
+)
+def test_every_depth_of_an_image_keeps_its_bits(depth, colour, row, clear, variable, expected):
+    top = bytes.fromhex("00" + row)
+    chunks = [b"IHDR" + struct.pack(">IIBB3x", 2, 2, depth, colour)]
+    chunks += [b"tRNS" + bytes.fromhex(clear)] * bool(clear)
+    chunks += [b"IDAT" + zlib.compress(top + bytes(len(top))), b"IEND"]
+    framed = [(len(c) - 4).to_bytes(4) + c + zlib.crc32(c).to_bytes(4) for c in chunks]
+    Path("a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(framed))
+    assert_allclose(fg.GridData("a.png", variable=variable).array[:, -1], expected)
 
 
 @pytest.mark.parametrize("form", [*FORMATS, "png", "npz", "npy"])

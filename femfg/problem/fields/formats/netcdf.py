@@ -266,13 +266,15 @@ def _require_alike(first: Any, other: Any, name: str, dims: list[str], placing: 
 
 def _components(data: Any, field: Any) -> str | None:
     """Return the directions of a vector's components, if its attributes tell."""
-    said = " ".join(text(field, key) for key in ("standard_name", "long_name", "description"))
     # FVCOM calls its components eastward and northward also when it works on a plane.
     if text(field, "GRIB_uvRelativeToGrid") == "1" or text(data, "CoordinateSystem") == "Cartesian":
         return "grid"
-    if re.search("eastward|northward", said.lower()):
-        return "east-north"
-    return "grid" if _is_staggered(field) or re.search(_ALONG_GRID, said.lower()) else None
+    for said in (text(field, key).lower() for key in ("standard_name", "long_name", "description")):
+        if re.search(r"(?<!grid.)(east|north)ward", said):
+            return "east-north"
+        if re.search(_ALONG_GRID, said):
+            return "grid"
+    return "grid" if _is_staggered(field) else None
 
 
 def _is_staggered(field: Any) -> bool:
