@@ -35,29 +35,33 @@ class StreamFunction:
         screened: bool,
         factorise: Callable[[sparse.csr_array], LinearSolver],
     ) -> None:
-        self._grid, self._pieces, self._homes = grid, 1.0 * closed[0], 1.0 * closed[1]
+        self._grid = grid
+        self._pieces, self._islands = 1.0 * closed[0], 1.0 * closed[1]
         self._means = self._pieces * volumes / grid.sum(self._pieces @ volumes)[:, None]
         self._free = 1.0 * ~(outer | floating.any(axis=0))
         keep, fixed = sparse.diags_array(self._free), (1 - self._free) * matrix.diagonal()
         self._solve = factorise(sparse.csr_array(keep @ matrix @ keep + sparse.diags_array(fixed)))
         # Without screening a closed piece's constant is arbitrary, so its first island stays 0.
-        held = [] if screened else [islands.argmax() for islands in self._homes]
-        self._lifted = np.delete(np.arange(len(floating)), held)
+        pinned = [] if screened else [islands.argmax() for islands in self._islands]
+        self._lifted = np.delete(np.arange(len(floating)), pinned)
         lifts = 1.0 * floating[self._lifted]
         self._harmonics = lifts - self._solve(self._free * (lifts @ matrix))
-        self._capacity = grid.sum(self._harmonics @ matrix @ self._harmonics.T)
+        self._capacitance = grid.sum(self._harmonics @ matrix @ self._harmonics.T)
 
     def __call__(self, load: Array, circulation: Array | None = None) -> Array:
-        strengths = np.zeros(self._homes.shape[1])
+        circulations = np.zeros(self._islands.shape[1])
         if circulation is not None:
-            strengths[: len(circulation)] = circulation
+            circulations[: len(circulation)] = circulation
         if len(self._pieces):
-            totals = self._grid.sum(load @ self._pieces.T) + self._homes @ strengths
+            totals = self._grid.sum(load @ self._pieces.T) + self._islands @ circulations
             load = load - totals @ self._means
         psi = self._solve(self._free * load)
         if len(self._harmonics):
-            charges = self._grid.sum(load @ self._harmonics.T) + strengths[self._lifted]
-            psi += np.linalg.solve(self._capacity, charges[..., None])[..., 0] @ self._harmonics
+            island_loads = self._grid.sum(load @ self._harmonics.T) + circulations[self._lifted]
+            psi += (
+                np.linalg.solve(self._capacitance, island_loads[..., None])[..., 0]
+                @ self._harmonics
+            )
         if len(self._pieces):
             psi -= self._grid.sum(psi @ self._means.T) @ self._pieces
         return psi
