@@ -28,6 +28,7 @@ from speed import HERE, Row, child, fastest, game, python, report
 
 from femfg.discretization.fem.solvers.cholesky import Cholesky
 from femfg.discretization.fem.solvers.krylov import KrylovSolver
+from femfg.discretization.residual import assess
 
 RELEASE = "459904b"
 ISLANDS = str(HERE / "cases/islands.toml")
@@ -136,8 +137,8 @@ def step() -> Iterator[Row]:
     vectors. The memory's speed is that of a product of two arrays which fit no cache.
     """
     played = game(ISLANDS)
-    space, free = played.space, played.free(1e-3)
-    frozen = free.frozen.like(free.frozen.vector + 0.2 * played.assess(free).change.vector)
+    space, free = played.space, played.uncontrolled(1e-3)
+    frozen = free.frozen.like(free.frozen.vector + 0.2 * assess(played, free).change.vector)
     with counted(Cholesky) as calls:
         played.sweep(frozen, 1e-3, free)
     seconds = fastest(lambda: played.sweep(frozen, 1e-3, free))

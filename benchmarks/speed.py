@@ -32,6 +32,7 @@ import femfg as fg
 from femfg.case.reading import read_case
 from femfg.discretization.game import Game
 from femfg.discretization.paths import Path as Trajectory
+from femfg.discretization.residual import assess
 
 HERE = Path(__file__).parent
 EXPECTED = tomllib.loads((HERE.parent / "tests/data/expected.toml").read_text())
@@ -124,7 +125,7 @@ def paper() -> Iterator[Row]:
         *("discretization.backend=spectral", "discretization.modes=256"),
         "discretization.scheme=imex",
     )
-    path = Trajectory.of(sliced, sliced.free(1e-3))
+    path = Trajectory.of(sliced, sliced.uncontrolled(1e-3))
 
     def iteration() -> None:
         frozen = sliced.blank()
@@ -148,8 +149,8 @@ def plain() -> Iterator[Row]:
 
     fine = ("domain.cells=32", "solver.coarse_start=false")
     played = game("flow-2d-l2", *fine)
-    free = played.free(1e-3)
-    frozen = free.frozen.like(free.frozen.vector + 0.2 * played.assess(free).change.vector)
+    free = played.uncontrolled(1e-3)
+    frozen = free.frozen.like(free.frozen.vector + 0.2 * assess(played, free).change.vector)
     response = played.sweep(frozen, 1e-6, free)
     prices, sweep = played.mass_solve(frozen.running[0] * played.space.lumped), PlainSweep(played)
     began = time.perf_counter()

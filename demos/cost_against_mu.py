@@ -30,7 +30,7 @@ def main(small: bool, output: Path) -> dict:
         # fg.solve takes the best μ without showing the others, so the steps are made here.
         settings = Settings(steps=100 if small else 400, smoothing=1e-3)
         game = Game(flow_control(cost, 1, 40 if small else 80), settings, MPI.COMM_WORLD)
-        iterate = paths.Path.of(game, game.sweep(game.still(), ACCURACY))
+        iterate = paths.Path.of(game, game.sweep(game.at_rest(), ACCURACY))
         for number in (1, 2):
             prices = game.blank()
             before = iterate.price(prices).total

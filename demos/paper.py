@@ -8,7 +8,7 @@ import numpy as np
 
 import femfg as fg
 from femfg.discretization.game import Game
-from femfg.discretization.operations import Operations
+from femfg.discretization.system import System
 from femfg.iteration.mu_search import mu_search
 from femfg.problem.settings import Settings
 
@@ -73,8 +73,8 @@ def follow_iteration(optimum: fg.Solution, sweeps: int, first_guess: str, **opti
         return float(np.sqrt(gap / size))
 
     history = {"cost": [], "density": [], "control": []}
-    start = game.sweep(game.still(), 1e-5) if first_guess == "mfg-1" else game.free(1e-5)
-    for iterate in islice(mu_search(Operations(game), start), sweeps):
+    start = game.sweep(game.at_rest(), 1e-5) if first_guess == "mfg-1" else game.uncontrolled(1e-5)
+    for iterate in islice(mu_search(System(game), start), sweeps):
         history["cost"].append(iterate.cost.total)
         history["density"].append(error(space.values(iterate.response.density[0, every]), density))
         history["control"].append(error(space.gradients(iterate.response.value[0, every]), control))

@@ -18,12 +18,6 @@ INLINE void *data(array a) { return a == Py_None ? NULL : PyArray_DATA((PyArrayO
 
 INLINE int64_t length(array a, int axis) { return PyArray_DIM((PyArrayObject *)a, axis); }
 
-/* A row of an array with three axes, of which only the last need be contiguous. */
-INLINE const double *row_of(array a, int64_t i, int64_t j) {
-    const npy_intp *strides = PyArray_STRIDES((PyArrayObject *)a);
-    return (const double *)((const char *)data(a) + i * strides[0] + j * strides[1]);
-}
-
 /* As many doubles as the processor takes at once. They may lie anywhere in an array. */
 #if defined __AVX512F__
 #define WIDTH 8

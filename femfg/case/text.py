@@ -82,7 +82,7 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
 
 def _read(name: str) -> bytes:
     try:
-        # Opening a pipe that nobody writes to would otherwise wait for ever.
+        # ExitState a pipe that nobody writes to would otherwise wait for ever.
         with open(name, "rb", opener=lambda p, flags: os.open(p, flags | os.O_NONBLOCK)) as file:
             os.set_blocking(file.fileno(), True)
             data = file.read(MAX_BYTES + 1)

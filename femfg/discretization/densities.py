@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.calculus import SpaceCalculus
 from femfg.discretization.space import LinearSolver, Space
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
 from femfg.problem.fields.curl import Curl
 from femfg.problem.fields.plain import Constant, Field
 from femfg.problem.grid import Grid
-
-if TYPE_CHECKING:
-    from femfg.discretization.game import Game
+from femfg.problem.problem import Problem
 
 _SMOOTH = 1e-2
 """The relative L2 error of a projection, up to which the space's own rule integrates it well."""
@@ -36,11 +35,14 @@ class Placed(NamedTuple):
     """About how far the masses may be off."""
 
 
-def place_all(game: Game, key: str) -> Placed:
+def place_all(problem: Problem, key: str, calculus: SpaceCalculus, coarse: bool) -> Placed:
     """Place the "initial" density or the "target" of every crowd. Collective."""
-    problem, most = game.problem, _ROUGH_PARTS if game.rough else _MOST_PARTS
+    most = _ROUGH_PARTS if coarse else _MOST_PARTS
     t, sign = problem.start if key == "initial" else problem.end, problem.parts[0].sign
-    each = [place(getattr(c, key), t, game.space, game.mass_solve, most) for c in problem.crowds]
+    each = [
+        place(getattr(c, key), t, calculus.space, calculus.solver(0.0), most)
+        for c in problem.crowds
+    ]
     coefficients, masses, peaks, doubts = zip(*each, strict=True)
     return Placed(
         sign * np.concatenate(coefficients), sign * np.concatenate(masses), max(peaks), max(doubts)
@@ -72,10 +74,9 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver, most: 
     return Placed(mass_solve(load), closer, grid.largest(abs(values)), float(doubt))
 
 
-def reachable(game: Game, start: Placed) -> Array:
+def reachable(start: Placed, end: Placed, space: Space, mass: float, signed: bool) -> Array:
     """Return an exact target with the start's very mass, or raise if it differs. Collective."""
-    space, end = game.space, place_all(game, "target")
-    grid, allowed = space.grid, _SAME_MASS * game.mass + start.doubt + end.doubt
+    grid, allowed = space.grid, _SAME_MASS * mass + start.doubt + end.doubt
     if abs(end.masses - start.masses).max() > allowed:
         found, wanted = (", ".join(f"{m:.8g}" for m in both.masses) for both in (end, start))
         raise InputError(
@@ -91,7 +92,7 @@ def reachable(game: Game, start: Placed) -> Array:
                 f"target: an exact target needs a mass of {moved:.3g} to pass between pieces of "
                 "the mesh that do not touch. Give each piece its initial mass"
             )
-    if game.signed:
+    if signed:
         return np.asarray(
             end.coefficients + (start.masses - end.masses)[:, None] / grid.mesh.measure
         )

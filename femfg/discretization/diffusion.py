@@ -9,46 +9,39 @@ import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.discretization.doors import Doors, apply
-from femfg.discretization.samples import Samples
-from femfg.discretization.space import LinearSolver, Space
-from femfg.problem.fields.plain import Field
-from femfg.problem.problem import Problem
+from femfg.discretization.boundaries import BoundaryConditions
+from femfg.discretization.space import LinearSolver, Space, apply
 
 if TYPE_CHECKING:
     from femfg.discretization.fem.space import FemSpace
 
 _MOST_NODES = 500_000
 """The most whose LU factors one rank can afford."""
-_LOOKS = 5
-"""The times at which a D that changes is sampled for its greatest value."""
 
 
-class Diffusion:
+class DiffusionOperator:
     """K stands for −∇·(D∇) under the exits' conditions. Collective.
 
     If ``plain``, each D is a number and there are no exits. Then K is exactly that, and a stepper
-    needs no more. Otherwise K has the greatest D of each place, or on a Fourier grid of all places.
+    needs no more. Otherwise K has the ``profiles``, which are each part's greatest D at each
+    point, or on a Fourier grid the greatest of all.
     """
 
-    def __init__(self, problem: Problem, space: Space, doors: Doors, samples: Samples) -> None:
-        self._space, self.doors, self._samples = space, doors, samples
-        self._fields = [crowd.diffusion for crowd in problem.crowds]
-        self._count, grid = len(problem.parts), space.grid
-        self.plain = not doors.exits and not any(isinstance(d, Field) for d in self._fields)
-        self._uniform = self.plain and len(set(self._fields)) == 1
-        times = np.linspace(problem.start, problem.end, _LOOKS)
-        values = samples.each(self._fields, times).max(axis=1)
-        self._profiles = values + np.zeros((self._count, len(grid.weights)))
-        self._tops = [grid.largest(profile) for profile in self._profiles]
+    def __init__(
+        self, space: Space, boundaries: BoundaryConditions, profiles: Array, plain: bool
+    ) -> None:
+        grid = space.grid
+        self._space = space
+        self._profiles = profiles
+        self.boundaries = boundaries
+        self.plain = plain
+        self._tops = [grid.largest(profile) for profile in profiles]
+        self._uniform = plain and len(set(self._tops)) == 1
         self.typical = self._tops[0]
         if not self._uniform:
             volume = grid.integrate(np.ones(len(grid.weights)))
-            self.typical = float(np.exp(grid.integrate(np.log(self._profiles)).mean() / volume))
-
-    def at(self, times: Array) -> Array | float:
-        """Return D, which broadcasts to (populations, times, points)."""
-        return self.typical if self._uniform else self._samples.each(self._fields, times)
+            with np.errstate(divide="ignore"):
+                self.typical = float(np.exp(grid.integrate(np.log(profiles)).mean() / volume))
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array] | None:
@@ -61,7 +54,7 @@ class Diffusion:
         matrices, tables = [], space.tables[1:]
         for row, profile in enumerate(self._profiles):
             weights = sparse.diags_array(profile * space.grid.weights)
-            forms = [table.T @ weights @ table for table in self.doors.lifted(row, tables)]
+            forms = [table.T @ weights @ table for table in self.boundaries.lifted(row, tables)]
             matrices.append(sparse.csr_array(sum(forms[1:], forms[0])))
         del space.tables  # They are large, and only a step that fails needs them again.
         return matrices

@@ -24,7 +24,7 @@ from femfg.problem.fields.reactive import Reactive
 from femfg.problem.problem import Problem
 
 if TYPE_CHECKING:
-    from femfg.discretization.fem.rim import Rim
+    from femfg.discretization.fem.facets import FacetQuadrature
 
 _HALF_SHUT = 0.5
 """The speed, in units of D / depth, at which an exit is half shut. From about 1 on, a shut one
@@ -44,9 +44,9 @@ class Exits:
     """
 
     def __init__(
-        self, crowd: Problem, rims: dict[str, Rim], weights: Array, mobility: float
+        self, crowd: Problem, rims: dict[str, FacetQuadrature], weights: Array, mobility: float
     ) -> None:
-        self._crowd, self._rims, each = crowd, rims, list(rims.values())
+        self._crowd, self.facets, each = crowd, rims, list(rims.values())
         self._samples = Samples(each[0].grid)
         self.lifts = [
             sparse.hstack(parts, format="csr")
@@ -55,7 +55,7 @@ class Exits:
         self.points = np.flatnonzero(np.diff(self.lifts[0].indptr))
         self.lift = sparse.vstack([lift[self.points] for lift in self.lifts], format="csr")
         self.cross = sparse.csr_array(self.lift.T * np.tile(weights[self.points], len(self.lifts)))
-        self.values = sparse.vstack([rim.values for rim in each], format="csr")
+        self.values = sparse.vstack([rim.table for rim in each], format="csr")
         self.excess = self.values - sparse.vstack([r.depth @ r.slopes for r in each], format="csr")
         ends = np.cumsum([0, *(len(rim.weights) for rim in each)])
         self.names = {
@@ -64,26 +64,30 @@ class Exits:
         ways = [crowd.boundaries[name] for name in rims]
         self._tolls = [way.cost if isinstance(way, Exit) else None for way in ways]
         self._shuts = np.repeat([toll is not None for toll in self._tolls], np.diff(ends))
+        self.has_tolls = any(toll is not None for toll in self._tolls)
+        """Whether any is an exit of agents, and not a free-slip wall."""
 
         depth = np.concatenate([rim.depth.sum(axis=1) for rim in each])
         control = crowd.control
         self._speed = _HALF_SHUT * self._at_start(crowd.diffusion) / depth
         local = mobility if isinstance(control.mobility, Reactive) else control.mobility
-        able = control.carries & (self._speed < (control.limit or np.inf))
+        able = control.is_velocity & (self._speed < (control.limit or np.inf))
         m = np.maximum(able * self._at_start(local), _FEEBLE * mobility)
-        self._width = control.marginal(self._speed[None], m)[0] * depth
+        self._width = control.typical_slope(self._speed, m, each[0].grid.dim) * depth
 
     def _at_start(self, field: Field | float) -> Array | float:
         if not isinstance(field, Field):
             return field
-        return np.concatenate([rim.sample(field, self._crowd.start) for rim in self._rims.values()])
+        return np.concatenate(
+            [rim.sample(field.values, self._crowd.start) for rim in self.facets.values()]
+        )
 
     def toll(self, times: Array) -> Array:
         """Return it with shape (times, points)."""
 
         def at(t: float) -> Array:
-            pairs = zip(self._rims.values(), self._tolls, strict=True)
-            return np.concatenate([r.sample(f, t) if f else 0 * r.weights for r, f in pairs])
+            pairs = zip(self.facets.values(), self._tolls, strict=True)
+            return np.concatenate([r.sample(f.values, t) if f else 0 * r.weights for r, f in pairs])
 
         return self._samples("toll", all(f.steady for f in self._tolls if f), times, at)
 
@@ -93,7 +97,7 @@ class Exits:
         if drift and not any(isinstance(component, Reactive) for component in drift):
 
             def at(t: float) -> Array:
-                return np.concatenate([rim.outward(drift, t) for rim in self._rims.values()])
+                return np.concatenate([rim.outward(drift, t) for rim in self.facets.values()])
 
             outward = self._samples("drift", all(field.steady for field in drift), times, at)
         start = np.where(self._shuts, -0.5 - outward / (ease * self._speed), -np.inf)

@@ -1,65 +1,49 @@
-"""A problem on a space and a time grid: its sweeps, its prices and its cost."""
+"""A problem on a space and a time grid: its backward and forward passes, and its cost."""
 
 from __future__ import annotations
 
-import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property, lru_cache, partial
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization import costing, densities, residual, steady, units
-from femfg.discretization.agents import Agents
-from femfg.discretization.batch import Batch
-from femfg.discretization.diffusion import Diffusion
-from femfg.discretization.doors import Doors, Gate
-from femfg.discretization.interface import (
-    Assessment,
-    Cost,
-    Frozen,
-    Response,
-    Scales,
-    Stage,
-    SweepFailed,
-)
-from femfg.discretization.laws import Drive, Plan, Transport, Valuation
-from femfg.discretization.pricing import Pricing
-from femfg.discretization.sight.courses import courses
-from femfg.discretization.space import AT_ONCE, Space
-from femfg.discretization.spectral.space import FourierSpace
+from femfg.discretization import densities, units
+from femfg.discretization.data_error.time_profiles import courses
+from femfg.discretization.interface import Cost, Frozen, Response, Stage
+from femfg.discretization.model.quantities import DENSITY, LIFTING, SHARES
+from femfg.discretization.model.structure import Structure
+from femfg.discretization.operators import FokkerPlanckOperator, HJBOperator
+from femfg.discretization.semidiscrete import Policy, Semidiscrete
+from femfg.discretization.space import AT_ONCE
 from femfg.discretization.stepping.imex import ImexStepper
-from femfg.discretization.stepping.midpoint import MidpointStepper
+from femfg.discretization.stepping.midpoint import Law, MidpointStepper
 from femfg.discretization.stepping.roughness import choose_time_grid
-from femfg.discretization.velocity import Velocity
-from femfg.problem import consistency
-from femfg.problem.costs import Exact, Price
+from femfg.problem.costs import Exact
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
+from femfg.symbolic.batch import Batch
 
 _BATCH_POINTS = 30_000
-"""Steps are priced together up to this many points, which stay in the cache."""
+"""Steps are evaluated together up to this many points, which stay in the cache."""
+_SPAN_POINTS = 4_000_000
+"""Where they share linear solves, they are evaluated together up to this many."""
+
+type PolicySchedule = Callable[[slice], Policy]
+"""Returns the policy on some time steps."""
 
 
-def make_space(problem: Problem, settings: Settings, comm: MPI.Comm) -> Space:
-    if settings.backend == "spectral":
-        return FourierSpace(problem.domain, settings, comm)
-    from femfg.discretization.fem.space import FemSpace
+class Game(Semidiscrete):
+    """The discrete game. Every method is collective.
 
-    return FemSpace(problem.domain, settings, comm)
-
-
-class Game:
-    """The discrete game, with ``ease`` times the problem's diffusion. Every method is collective.
-
-    ``mass``, ``peak``, ``floor`` and ``agility`` are its scales, which `units` explains.
-    A ``rough`` game is only to give another a start.
+    ``mass``, ``peak``, ``floor`` and ``reference_mobility`` are its scales, which `units` explains.
     """
 
-    history = math.inf
+    history = np.inf
     """The most iterates for which an iteration's history has room in memory."""
 
     def __init__(
@@ -67,274 +51,233 @@ class Game:
         problem: Problem,
         settings: Settings,
         comm: MPI.Comm,
-        ease: float = 1.0,
-        rough: bool = False,
+        factor: float = 1.0,
+        coarse: bool = False,
     ) -> None:
-        self.rough = rough
-        self.problem, self.settings, self.comm, self._ease = problem, settings, comm, ease
-        self.space = space = make_space(problem, settings, comm)
-        self.grid = grid = space.grid
-        consistency.check_on(problem, grid)
-        self.velocity = Velocity(problem.crowds[0], space)
-        self.project = self.velocity.calculus.project
-        self.mass_solve = self.velocity.calculus.solver(0.0)
-        self.volumes = space.load(np.ones(len(grid.weights)))
-        self.lumped = space.assemble(space.lumped)
-        start = densities.place_all(self, "initial")
-        self.initial, self.masses = start.coefficients, start.masses
-        self.closed, self.signed = problem.closed, problem.signs.free
-
-        self.pricing = Pricing(problem, space, self.velocity, start.peak or 1.0, settings.smoothing)
-        self.agents = Agents(self.pricing)
-        mobilities = units.mobilities(self)
-        self.doors = Doors(problem, space, self.pricing.rows, mobilities)
-        self.spreading = Diffusion(problem, space, self.doors, self.pricing.samples)
-        self.courses = courses(problem, settings.steps)
-        self.time = choose_time_grid(self)
-        self.mass, self.peak = units.amounts(self, start.peak)
-        self.pricing.peak = self.peak
-        self.agility, self.floor = units.agility(self, mobilities)
-
-        terms = [term for _, term in problem.terms() if term.weight]
-        self.exact = any(isinstance(term, Exact) for term in terms)
-        self.exact_target = densities.reachable(self, start) if self.exact else None
-        on_density, reacts = problem.on == "density", problem.reacts
-        self.logarithmic = on_density and any(term.logarithmic for term in terms)
-        steered = self.velocity.coupled or reacts
-        self.decoupled = not (steered or problem.steady) and (
-            not on_density or all(term.linear for term in terms)
-        )
-        self.selfish = self.pricing.selfish and (
-            steered or any(isinstance(term, Price) and not term.linear for term in terms)
-        )
-        """Whether its solution is the minimum of no cost."""
-        controls = [crowd.control for crowd in problem.crowds]
-        self.absorbing = not (reacts or problem.crowds[0].flow.stirs) and all(
-            c.carries and (not steered or (c.uniform and c.limit is None)) for c in controls
-        )
+        super().__init__(problem, settings, comm, factor, coarse)
+        structure = Structure(self.equations)
+        self.signed = problem.signs.free
+        self.closed = problem.closed and structure.conservative
+        self.coupled = self.model.points[0].own_flow is not None
+        """Whether the density induces a flow."""
+        self.depends_on_density = problem.depends_on_density or structure.local_mean_field
+        """Whether the Hamiltonian does so, other than through that flow."""
+        self.exact = any(isinstance(term, Exact) for _, term in problem.terms())
+        self.logarithmic = structure.logarithmic
+        self.selfish = not self.model.variational
+        """Whether its solution is a stationary point of no cost."""
+        self.fully_actuated = structure.fully_actuated and not self.depends_on_density
         """Whether the control can make up for any error of a frozen flow."""
-        batch = max(1, _BATCH_POINTS // max(grid.comm.allgather(len(grid.weights))))
-        steps = self.time.steps
+
+        self.courses = courses(problem, settings.steps)
+        self.time = choose_time_grid(self, self.courses)
+        self.decoupled = structure.linear_costs and not (
+            self.coupled or self.depends_on_density or self.exact or self.time.steady
+        )
+        """Whether the HJB equation is independent of the density."""
+        self.mass, self.peak = units.amounts(self, self.time)
+        self.reference_mobility, self.floor = units.reference_mobility(self, self.time)
+        units.check_controls(self, self.time)
+        self.exact_target = None
+        if self.exact:
+            end = densities.place_all(problem, "target", self.calculus, coarse)
+            self.exact_target = densities.reachable(
+                self.start, end, self.space, self.mass, self.signed
+            )
+
+        points, steps = max(self.grid.comm.allgather(len(self.grid.weights))), self.time.steps
+        batch = max(1, _BATCH_POINTS // points)
+        span = max(batch, min(AT_ONCE, _SPAN_POINTS // points))
         self.batches = [slice(n, min(n + batch, steps)) for n in range(0, steps, batch)]
-        span = batch * -(-AT_ONCE // batch)
         self.spans = [slice(n, min(n + span, steps)) for n in range(0, steps, span)]
-        """Runs of whole batches, whose linear solves are made together."""
-        self.sealed = steady.sealed(self)
-        self.measured: dict[Stage, Scales] = {}
-        self._priced: tuple[weakref.ref[Array], Stage, Array] | None = None
+        """Longer runs of steps, whose linear solves are made together."""
+        self._solves = self.coupled or not all(s.local for s in self.model.costs["running"])
+        self._known: dict[Hashable, Any] = {}
+        self._evaluated: tuple[weakref.ref[Array], Stage, Array] | None = None
         self._stepper: tuple[float, MidpointStepper | ImexStepper] | None = None
 
-    @property
-    def stage(self) -> Stage:
-        return self.pricing.stage
-
-    @stage.setter
-    def stage(self, stage: Stage) -> None:
-        self.pricing.stage = stage
+    def once[T](self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return what ``make`` finds from this game, which is kept under a ``key``."""
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]  # type: ignore[no-any-return]
 
     @property
-    def ease(self) -> float:
-        return self._ease * self.stage.diffusion
-
-    @property
-    def diffusion(self) -> float:
-        """A typical D."""
-        return self.spreading.typical * self.ease
-
-    def diffusivity(self, times: Array) -> Array | float:
-        return self.spreading.at(times) * self.ease
-
-    @property
-    def temperature(self) -> float:
+    def value_scale(self) -> float:
         """The unit of φ: a change of twice this moves log q by about 1. It is D as a rule."""
-        return self.diffusion / self.agility
+        return self.diffusion / self.reference_mobility
 
     def action(self, cost: Cost) -> float:
         """Return the cost against which errors of the control are weighed."""
-        stirring = self.temperature * self.mass * self.time.widths.sum() / self.time.duration
+        diffusive = self.value_scale * self.mass * self.time.widths.sum() / self.time.duration
         if self.floor:  # A field with no zero of its own may be moved by any small share.
-            stirring = min(stirring, 0.1 * cost.scale + 1e-12 * stirring)
-        return float(stirring + abs(cost.control))
+            diffusive = min(diffusive, 0.1 * cost.scale + 1e-12 * diffusive)
+        return float(diffusive + abs(cost.control))
+
+    @cached_property
+    def node_spacing(self) -> Array:
+        """One for each point. The geometric mean of the axes spares cells along a layer."""
+        return np.asarray(self.space.spacing.prod(axis=0) ** (1 / len(self.space.spacing)))
 
     @property
     def stepper(self) -> MidpointStepper | ImexStepper:
-        if self._stepper is None or self._stepper[0] != self.ease:
+        factor = self.diffusion_factor
+        if self._stepper is None or self._stepper[0] != factor:
             kind = ImexStepper if self.settings.scheme == "imex" else MidpointStepper
-            self._stepper = None
-            self._stepper = (self.ease, kind(self.space, self.time, self.spreading, self.ease))
+            self._stepper = None  # This frees the old factors first.
+            self._stepper = factor, kind(self.space, self.time, self.diffusion_operator, factor)
         return self._stepper[1]
 
-    @property
-    def resolved_density(self) -> float:
-        """The density down to which a sweep is accurate in relative terms."""
-        if self.logarithmic:
-            return 30 * self.pricing.epsilon
-        return (1e-3 if self.exact else 0.03) * self.peak
-
-    def blank(self) -> Frozen:
-        """Return zero prices, no induced flow, and no density."""
-        count, steps, size = len(self.initial), self.time.steps, self.space.size
-        state = self.velocity.state_size if self.velocity.coupled else 0
-        seen = (count, steps, size * self.problem.reacts)
-        return Frozen(((steps, state), (count, steps, size), (count, size), seen))
-
-    def batch(self, middles: Array, steps: slice, flow: Array | None = None) -> Batch:
-        """Return the batch of q̄ on some steps. ``flow`` is the state of Tq on all, if known."""
-        state = flow[steps] if flow is not None and self.velocity.coupled else None
-        return Batch(
-            self.pricing, middles, self.time.middles[steps], state, self.time.shares(steps)
+    @cached_property
+    def _flow_shape(self) -> tuple[int, int]:
+        """The components and the length of the own flow's state at one time."""
+        if (flow := self.model.points[0].own_flow) is None:
+            return 0, 0
+        return (
+            (1, self.space.size) if flow in self.model.points[0].streams else self.grid.points.shape
         )
 
-    def spans_of(
-        self, density: Array, flow: Array | None = None
-    ) -> Iterator[tuple[slice, Iterator[tuple[slice, Batch]]]]:
-        """Yield each span with its batches of q̄. ``flow`` is the state of Tq, if it is known."""
+    def blank(self) -> Frozen:
+        """Return a zero coupling, no induced flow, and no density."""
+        count, steps, size = len(self.initial), self.time.steps, self.space.size
+        flow = (steps, self._flow_shape[0] * self._flow_shape[1])
+        seen = (count, steps, size * self.depends_on_density)
+        return Frozen((flow, (count, steps, size), (count, size), seen))
 
-        def batches(span: slice) -> Iterator[tuple[slice, Batch]]:
-            middles, length = self.time.density(density, span), self.batches[0].stop
-            states = cache(partial(self._states, middles))
-            for steps in self.batches[span.start // length : -(-span.stop // length)]:
-                part = slice(steps.start - span.start, steps.stop - span.start)
-                batch = self.batch(middles[:, part], steps, flow)
-                batch.find_state = partial(lambda part: states()[part], part)
-                yield steps, batch
-
-        return ((span, batches(span)) for span in self.spans)
-
-    def batches_of(self, density: Array) -> Iterator[tuple[slice, Batch]]:
-        return (pair for _, batches in self.spans_of(density) for pair in batches)
-
-    def _states(self, populations: Array) -> Array:
-        return self.velocity.state_of(self.pricing.net(populations))
-
-    def frozen_batch(self, frozen: Frozen, steps: slice) -> Batch:
-        return self.batch(frozen.density[:, steps], steps, frozen.flow)
-
-    def gate(self, potential: Array | None, times: Array) -> Gate:
-        return self.doors.gate(potential, times, self.ease)
-
-    def plan(self, potential: Array, times: Array) -> Plan:
-        """Return the plan of agents who answer a potential."""
-        gate = self.gate(potential, times)
-        return Plan(gate, potential, gate.slope(potential))
-
-    def drive(self, response: Response) -> Drive:
-        """Return what moves a response's density."""
-        time = self.time
-
-        def plan(steps: slice) -> Plan:
-            if response.potential is not None:
-                return self.plan(response.potential[:, steps], time.middles[steps])
-            answering = self.plan(time.value(response.value, steps), time.middles[steps])
-            if response.own_flow or not self.absorbing:
-                return answering
-            frozen = self.frozen_batch(response.frozen, steps)
-            control = answering.control(self.agents, frozen)
-            return answering._replace(velocity=self.agents.speed(frozen, control))
-
-        return plan
-
-    def given(self, control: Callable[[float], Array] | None = None) -> Drive:
-        """Return the drive of a control, (dim, populations, points) at each time, or of none."""
-        none = np.zeros((self.grid.dim, len(self.initial), len(self.grid.weights)))
-
-        def plan(steps: slice) -> Plan:
-            times = self.time.middles[steps]
-            given = np.stack([none if control is None else control(t) for t in times], axis=2)
-            return Plan(self.gate(None, times), given=given)
-
-        return plan
-
-    def adjoint(
+    def batch(
         self,
-        prices: Frozen,
-        law: Callable[[slice], Valuation],
-        accuracy: float,
-        guess: Array | None,
+        middles: Array | None,
+        steps: slice,
+        policy: Policy | None = None,
+        flow: Array | None = None,
+    ) -> Batch:
+        """Return the batch of q̄ on some steps. ``flow`` is the state of Tq on all, if known."""
+        batch = self.batch_at(middles, self.time.middles[steps], policy)
+        batch[SHARES] = self.time.shares(steps)
+        if flow is not None and (own := self.model.points[0].own_flow):
+            batch[own.state] = (
+                flow[steps].reshape(len(batch.times), *self._flow_shape).swapaxes(0, 1)
+            )
+        return batch
+
+    def batches_of(
+        self,
+        density: Array,
+        schedule: PolicySchedule | None = None,
+        flow: Array | None = None,
+        solves: bool = False,
+    ) -> Iterator[tuple[slice, Batch]]:
+        """Yield the steps in turn with their batches, which are longer to share ``solves``."""
+        for steps in self.spans if solves and self._solves else self.batches:
+            middles = self.time.density(density, steps)
+            yield steps, self.batch(middles, steps, schedule(steps) if schedule else None, flow)
+
+    def frozen_batch(self, frozen: Frozen, steps: slice, policy: Policy | None = None) -> Batch:
+        return self.batch(frozen.density[:, steps], steps, policy, frozen.flow)
+
+    def end_batch(self, final: Array) -> Batch:
+        """Return the batch of the densities at the horizon."""
+        batch = self.batch_at(final[:, None], self.time.times[-1:])
+        batch[SHARES] = self.time.shares(None)
+        return batch
+
+    def flow_state(self, batch: Batch) -> Array:
+        """Return the state of a batch's own flow, in the layout of `Frozen.flow`."""
+        if (own := self.model.points[0].own_flow) is None:
+            return np.empty((len(batch.times), 0))
+        components, length = self._flow_shape
+        return np.reshape(batch[own.state].swapaxes(0, 1), (len(batch.times), components * length))
+
+    def policy(self, response: Response) -> PolicySchedule:
+        """Return the policy that moves a response's density."""
+
+        def schedule(steps: slice) -> Policy:
+            if response.potential is not None:
+                return Policy(response.potential[:, steps])
+            policy = Policy(self.time.value(response.value, steps))
+            if response.own_flow or not (self.coupled and self.fully_actuated):
+                return policy
+            batch = self.frozen_batch(response.frozen, steps, policy)
+            return policy._replace(velocity=self.equations.speed(batch))
+
+        return schedule
+
+    def given_control(self, control: Callable[[float], Array] | None = None) -> PolicySchedule:
+        """Return the policy of a control, (dim, parts, points) at each time, or of none."""
+        if control is None:
+            none = np.zeros((self.grid.dim, len(self.initial), 1, len(self.grid.weights)))
+            return lambda _: Policy(control=none)
+        times = self.time.middles
+        return lambda steps: Policy(control=np.stack([control(t) for t in times[steps]], axis=2))
+
+    def stepwise(
+        self, operator: Callable[[Semidiscrete, Batch], Law], batch: Callable[[slice], Batch]
+    ) -> Callable[[slice], Law]:
+        """Return the operator of each step. Its fixed data are computed batch by batch."""
+        whole, length = lru_cache(1)(lambda n: batch(self.batches[n])), self.batches[0].stop
+        return lambda now: operator(self, whole(now.start // length).step(now.start % length))
+
+    def backward(
+        self, coupling: Frozen, law: Callable[[slice], Law], accuracy: float, guess: Array | None
     ) -> Array:
-        """Return φ at some prices, by solving backward."""
+        """Return φ under a frozen coupling."""
+        tolerance = 2 * self.value_scale * accuracy
         with np.errstate(all="ignore"):
-            tolerance = 2 * self.temperature * accuracy
-            return self.stepper.backward(-prices.terminal, law, prices.running, tolerance, guess)
+            return self.stepper.backward(
+                -coupling.terminal, law, coupling.running, tolerance, guess
+            )
 
-    def best_value(self, frozen: Frozen, accuracy: float, guess: Array | None) -> Array:
-        """Return φ of the agents who do their best against frozen data."""
-        velocity = self._stepwise(lambda steps: [self.frozen_batch(frozen, steps).velocity])
+    def solve_hjb(self, frozen: Frozen, accuracy: float, guess: Array | None) -> Array:
+        """Return φ of the agents who do their best against frozen mean fields."""
+        law = self.stepwise(HJBOperator, partial(self.frozen_batch, frozen))
+        return self.backward(frozen, law, accuracy, guess)
 
-        def law(steps: slice) -> Valuation:
-            batch = self.frozen_batch(frozen, steps)
-            (batch.velocity,) = velocity(steps)
-            return Valuation(self, batch)
-
-        return self.adjoint(frozen, law, accuracy, guess)
-
-    def _stepwise(
-        self, compute: Callable[[slice], Sequence[Array | None]]
-    ) -> Callable[[slice], list[Array | None]]:
-        """Serve single steps from arrays (..., times, points) that are computed batch by batch."""
-        whole = lru_cache(1)(lambda index: compute(self.batches[index]))
-
-        def serve(steps: slice) -> list[Array | None]:
-            index, n = divmod(steps.start, self.batches[0].stop)
-            return [
-                a if a is None or a.shape[-2] == 1 else a[..., n, None, :] for a in whole(index)
-            ]
-
-        return serve
+    def solve_fokker_planck(
+        self, schedule: PolicySchedule, accuracy: float, guess: Array | None = None
+    ) -> Array:
+        """Return the density that a policy moves."""
+        law = self.stepwise(FokkerPlanckOperator, lambda s: self.batch(None, s, schedule(s)))
+        # Above this density the accuracy is a relative one.
+        resolved = (
+            30 * self.epsilon if self.logarithmic else (1e-3 if self.exact else 0.03) * self.peak
+        )
+        with np.errstate(all="ignore"):
+            return self.stepper.forward(self.initial, law, accuracy, guess, (self.mass, resolved))
 
     def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
         """Return the best response: solve backward for φ, then forward for q."""
-        value = self.best_value(frozen, accuracy, guess.value if guess else None)
+        value = self.solve_hjb(frozen, accuracy, guess.value if guess else None)
         response = Response(np.empty(0), value, frozen)
         earlier = guess.density if guess else None
-        response.density = self.transport(self.drive(response), accuracy, earlier)
+        response.density = self.solve_fokker_planck(self.policy(response), accuracy, earlier)
         return response
 
-    def transport(self, drive: Drive, accuracy: float, guess: Array | None = None) -> Array:
-        """Return the density that a drive moves."""
-        parts, gate = self._stepwise(lambda steps: drive(steps)[1:]), self.doors.open
-
-        def law(steps: slice) -> Transport:
-            plan = drive(steps) if self.doors.exits else Plan(gate, *parts(steps))
-            return Transport(self, plan, steps)
-
-        with np.errstate(all="ignore"):
-            return self.stepper.forward(
-                self.initial,
-                law,
-                accuracy,
-                guess,
-                (self.mass, self.resolved_density),
-            )
-
-    def free(self, accuracy: float) -> Response:
-        """Return a first response: the uncontrolled flow, or with exits that to still prices."""
-        if self.problem.steady:
-            still = self.still_density()
-            return Response(still, 0 * still, self.still(), own_flow=True)
-        if any(way.kind == "exit" for c in self.problem.crowds for way in c.boundaries.values()):
-            return self.sweep(self.still(), accuracy)
-        value = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
-        response = Response(np.empty(0), value, self.blank(), own_flow=True)
-        response.density = self.transport(self.drive(response), accuracy)
+    def uncontrolled(self, accuracy: float) -> Response:
+        """Return a first response: no control, or with exits the best one against `at_rest`."""
+        still = self.still_density()
+        if self.time.steady:
+            return Response(still, 0 * still, self.at_rest(), own_flow=True)
+        if any(exits.has_tolls for _, exits in self.boundaries.exits):
+            return self.sweep(self.at_rest(), accuracy)
+        response = Response(np.empty(0), 0 * still, self.blank(), own_flow=True)
+        response.density = self.solve_fokker_planck(self.policy(response), accuracy)
         self.freeze(response.density, response.frozen)
         return response
 
     def flow_states(self, density: Array, out: Array | None = None) -> Array:
         """Return the state of Tq at the midpoints."""
-        size = self.velocity.state_size * self.velocity.coupled
-        out = np.empty((self.time.steps, size)) if out is None else out
-        for span in self.spans if self.velocity.coupled else ():
-            out[span] = self._states(self.time.density(density, span))
+        out = self.blank().flow if out is None else out
+        for steps, batch in self.batches_of(density, solves=True) if self.coupled else ():
+            out[steps] = self.flow_state(batch)
         return out
 
     def freeze(
         self, density: Array, out: Frozen | None = None, flow: Array | None = None
     ) -> Frozen:
-        """Return the data that hold a density, and the state of its own or another ``flow``."""
+        """Return the mean fields of a density, with the state of its own or another ``flow``."""
         out = out or self.blank()
         out.flow[:] = self.flow_states(density, out.flow) if flow is None else flow
-        if self.problem.reacts:
+        if self.depends_on_density:
             out.density[:] = self.time.density(density)
         return out
 
@@ -342,46 +285,71 @@ class Game:
         """Return the initial density at every time level."""
         return np.repeat(self.initial[:, None], self.time.steps + 1, axis=1)
 
-    def still(self) -> Frozen:
-        """Return the flow and the prices of the initial density, held still with no control."""
-        density = self.still_density()
-        frozen = self.freeze(density)
-        self.price(density, self.given(), frozen, frozen.flow)
+    def at_rest(self) -> Frozen:
+        """Return the mean fields and the coupling of the initial density, held with no control."""
+        frozen = self.blank()
+        self.evaluate(self.still_density(), self.given_control(), frozen)
         return frozen
 
-    def price(
-        self, density: Array, drive: Drive, out: Frozen | None = None, flow: Array | None = None
+    def evaluate(
+        self,
+        density: Array,
+        schedule: PolicySchedule,
+        out: Frozen | None = None,
+        flow: Array | None = None,
     ) -> Cost:
-        """Return the cost of a density and its drive, and put their own data in ``out``.
+        """Return the cost of a density and its policy, and put their mean fields in ``out``.
 
         ``flow`` is the state of Tq, if it is known.
         """
-        costs = costing.costs(self, density, drive, out, flow)
-        self._priced = (weakref.ref(density), self.stage, costs)
+        time, equations, terminal = self.time, self.equations, self.model.costs["terminal"]
+        sums = np.zeros((len(self.model.rows), 3, time.steps + 1))
+        with np.errstate(all="ignore"):
+            for steps, batch in self.batches_of(density, schedule, flow, solves=True):
+                sums[:, :, steps] = self.cost_rates(batch) * time.weights[:, None, steps]
+                if out is not None:
+                    load = self.space.assemble(equations.coupling(batch))
+                    np.divide(load, self.lumped, out=out.running[:, steps])
+                    out.flow[steps] = self.flow_state(batch)
+                    out.density[:, steps] = batch[DENSITY][..., : out.density.shape[-1]]
+            end = self.end_batch(density[:, -1])
+            sums[:, 2, -1] = equations.integrals(terminal, end)[:, 0] * time.last
+            if out is not None:
+                out.terminal[:] = self.mass_solve(equations.variation(terminal, end)[:, 0])
+        costs = self.grid.sum(sums)
+        self._evaluated = (weakref.ref(density), self.stage, costs)
         return Cost(*costs.sum(axis=(0, 2)).tolist())
 
-    def ledger(self, response: Response) -> Array:
-        """Return a response's `costing.costs`. As a rule it is the last that was priced."""
-        if self._priced and self._priced[0]() is response.density and self._priced[1] == self.stage:
-            return self._priced[2]
-        return costing.costs(self, response.density, self.drive(response))
+    def cost_rates(self, batch: Batch) -> Array:
+        """Return this rank's part of the control's cost, the running cost and the tolls.
 
-    @cached_property
-    def reach(self) -> Array:
-        """One node spacing for each point. The geometric mean spares cells along a layer."""
-        return np.asarray(self.space.spacing.prod(axis=0) ** (1 / len(self.space.spacing)))
+        The shape is (populations, 3, times). The penalty at an avoided exit counts as control.
+        """
+        control, running = self.equations.costs(batch)
+        tolls = np.zeros(control.shape)
+        if self.boundaries.exits:
+            for state, crossing in batch[LIFTING].crossings(self.equations.flux(batch)):
+                toll = state.exits.toll(batch.times) * (1 - state.shut)
+                population = self.model.rows.index(state.rows)
+                tolls[population] = (crossing * toll).sum(axis=(0, 2))
+                control[population] += (crossing * (state.charge - toll)).sum(axis=(0, 2))
+        return np.stack([control, running, tolls], axis=1)
 
-    @cached_property
-    def flow_prices(self) -> Frozen:
-        return costing.flow_prices(self)
+    def cost_by_step(self, density: Array, schedule: PolicySchedule) -> Array:
+        """Return each population's three costs in each step, and then at the horizon.
 
-    def assess(self, response: Response) -> Assessment:
-        """Price a best response, and measure how far its data are from the frozen ones."""
-        own = self.blank()
-        flow = response.frozen.flow if response.own_flow else None
-        cost = self.price(response.density, self.drive(response), own, flow)
-        with np.errstate(all="ignore"):
-            assessment = residual.assess(self, response, own, cost)
-        if not math.isfinite(assessment.residual + cost.total):
-            raise SweepFailed("the cost or its price is not finite")
-        return assessment
+        As a rule the density is the last that was evaluated, and so they are known.
+        """
+        if (
+            not self._evaluated
+            or self._evaluated[0]() is not density
+            or self._evaluated[1] != self.stage
+        ):
+            self.evaluate(density, schedule)
+        assert self._evaluated is not None
+        return self._evaluated[2]
+
+    def forward_residual(self, density: Array, steps: slice, batch: Batch) -> Array:
+        """Return the load by which some steps miss the Fokker–Planck equation."""
+        rate = self.equations.fokker_planck(batch)(batch, batch[LIFTING].load)
+        return self.space.form(self.time.change(density, steps)) - rate

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,26 @@ class SweepFailed(FemfgError):
 
     velocity: Array | None = None
     """That at the start of the step, if it is known."""
+
+
+class Property(Enum):
+    """What a method may need of a game. The value says why one that lacks it is refused."""
+
+    ELEMENTS = 'needs the backend "fem"'
+    CONVEX = "cannot serve"
+    PARABOLIC = 'needs diffusion and takes no cap; "convex" serves this game'
+    EVOLUTION = 'marches in time; a steady state needs "newton"'
+    VARIATIONAL = 'lowers the cost, which selfish players do not; take "anderson" or "newton"'
+    POSITIVE_TARGET = (
+        'meets an exact target by its logarithm; a signed one needs "descent" or "newton"'
+    )
+    MIXABLE = (
+        "mixes velocities, so it takes no flux control, exit or rotating background, and no "
+        "mobility or limit that a mixture could break"
+    )
+    FREE_END = 'needs a finite cost; "exact" takes any other'
+    EXACT_ADJOINT = 'needs the exact gradient of the scheme "midpoint"'
+    FACTORISABLE = "needs a PETSc with MUMPS, and few enough cells and steps for its factors to fit"
 
 
 class Cost(NamedTuple):

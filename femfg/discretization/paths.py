@@ -11,7 +11,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Frozen, Response
-from femfg.discretization.laws import Plan
+from femfg.discretization.semidiscrete import Policy
 
 
 @dataclass
@@ -28,20 +28,21 @@ class Path:
 
     @classmethod
     def of(cls, game: Game, response: Response) -> Path:
-        drive, flow = game.drive(response), game.flow_states(response.density)
+        drive, flow = game.policy(response), game.flow_states(response.density)
 
         def velocity(steps: slice) -> Array:
-            batch = game.batch(game.time.density(response.density, steps), steps, flow)
-            return drive(steps).speed(game.agents, batch)
+            batch = game.batch(
+                game.time.density(response.density, steps), steps, drive(steps), flow
+            )
+            return game.equations.speed(batch)
 
         return cls(game, response.density, _collect(game, velocity), flow)
 
     def price(self, out: Frozen | None = None) -> Cost:
-        def plan(steps: slice) -> Plan:
-            gate = self.game.gate(None, self.game.time.middles[steps])
-            return Plan(gate, velocity=self.velocity[:, :, steps])
+        def policy(steps: slice) -> Policy:
+            return Policy(velocity=self.velocity[:, :, steps])
 
-        return self.game.price(self.density, plan, out, self.flow)
+        return self.game.evaluate(self.density, policy, out, self.flow)
 
     def _mass(self, steps: slice) -> Array:
         return np.maximum(self.game.space.values(self.game.time.density(self.density, steps)), 0)
@@ -73,7 +74,7 @@ class Path:
             gap = ((response.velocity[:, :, steps] - self.velocity[:, :, steps]) ** 2).sum(axis=0)
             weighted = (gap * self._mass(steps)).sum(axis=0)
             total += game.time.widths[steps] @ (weighted @ game.grid.weights)
-        return math.sqrt(game.grid.sum(total) / (game.agility * game.action(cost)))
+        return math.sqrt(game.grid.sum(total) / (game.reference_mobility * game.action(cost)))
 
 
 def _collect(game: Game, carrier: Callable[[slice], Array]) -> Array:

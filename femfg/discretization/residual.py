@@ -14,24 +14,36 @@ change that it makes in the Hamiltonian, like a price.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
 
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.interface import Assessment, Cost, Frozen, Response
+from femfg.discretization.gains import convexity
+from femfg.discretization.game import Game
+from femfg.discretization.interface import Assessment, Cost, Frozen, Response, SweepFailed
+from femfg.discretization.model.model import When
+from femfg.discretization.model.quantities import DENSITY_VALUES
 from femfg.discretization.space import AT_ONCE
-
-if TYPE_CHECKING:
-    from femfg.discretization.game import Game
 
 _EXACT_MARGIN = 30
 """A missed constraint changes the cost at first order, so it is held this much tighter."""
 
 
-def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessment:
+def assess(game: Game, response: Response) -> Assessment:
+    """Evaluate a best response, and measure how far its data are from the frozen ones."""
+    own, flow = game.blank(), response.frozen.flow if response.own_flow else None
+    cost = game.evaluate(response.density, game.policy(response), own, flow)
+    with np.errstate(all="ignore"):
+        assessment = _compare(game, response, own, cost)
+    if not math.isfinite(assessment.residual + cost.total):
+        raise SweepFailed("the cost or its derivative is not finite")
+    return assessment
+
+
+def _compare(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessment:
     """Compare ``own``, the response's own data, with the frozen ones. It reuses ``own``."""
-    frozen, grid, time, d = response.frozen, game.grid, game.time, game.temperature
+    frozen, grid, time, d = response.frozen, game.grid, game.time, game.value_scale
     change, weights = own, own.like(np.zeros(len(own.vector), dtype=np.float32))
     change.vector -= frozen.vector
     final = abs(response.density[:, -1]) + game.floor
@@ -69,11 +81,13 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
     del running
     weights.terminal[:] = np.sqrt(final / (2 * d * action))
     drift = 0.0
-    if game.velocity.coupled:
-        drift = _drift(game, response, change) / (action * game.mass * game.agility)
-        volumes = game.space.lumped if game.velocity.has_stream else np.tile(grid.weights, grid.dim)
+    if game.coupled:
+        drift = _drift(game, response, change) / (action * game.mass * game.reference_mobility)
+        volumes = (
+            game.space.lumped if game.model.points[0].streams else np.tile(grid.weights, grid.dim)
+        )
         _weigh(game, change.flow, volumes, drift, weights.flow)
-    if game.problem.reacts:
+    if game.depends_on_density:
         crowding = _crowding(game, response) * time.duration / (2 * d * action * game.mass)
         _weigh(game, change.density, game.space.lumped, crowding, weights.density)
         drift += crowding
@@ -89,7 +103,7 @@ def assess(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessmen
 
 def negative_share(game: Game, density: Array, first: int = 0) -> float:
     """Return the largest share of the mass whose control has a negative cost, from a level on."""
-    if game.agents.carries or not game.signed:
+    if game.is_velocity or not game.signed:
         starts = range(first, density.shape[1], AT_ONCE)
         below = [np.minimum(density[:, n : n + AT_ONCE], 0) @ game.space.lumped for n in starts]
         return float(-game.grid.sum(np.hstack(below)).sum(axis=0).min()) / game.mass
@@ -124,15 +138,11 @@ def _credited(
 ) -> float:
     """The same square, each point's share divided by 1 + the gain of its own convex costs."""
 
-    def gain(part: str, q: Array, time: float) -> Array:
-        q, total = abs(q) + game.floor, np.zeros(q.shape)
-        for crowd, rows in zip(game.problem.crowds, game.pricing.rows, strict=True):
-            for term in getattr(crowd, part):
-                total[rows] += term.weight * term.convexity(q[rows], game.pricing.epsilon)
-        return total * (game.stage.weight * time / (2 * game.temperature))
+    def gain(when: When, q: Array, time: float) -> Array:
+        return convexity(game, when, abs(q) + game.floor) * (time / (2 * game.value_scale))
 
     density = response.density
-    local = (final * change.terminal**2 / (1 + gain("terminal", density[:, -1], 1))).sum()
+    local = (final * change.terminal**2 / (1 + gain("terminal", density[:, -1:], 1)[:, 0])).sum()
     for steps in game.batches:
         credit = 1 + gain("running", game.time.density(density, steps), game.time.duration / 2)
         local += (running[:, steps] * change.running[:, steps] ** 2 / credit).sum()
@@ -161,22 +171,18 @@ def _match_constants(
 def _drift(game: Game, response: Response, change: Frozen) -> float:
     """Return ∫∫ |q| |δu|²."""
     total = 0.0
-    for steps in game.batches:
-        q = abs(game.space.values(game.time.density(response.density, steps))).sum(axis=0)
-        u = game.velocity.induced(change.flow[steps])
+    for steps, batch in game.batches_of(response.density, flow=change.flow):
+        q, u = abs(batch[DENSITY_VALUES]).sum(axis=0), game.equations.induced(batch)
         total += game.time.widths[steps] @ np.einsum("dtp,dtp,tp->t", u, u, q * game.grid.weights)
     return float(game.grid.sum(total))
 
 
 def _crowding(game: Game, response: Response) -> float:
     """Return ∫∫ |q| δH², where δH comes from taking a response's own density for the frozen one."""
-    total, drive, frozen = 0.0, game.drive(response), response.frozen
-    for steps in game.batches:
-        own = game.batch(game.time.density(response.density, steps), steps, frozen.flow)
-        new, old = (
-            game.agents.hamiltonian(batch)(np.asarray(drive(steps).slope))
-            for batch in (own, game.frozen_batch(frozen, steps))
-        )
-        square = ((abs(own.populations) + game.floor) * (new - old) ** 2).sum(axis=0)
+    total, policy, frozen = 0.0, game.policy(response), response.frozen
+    for steps, own in game.batches_of(response.density, policy, frozen.flow):
+        old = game.frozen_batch(frozen, steps, policy(steps))
+        change = game.equations.hjb_rate(own) - game.equations.hjb_rate(old)
+        square = ((abs(own[DENSITY_VALUES]) + game.floor) * change**2).sum(axis=0)
         total += game.time.widths[steps] @ square @ game.grid.weights
     return float(game.grid.sum(total))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis
-from femfg.problem.controls import dot
 from femfg.problem.grid import Grid
 
 AT_ONCE = 8
@@ -58,12 +59,6 @@ class Space(Protocol):
     def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
         """Return the load (mass M + stiffness K) x."""
 
-    def carried(self, x: Array, velocity: Array) -> Array:
-        """Return the load (x velocity, ∇v)."""
-
-    def climbed(self, x: Array, velocity: Array | None, eagerness: float) -> Array:
-        """Return the load ((velocity + eagerness ∇x)·∇x, v)."""
-
     def assemble(self, load: Array) -> Array:
         """Add the ranks' parts up at shared nodes. Collective."""
 
@@ -104,13 +99,11 @@ class Composed(ABC):
         scalar = mass * self.values(x) if mass or not stiffness else None
         return self.load(scalar, stiffness * self.gradients(x) if stiffness else None)
 
-    def carried(self, x: Array, velocity: Array) -> Array:
-        return self.load(vector=velocity * self.values(x))
 
-    def climbed(self, x: Array, velocity: Array | None, eagerness: float) -> Array:
-        slope = self.gradients(x)
-        own = eagerness * slope
-        return self.load(dot(own if velocity is None else own + velocity, slope))
+def apply(matrix: sparse.csr_array, x: Array) -> Array:
+    """Multiply along the last axis."""
+    rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    return np.asarray((matrix @ rows.T).T).reshape(*x.shape[:-1], matrix.shape[0])
 
 
 def curl(gradient: Array, normals: Array | None) -> Array:

@@ -7,15 +7,13 @@ forces to zero. The second gains κ × the mean of φ, which thereby is −∂φ
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.game import Game
 from femfg.errors import InputError
-
-if TYPE_CHECKING:
-    from femfg.discretization.game import Game
 
 _BALANCED = 1e-4
 """The net share of a source that quadrature explains."""
@@ -39,15 +37,17 @@ class Sealed(NamedTuple):
 
 def sealed(game: Game) -> list[Sealed]:
     """Return them for a steady game, or raise if one is fed. Collective."""
-    space, grid, now = game.space, game.grid, game.time.middles
-    if not game.problem.steady or grid.cells is None or grid.reference is None:
+    return game.once("sealed", lambda: _sealed(game)) if game.time.steady else []
+
+
+def _sealed(game: Game) -> list[Sealed]:
+    space, grid = game.space, game.grid
+    if grid.cells is None or grid.reference is None:
         return []
-    shape = (len(game.initial), 1, len(grid.weights))
-    decay, batch = game.agents.decay(now), game.batch(0 * game.initial[:, None], slice(0, 1))
-    ways_out = space.load(np.zeros(shape) + (0.0 if decay is None else decay))[:, 0]
-    for rows, exits in game.doors.exits:
+    feeds = game.equations.births(game.initial_batch(0.0))[:2, :, 0].sum(axis=0)
+    ways_out = game.equations.births(game.initial_batch(game.peak))[2, :, 0]
+    for rows, exits in game.boundaries.exits:
         ways_out[rows] += exits.values.sum(axis=0)
-    feeds = (space.load(np.zeros(shape) + game.agents.source(batch)) + game.doors.inflow(now))[:, 0]
     pieces, found = grid.mesh.pieces[grid.cells].repeat(len(grid.reference)), []
     for piece in range(grid.mesh.pieces.max() + 1):
         volumes, nodes = space.load(1.0 * (pieces == piece)), np.zeros(space.size)
@@ -69,7 +69,7 @@ def sealed(game: Game) -> list[Sealed]:
 
 def close(game: Game, state: Array, residual: Array) -> None:
     """Add the two terms to a residual of `coupled.equations`. Collective."""
-    for place in game.sealed:
+    for place in sealed(game):
         load = place.volumes / game.time.duration
         residual[0, place.row, 1] += place.mean(game, state[0, :, 1] - game.initial) * load
         if place.ergodic:
@@ -82,7 +82,7 @@ def centred(game: Game, value: Array) -> tuple[Array, dict[int, float]]:
     On several pieces that is the mean over the agents.
     """
     value, sums = value.copy(), dict[int, Array]()
-    for place in (place for place in game.sealed if place.ergodic):
+    for place in (place for place in sealed(game) if place.ergodic):
         mean, mass = place.mean(game, value[:, 0]), place.area * abs(place.mean(game, game.initial))
         value[place.row, 0] -= mean * place.nodes
         weighed = np.array([-mean / game.time.duration, 1.0]) * (mass + 1e-12 * game.mass)

@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from femfg.discretization.analysis.notes import notes
 from femfg.discretization.game import Game
-from femfg.discretization.notes import notes
-from femfg.discretization.operations import Operations
+from femfg.discretization.system import System
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps, sweep_line
 from femfg.errors import InputError
@@ -44,22 +44,24 @@ def shown(poll: Callable[[], None]) -> Observer:
 
 def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float]:
     """Return a solution with about a quarter of the nodes, and the factor on its D. Collective."""
-    operations, settings = Operations(game), game.settings
+    system, settings = System(game), game.settings
     if not settings.coarse_start or settings.backend != "fem" or game.decoupled:
         return None, 1.0
-    method = choose(operations)[0]
+    method = choose(system)[0]
     # A steady state is as large as one time step.
     size = game.space.dofs * (0.05 if game.problem.steady else 1)
     if (size := size / _WORTHWHILE.get(method, math.inf)) < 1:
         return None, 1.0
-    ease = max(1.0, 2 * operations.scales.peclet / _PECLET)
+    ease = max(1.0, 2 * system.scales.peclet / _PECLET)
     roughly = ease > 1 or method == "descent" or not game.closed
     # Where the space is resolved, a start with all the steps is right at once. So only the coarsest
     # grid, which takes most of the sweeps, has fewer.
     coarsest = size < 2**game.grid.mesh.cell_dim
     shorter = roughly or method != "anderson" or coarsest
     try:
-        coarse = Game(*_coarser(game, roughly, shorter), game.comm, ease * game.ease, rough=True)
+        coarse = Game(
+            *_coarser(game, roughly, shorter), game.comm, ease * game.diffusion_factor, coarse=True
+        )
     except InputError:
         # There is no coarser mesh, or it loses a small feature of the data.
         return None, 1.0

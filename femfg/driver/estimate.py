@@ -11,11 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
-from femfg.discretization.coupled import weighing
-from femfg.discretization.coupled.equations import Balance, balance
+from femfg.discretization.analysis import dual_weighted_residual as weighing
+from femfg.discretization.coupled.equations import Residual, residual_at
+from femfg.discretization.data_error.quadrature_error import Sight
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Stage, SweepFailed
-from femfg.discretization.sight.misses import Sight
 from femfg.driver import indicators
 from femfg.driver.memory import require_memory
 from femfg.driver.resolutions import finer_in_space, finer_in_time, pinned
@@ -92,13 +92,13 @@ class _Finer:
         if not weighing.suits(game):
             return
         try:
-            at = balance(game, state)
+            at = residual_at(game, state)
             self.cost, self.doubt, correction = weighing.weigh(game, at)
         except SweepFailed:
             return
         self._locate(game, at, correction)
 
-    def _locate(self, game: Game, at: Balance, correction: Array) -> None:
+    def _locate(self, game: Game, at: Residual, correction: Array) -> None:
         if self._axis == "time":
             self.shares = indicators.by_step(game, at)
         else:
@@ -119,7 +119,7 @@ class _Finer:
             game = Game(*self._grids, record.comm)
             game.stage = Stage(**finer.summary["stage"])
             state = restore_state(game, record)
-            self._locate(game, balance(game, state), restore_state(game, finer.record) - state)
+            self._locate(game, residual_at(game, state), restore_state(game, finer.record) - state)
 
 
 def estimate(solution: Solution, solve: Solve) -> Estimate:

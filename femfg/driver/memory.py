@@ -51,7 +51,7 @@ def estimate_memory(
     dim, count, flow = problem.domain.dim, len(problem.parts), problem.crowds[0].flow
     settings = settings.replace(steps=1) if problem.steady else settings
     trajectory = 8 * nodes * (settings.steps + 1)
-    frozen = trajectory * (count * (1 + problem.reacts) + flow.coupled)
+    frozen = trajectory * (count * (1 + problem.depends_on_density) + flow.coupled)
     vectors = 8 * points * settings.steps * dim
     convex = settings.method == "convex" or bool(convexity.demands(problem))
     if convex:

@@ -142,7 +142,7 @@ def _contradictions(problem: Problem, result: Result) -> Iterator[str]:
                 yield part
         elif name in old.series or name in new.series:
             yield part
-    cost = game.price(density, game.drive(response))
+    cost = game.evaluate(density, game.policy(response))
     scale = sum(abs(part) for part in result.cost if math.isfinite(part))
     for part in ("running", "terminal")[: 1 if game.exact else 2]:
         found, wanted = getattr(cost, part), getattr(result.cost, part)

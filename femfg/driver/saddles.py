@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
-from femfg.discretization.bending import FLAT, Bend, least_curvature
+from femfg.discretization.analysis.hessian import FLAT, Bend, least_curvature
 from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
 from femfg.driver.solution import Solution
@@ -31,8 +31,8 @@ def settle(
     game: Game, solution: Solution, observer: Observer, poll: Callable[[], None]
 ) -> Solution:
     """Return the solution or a better one, with ``optimum`` in its summary. Collective."""
-    convex = all(term.convex or term.linear for _, term in game.problem.terms() if term.weight)
-    steered = game.velocity.coupled or game.problem.reacts
+    convex = all(s.term.convex or s.linear for costs in game.model.costs.values() for s in costs)
+    steered = game.coupled or game.depends_on_density
     if game.decoupled or (convex and not steered):
         solution.summary["optimum"] = "convex"
         return solution

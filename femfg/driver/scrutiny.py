@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 
-from femfg.discretization.findings import TIME_ERROR, needed_steps
+from femfg.discretization.analysis.findings import TIME_ERROR, needed_steps
+from femfg.discretization.analysis.notes import notes
+from femfg.discretization.data_error.quadrature_error import Sight
 from femfg.discretization.game import Game
-from femfg.discretization.notes import notes
-from femfg.discretization.sight.misses import Sight
 from femfg.discretization.stepping.following import MOST_STEPS
 from femfg.driver.estimate import NoEstimate, Solve, estimate
 from femfg.driver.solution import Solution
@@ -43,7 +43,7 @@ def check_rough_error(solution: Solution, game: Game, sight: Sight, solve: Solve
     most = _AFFORDABLE * (_AT_THE_END if sight.rough_end else 1)
     if not solution.converged or work > most or set(solution.warnings) - set(notes(game)):
         return
-    swirls = game.velocity.coupled and game.grid.mesh.cell_dim > 1
+    swirls = game.coupled and game.grid.mesh.cell_dim > 1
     if swirls or "duality_gap" in solution.summary:  # Finer solves would take far longer.
         return
     # This is an alarm that no one asked for, so its failure is none.

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from femfg.discretization.findings import raise_steps
+from femfg.discretization.analysis.findings import raise_steps
+from femfg.discretization.data_error.ingredients import named
+from femfg.discretization.data_error.quadrature_error import Miss, Sight, State
 from femfg.discretization.game import Game
-from femfg.discretization.sight.ingredients import named
-from femfg.discretization.sight.misses import Miss, Sight, State
 from femfg.problem.tables import in_case_terms
 from femfg.result.capture import restore_state
 from femfg.result.result import Result

@@ -13,11 +13,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
-from femfg.discretization import costing
+from femfg.discretization.analysis.health import examine
+from femfg.discretization.data_error.quadrature_error import Sight
 from femfg.discretization.game import Game
-from femfg.discretization.health import examine
 from femfg.discretization.interface import Cost, SweepFailed
-from femfg.discretization.sight.misses import Sight
 from femfg.driver.memory import require_memory
 from femfg.driver.sight import report_sight
 from femfg.driver.solution import Solution, load
@@ -59,13 +58,13 @@ def simulate(
     game = Game(problem, chosen, comm)
     require_memory(problem, chosen.replace(steps=game.time.steps), comm)
     alpha = _control(game, control)
-    drive = game.given(alpha)
+    drive = game.given_control(alpha)
     with threadpool_limits(1):
         try:
-            density = game.transport(drive, min(chosen.tolerance / 1000, 1e-6))
+            density = game.solve_fokker_planck(drive, min(chosen.tolerance / 1000, 1e-6))
         except SweepFailed as failure:
             raise NotConverged(f"{failure}. Raise discretization.steps") from None
-        costs = costing.costs(game, density, drive)
+        costs = game.cost_by_step(density, drive)
         cost = Cost(*costs.sum(axis=(0, 2)).tolist())
         health = examine(game, density, drive, cost.scale)
         record = capture_controlled(game, density, alpha, idle=control is None)

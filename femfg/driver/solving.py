@@ -8,7 +8,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from femfg.discretization.costing import terminal_cost
 from femfg.discretization.game import Game
 from femfg.driver.extras import Extras, carry_out, require_room
 from femfg.driver.progress import read_progress, showing
@@ -116,5 +115,8 @@ def value_function(
         comm = options.get("comm") or MPI.COMM_WORLD
         settings = Settings(**{k: v for k, v in options.items() if k in vars(Settings())})
         game = Game(problem.restarted(problem.start, density), settings.replace(steps=1), comm)
-        return terminal_cost(game)
+        if game.exact:
+            raise InputError("t: at the horizon an exact target has no finite value function")
+        costs = game.equations.integrals(game.model.costs["terminal"], game.end_batch(game.initial))
+        return float(game.grid.sum(costs.sum()))
     return solve(problem.restarted(t, density), **options).cost.total

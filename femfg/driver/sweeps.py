@@ -11,10 +11,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from femfg.discretization.analysis.health import blame, examine
 from femfg.discretization.game import Game
-from femfg.discretization.health import blame, examine
 from femfg.discretization.interface import Response, Stage, SweepFailed
-from femfg.discretization.operations import Operations
+from femfg.discretization.system import System
 from femfg.driver.solution import Solution
 from femfg.errors import InputError
 from femfg.iteration.iterate import GaveUp, Iterate
@@ -69,7 +69,7 @@ class _Run:
         game, last, running = self.game, self.last, status == "running"
         assert last is not None
         game.stage, response = last.stage, last.response
-        drive = game.drive(response)
+        drive = game.policy(response)
         convex = last.method == "convex"
         health = examine(game, response.density, drive, last.cost.scale, last.converged, convex)
         severe = [finding.message for finding in health.findings if finding.severe]
@@ -107,7 +107,7 @@ class _Run:
         )
         if last.gap is not None:
             summary["duality_gap"] = last.gap
-        if not (running or game.rough):
+        if not (running or game.coarse):
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
             summary |= of_players(game, response)
         record = capture(game, response, lazy=running)
@@ -154,9 +154,9 @@ def run_sweeps(
     A rough game is only to give a start, which is not worth falling back to the convex method.
     With ``coarser``, the ``start`` is the run of such a game, made for this one.
     """
-    operations = Operations(game)
+    system = System(game)
     methods = methods or [
-        method for method in choose(operations) if not (game.rough and method == "convex")
+        method for method in choose(system) if not (game.coarse and method == "convex")
     ]
     if resuming and start is not None and (last := start.summary.get("method")) in methods:
         methods = methods[methods.index(last) :]
@@ -171,7 +171,7 @@ def run_sweeps(
             game.stage = (
                 stage if resuming else dataclasses.replace(stage, diffusion=ease, weight=1.0)
             )
-        iterates = sweeps_of(operations, methods, guess)
+        iterates = sweeps_of(system, methods, guess)
         del guess
         try:
             status, reason = _follow(run, iterates, observer)
@@ -209,7 +209,7 @@ def _standing_still(game: Game) -> Iterate:
     """Return the initial density at all times, to report on when not one sweep succeeded."""
     density = game.still_density()
     response = Response(density, 0 * density, game.blank())
-    cost = game.price(density, game.given())
+    cost = game.evaluate(density, game.given_control())
     if not math.isfinite(cost.total):
         raise InputError("cost: it is not finite even for the initial density")
     return Iterate(response, cost, 1e300, game.stage, rejected=True)

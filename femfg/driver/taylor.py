@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game
-from femfg.discretization.steering import adjoint, forward
+from femfg.discretization.reduced_functional import ReducedFunctional
 from femfg.driver.memory import require_memory
 from femfg.errors import FemfgError, InputError
 from femfg.parallel import collective
@@ -73,13 +73,16 @@ def check_gradient(
             'players: "selfish" ones follow the gradient of no cost, so none is tested'
         )
     base, sizes = _smooth_potential(game, 1), 0.02 * 0.5 ** np.arange(11)
+    reduced = ReducedFunctional(game)
     with threadpool_limits(1):
-        response, cost = forward(game, base, _TIGHT, None)
-        gradient = adjoint(game, response, cost, _TIGHT)[1].load
+        response, cost = reduced.forward(base, _TIGHT, None)
+        gradient = reduced.adjoint(response, cost, _TIGHT)[1].load
         for seed in range(2, 2 + _DIRECTIONS):
             direction = _smooth_potential(game, seed)
             slope = game.grid.sum((gradient * direction).sum())
-            costs = (forward(game, base + s * direction, _TIGHT, response)[1].total for s in sizes)
+            costs = (
+                reduced.forward(base + s * direction, _TIGHT, response)[1].total for s in sizes
+            )
             remainders = abs(np.fromiter(costs, float) - cost.total - sizes * slope)
             # Remainders at the level of rounding say nothing about the order.
             kept = max(4, int(np.sum(remainders > 1e-11 * abs(cost.total))))
@@ -99,5 +102,5 @@ def _smooth_potential(game: Game, seed: int) -> Array:
     for population, _ in np.ndindex(len(potential), 4):
         waves, phase, rate = random.integers(-1, 3, grid.dim), random.random(), random.random()
         potential[population] += np.cos(2 * np.pi * (waves @ x + phase + rate * s))
-    speed = 0.2 * np.sqrt(game.diffusion / time.duration) / game.agility
+    speed = 0.2 * np.sqrt(game.diffusion / time.duration) / game.reference_mobility
     return game.project(speed * length.min() / (2 * np.pi) * potential)

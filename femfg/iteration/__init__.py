@@ -1,1 +1,1 @@
-"""One file for each way to the optimum. They know a game's `Operations` and no more."""
+"""One file for each way to the optimum. They know a game's `System` and no more."""

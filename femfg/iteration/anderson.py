@@ -6,8 +6,8 @@ from collections import deque
 from typing import NamedTuple
 
 from femfg.arrays import Array
-from femfg.discretization.interface import Assessment, Frozen, Response, SweepFailed
-from femfg.discretization.operations import Operations
+from femfg.discretization.interface import Assessment, Frozen, Property, Response, SweepFailed
+from femfg.discretization.system import System
 from femfg.iteration.damping import damp
 from femfg.iteration.iterate import Iterate, Sweeps
 from femfg.iteration.mixing import Mixer, history_depth
@@ -43,36 +43,44 @@ class _Point(NamedTuple):
 class Anderson(Solver):
     """Its state is the frozen data."""
 
+    requires = (*Solver.requires, Property.POSITIVE_TARGET)
     noisy_patience = 40
 
-    def __init__(self, game: Operations) -> None:
-        super().__init__(game)
-        blank = game.blank()
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        blank = system.best_responses.blank()
         self._shapes = blank.shapes
-        self._mixer = Mixer(len(blank.vector), history_depth(game.size, game.history), game.total)
+        self._mixer = Mixer(
+            len(blank.vector),
+            history_depth(system.traits.size, system.traits.history),
+            system.total,
+        )
+        self._no_descent = system.lacks(Property.FREE_END) or system.lacks(Property.VARIATIONAL)
         self._costs: deque[float] = deque(maxlen=3)
 
     def state_of(self, response: Response) -> Array:
         return response.frozen.vector
 
-    def wildness(self) -> float:
+    def initial_diffusion_factor(self) -> float:
         return self.mismatch / _TAME if self.mismatch > 1.5 * _TAME else 1.0
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         self._mixer.forget()
         self._costs.clear()
         self._trust, self._plain = 1.0, _PLAIN_STEPS if state is None else 1
-        near = guess is not None and guess.near and not self.game.stage.easier
-        accuracy = _CONFIRMING * self.game.settings.tolerance if near else _FIRST_ACCURACY
+        near = guess is not None and guess.near and not self.system.stage.easier
+        accuracy = _CONFIRMING * self.system.settings.tolerance if near else _FIRST_ACCURACY
         self._take(
             self._sweep(None if state is None else Frozen(self._shapes, state), accuracy, guess)
         )
-        self.arrived = near and self.current.residual < self.game.settings.tolerance
+        self.arrived = near and self.current.residual < self.system.settings.tolerance
 
     def restage(self) -> Sweeps[bool]:
         """Price the same response again, which takes no sweep and keeps the history."""
         self._costs.clear()
-        self._take(self._point._replace(assessment=self.game.assess(self._point.response)))
+        self._take(
+            self._point._replace(assessment=self.system.best_responses.assess(self._point.response))
+        )
         yield from ()
         return True
 
@@ -81,30 +89,30 @@ class Anderson(Solver):
         return self._point.accuracy < tolerance
 
     def _sweep(self, frozen: Frozen | None, accuracy: float, guess: Response | None) -> _Point:
-        game = self.game
+        system = self.system
         response = (
-            game.uncontrolled(accuracy)
+            system.best_responses.uncontrolled(accuracy)
             if frozen is None
-            else game.best_response(frozen, accuracy, guess)
+            else system.best_responses.sweep(frozen, accuracy, guess)
         )
-        return _Point(response, game.assess(response), accuracy)
+        return _Point(response, system.best_responses.assess(response), accuracy)
 
     def _take(self, point: _Point) -> None:
         self._point, (cost, residual) = point, (point.assessment.cost, point.assessment.residual)
-        self.current = Iterate(point.response, cost, residual, self.game.stage)
+        self.current = Iterate(point.response, cost, residual, self.system.stage)
         self.mismatch = point.assessment.mismatch
         self._costs.append(cost.total)
 
     def _step(self) -> Sweeps[bool]:
-        old, game = self._point, self.game
-        accuracy = _INNER * min(max(self.current.residual, game.settings.tolerance), 1)
-        gains, start = game.gains(old.response), old.response.frozen
+        old, system = self._point, self.system
+        accuracy = _INNER * min(max(self.current.residual, system.settings.tolerance), 1)
+        gains, start = system.best_responses.gains(old.response), old.response.frozen
         self.patience = _PATIENCE + _PATIENCE_PER_GAIN * gains.running**0.5
         while self._trust > _LEAST_TRUST:
             bold, change = self._plain == 0, old.assessment.change
             step = change.like(change.vector.copy())
             mixture = self._mixer.mix(step.vector, old.assessment.weights.vector) if bold else None
-            damp(step, gains, game.temperature, bold, self._trust)
+            damp(step, gains, bold, self._trust)
             mixed = mixture is not None
             if mixture is not None:
                 step.vector += mixture
@@ -141,16 +149,16 @@ class Anderson(Solver):
         return True
 
     def _acceptable(self, old: Assessment, new: Assessment) -> bool:
-        game, bounded = self.game, new.mismatch < _GROWTH * old.mismatch
+        system, bounded = self.system, new.mismatch < _GROWTH * old.mismatch
         if new.negative > max(NEGATIVE, 2 * old.negative):
             return False
-        if game.exact or game.selfish:
+        if self._no_descent:
             return bounded
         if old.mismatch > 1 and new.cost.total < old.cost.total:
             return True
         # A mismatch below the accuracy of its own sweep is no standard to hold the next to.
         if new.mismatch < max(old.mismatch / 2, self._point.accuracy):
             return True
-        error = game.action(old.cost) * min(old.mismatch, 1) ** 2
+        error = system.action(old.cost) * min(old.mismatch, 1) ** 2
         ceiling = max(self._costs) + _COST_SLACK * error
         return bounded and (new.mismatch < _LINEAR or new.cost.total < ceiling)

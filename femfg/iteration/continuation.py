@@ -13,58 +13,58 @@ from femfg.iteration.solver import Solver
 _STARTS, _EASIER = 6, 4
 """How often the first stage is made easier, and by what factor after a failure."""
 _BOLDEST, _USUAL, _FINEST = 0.25, 0.85, 0.93
-"""The bounds on the ratio of two eases after a success, and where failures end the descent."""
+"""The bounds on the ratio of two factors after a success, and where failures end the descent."""
 _QUICK, _SLOW, _BOLDER, _WARIER = 5, 15, 1.3, 0.7
 """A stage of so few or so many sweeps raises the ratio to these powers."""
 
 
 class Continuation:
-    """Lowers the *ease*, a factor on D, to 1. The logarithms stay as they are in ``stage``."""
+    """Lowers a factor on D to 1. The logarithms stay as they are in ``stage``."""
 
     def __init__(self, solver: Solver, stage: Stage) -> None:
         self._solver, self._stage = solver, stage
         self._solved: list[tuple[float, Array]] = []
         self.reached = math.inf
-        """The lowest ease that has been solved."""
+        """The lowest factor that has been solved."""
 
-    def _set(self, ease: float) -> None:
-        self._solver.game.stage = replace(self._stage, diffusion=ease, weight=1.0)
+    def _set(self, factor: float) -> None:
+        self._solver.system.stage = replace(self._stage, diffusion=factor, weight=1.0)
 
     def from_rest(self) -> Sweeps[bool]:
-        """Start from no control, at an ease where the first steps stay tame."""
-        solver, ease = self._solver, 1.0
+        """Start from no control, at a factor where the first steps stay tame."""
+        solver, factor = self._solver, 1.0
         for _ in range(_STARTS):
-            self._set(ease)
+            self._set(factor)
             if not (yield from solver.begin(None)):
-                ease *= _EASIER
-            elif (factor := solver.wildness()) > 1:
-                ease *= factor
+                factor *= _EASIER
+            elif (more := solver.initial_diffusion_factor()) > 1:
+                factor *= more
             elif (yield from solver.converge()):
-                return (yield from self.descend(ease))
+                return (yield from self.descend(factor))
             else:
-                ease *= _EASIER
+                factor *= _EASIER
         return False
 
-    def descend(self, ease: float, state: Array | None = None) -> Sweeps[bool]:
-        """Go down to an ease of 1 from a state that solves this one, by default the current."""
+    def descend(self, factor: float, state: Array | None = None) -> Sweeps[bool]:
+        """Go down to a factor of 1 from a state that solves this one, by default the current."""
         solver, ratio = self._solver, self._solver.first_ratio
-        while ease > 1:
+        while factor > 1:
             self._solved = [
                 *self._solved[-1:],
-                (ease, solver.snapshot() if state is None else state),
+                (factor, solver.snapshot() if state is None else state),
             ]
-            self.reached, state = ease, None
+            self.reached, state = factor, None
             while True:
-                ease = self.reached * ratio
+                factor = self.reached * ratio
                 # A last stage that is nearly the problem itself is not worth its sweeps.
-                ease = ease if ease > ratio**-0.25 else 1.0
-                self._set(ease)
+                factor = factor if factor > ratio**-0.25 else 1.0
+                self._set(factor)
                 before = solver.sweeps
-                if (yield from solver.begin(self._predict(ease))) and (
+                if (yield from solver.begin(self._predict(factor))) and (
                     yield from solver.converge()
                 ):
                     break
-                ratio = math.sqrt(ease / self.reached)
+                ratio = math.sqrt(factor / self.reached)
                 if ratio > _FINEST:
                     self._solved.clear()
                     return False
@@ -75,9 +75,9 @@ class Continuation:
         self._solved.clear()
         return True
 
-    def _predict(self, ease: float) -> Array:
+    def _predict(self, factor: float) -> Array:
         """Extrapolate the last two stages' states."""
         (before, older), (last, known) = self._solved[0], self._solved[-1]
         if before == last or not self._solver.extrapolates:
             return known
-        return known + (known - older) * ((ease - last) / (last - before))
+        return known + (known - older) * ((factor - last) / (last - before))

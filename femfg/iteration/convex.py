@@ -6,10 +6,11 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from femfg.discretization.interface import Response, Stage
-from femfg.discretization.operations import Operations
+from femfg.discretization.interface import Property, Response, Stage
+from femfg.discretization.system import System
 from femfg.iteration.iterate import GaveUp, Iterate
 
+REQUIRES = (Property.ELEMENTS, Property.CONVEX)
 _STEPS = 10
 """The steps of the splitting in a sweep. Only the last is measured, which costs as much again."""
 _RARER = 1.25
@@ -27,14 +28,14 @@ _SMALL, _POLISHING, _POLISH = 60_000, 25, 0.2
 this share of the tolerance, which leaves less of an error than the grids do."""
 
 
-def convex(game: Operations, start: Response | None) -> Iterator[Iterate]:
+def convex(system: System, start: Response | None) -> Iterator[Iterate]:
     """Yield after each sweep, until the duality gap is small and the iterate has settled."""
-    game.stage = Stage()
-    saddle = game.saddle(start)
+    system.stage = Stage()
+    saddle = system.saddle(start)
     del start
     balance, due, best = _FIRST_BALANCE, 1.0, (math.inf, 0)
-    tolerance = game.settings.tolerance
-    polishing = min(_POLISHING, game.settings.max_sweeps) if game.size < _SMALL else 0
+    tolerance = system.settings.tolerance
+    polishing = min(_POLISHING, system.settings.max_sweeps) if system.traits.size < _SMALL else 0
     costs: list[float] = []
     for sweep in itertools.count(1):
         for _ in range(_STEPS - 1):

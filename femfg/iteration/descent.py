@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from femfg.arrays import Array
-from femfg.discretization.interface import Cost, Gradient, Response, SweepFailed
-from femfg.discretization.operations import Operations
+from femfg.discretization.interface import Cost, Gradient, Property, Response, SweepFailed
+from femfg.discretization.system import System
 from femfg.iteration.iterate import Iterate, Sweeps
 from femfg.iteration.lbfgs import Curvature
 from femfg.iteration.mixing import history_depth
@@ -34,47 +34,50 @@ class Descent(Solver):
     An exact target is met by the method of multipliers, and the cost rises when they move.
     """
 
+    requires = (*Solver.requires, Property.VARIATIONAL, Property.EXACT_ADJOINT)
     first_ratio = 0.25
     extrapolates = False
     patience = 100.0  # The cost falls all the while, but the residual has long plateaus.
 
-    def __init__(self, game: Operations) -> None:
-        super().__init__(game)
-        self._curvature = Curvature(history_depth(game.size, game.history), game.total)
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._exact = bool(system.lacks(Property.FREE_END))
+        self._curvature = Curvature(
+            history_depth(system.traits.size, system.traits.history), system.total
+        )
 
     def state_of(self, response: Response) -> Array:
-        known = response.potential
-        return self.game.middles(response.value) if known is None else known
+        return self.system.reduced.potential_of(response)
 
-    def wildness(self) -> float:
+    def initial_diffusion_factor(self) -> float:
         return 1 / self.first_ratio if self._negative > _RESOLVED else 1.0
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         self._curvature.forget()
-        blank = self.game.blank()
+        blank = self.system.best_responses.blank()
         self._multiplier: Array | None = None
-        if self.game.exact:
+        if self._exact:
             self._multiplier = (
                 blank.terminal if state is None or guess is None else -guess.value[:, -1]
             )
-        if state is None and self.game.exits:
-            state = self.state_of(self.game.uncontrolled(_FIRST_ACCURACY))
+        if state is None and self.system.traits.exits:
+            state = self.state_of(self.system.best_responses.uncontrolled(_FIRST_ACCURACY))
         self._evaluate(blank.running if state is None else state, _FIRST_ACCURACY, guess)
 
     def _evaluate(self, potential: Array, accuracy: float, guess: Response | None) -> None:
-        response, cost = self.game.forward(potential, accuracy, guess, self._multiplier)
-        self._take(response, *self.game.adjoint(response, cost, accuracy))
+        response, cost = self.system.reduced.forward(potential, accuracy, guess, self._multiplier)
+        self._take(response, *self.system.reduced.adjoint(response, cost, accuracy))
 
     def _take(self, response: Response, cost: Cost, gradient: Gradient) -> None:
-        game, self._gradient = self.game, gradient
-        self._negative = game.negative(response)
-        self._miss = game.shortfall(response) if game.exact else 0.0
-        self.mismatch = math.sqrt((gradient.square + self._miss) / game.action(cost))
-        self.current = Iterate(response, cost, self.mismatch, game.stage)
+        system, self._gradient = self.system, gradient
+        self._negative = system.best_responses.negative(response)
+        self._miss = system.reduced.shortfall(response) if self._exact else 0.0
+        self.mismatch = math.sqrt((gradient.square + self._miss) / system.action(cost))
+        self.current = Iterate(response, cost, self.mismatch, system.stage)
 
     @property
     def _accuracy(self) -> float:
-        return min(_INNER * max(self.mismatch, self.game.settings.tolerance), _FIRST_ACCURACY)
+        return min(_INNER * max(self.mismatch, self.system.settings.tolerance), _FIRST_ACCURACY)
 
     def _step(self) -> Sweeps[bool]:
         if self._gradient.square < _SETTLED * self._miss:
@@ -95,7 +98,7 @@ class Descent(Solver):
         slope = self._curvature.product(self._gradient.load, direction)
         if slope > 0:
             return False
-        scale = self.current.cost.scale + self.game.action(self.current.cost._replace(control=0))
+        scale = self.current.cost.scale + self.system.action(self.current.cost._replace(control=0))
         # No step can save much more than the whole cost.
         length = min(1.0, scale / -slope) if slope else 1.0
         for _ in range(_TRIALS):
@@ -111,14 +114,14 @@ class Descent(Solver):
 
     def _try(self, step: Array, promised: float, scale: float) -> float | None:
         """Take a step if it keeps enough of its promise, or return the factor to shorten it by."""
-        game, old, accuracy = self.game, self.current, self._accuracy
+        system, old, accuracy = self.system, self.current, self._accuracy
         potential = self.state_of(old.response) + step
-        response, cost = game.forward(potential, accuracy, old.response, self._multiplier)
-        if game.negative(response) > max(NEGATIVE, 2 * self._negative):
+        response, cost = system.reduced.forward(potential, accuracy, old.response, self._multiplier)
+        if system.best_responses.negative(response) > max(NEGATIVE, 2 * self._negative):
             return _SHORTER
         # Only a cost that may be lower is worth the backward pass, which also corrects it.
         if cost.total < old.cost.total + accuracy * scale:
-            cost, gradient = game.adjoint(response, cost, accuracy)
+            cost, gradient = system.reduced.adjoint(response, cost, accuracy)
             blind = -promised < _ROUNDING * scale and gradient.square <= self._gradient.square
             if cost.total - old.cost.total <= _SUFFICIENT * promised or blind:
                 self._curvature.remember(step, self._gradient, gradient)

@@ -6,27 +6,37 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
-from femfg.discretization.interface import Response, Stage, SweepFailed
-from femfg.discretization.operations import Operations
+from femfg.discretization.interface import Property, Response, Stage, SweepFailed
+from femfg.discretization.system import System
 from femfg.errors import InputError
+from femfg.iteration import convex, mu_search
 from femfg.iteration.anderson import Anderson
-from femfg.iteration.convex import convex
 from femfg.iteration.descent import Descent
 from femfg.iteration.iterate import GaveUp, Iterate
-from femfg.iteration.mu_search import mu_search
 from femfg.iteration.newton import Newton
-from femfg.iteration.solver import ROUGHLY
+from femfg.iteration.solver import ROUGHLY, Solver
 from femfg.iteration.stages import single_sweep, staged
 
 logger = logging.getLogger(__name__)
 
-METHODS: dict[str, Callable[[Operations, Response | None], Iterator[Iterate]]] = {
-    "anderson": partial(staged, Anderson),
-    "descent": partial(staged, Descent),
-    "newton": partial(staged, Newton),
-    "convex": convex,
-    "mu-search": mu_search,
+
+class Method(NamedTuple):
+    sweeps: Callable[[System, Response | None], Iterator[Iterate]]
+    requires: tuple[Property, ...]
+
+
+def _staged(solver: type[Solver]) -> Method:
+    return Method(partial(staged, solver), solver.requires)
+
+
+METHODS = {
+    "anderson": _staged(Anderson),
+    "descent": _staged(Descent),
+    "newton": _staged(Newton),
+    "convex": Method(convex.convex, convex.REQUIRES),
+    "mu-search": Method(mu_search.mu_search, mu_search.REQUIRES),
 }
 _FAST = 6.0
 """The radians of turning from which a frozen flow costs more sweeps than descent does."""
@@ -43,108 +53,101 @@ _USABLE = 0.01
 """The residual under which a stalled iterate is a better start for the convex method than none."""
 
 
-def obstacle(game: Operations, method: str) -> str | None:
+def _method(name: str) -> Method:
+    """Return a built-in method, or a subclass of `Solver` by its module and name."""
+    if name in METHODS:
+        return METHODS[name]
+    solvers: list[type[Solver]] = [Solver]  # type: ignore[type-abstract]
+    for solver in solvers:
+        solvers += solver.__subclasses__()
+    for solver in reversed(solvers):
+        if f"{solver.__module__}.{solver.__qualname__}" == name:
+            return _staged(solver)
+    raise InputError(f"method: there is no subclass {name} of Solver. Import its module first")
+
+
+def obstacle(system: System, method: str) -> str | None:
     """Return why a method cannot serve a game, if it cannot."""
-    if method in ("newton", "convex") and game.settings.backend != "fem":
-        return 'needs the backend "fem"'
-    if method == "convex":
-        return game.not_convex and f"cannot serve {game.not_convex}"
-    if game.needs_convex:
-        return 'needs diffusion and takes no cap; "convex" serves this game'
-    if game.steady and method != "newton":
-        return 'marches in time; a steady state needs "newton"'
-    if game.selfish and method in ("descent", "mu-search"):
-        return 'lowers the cost, which selfish players do not; take "anderson" or "newton"'
-    if game.exact and game.signed and method == "anderson":
-        return 'meets an exact target by its logarithm; a signed one needs "descent" or "newton"'
-    if method == "mu-search" and not game.mixable:
-        return (
-            "mixes velocities, so it takes no flux control, exit or rotating background, and no "
-            "mobility or limit that a mixture could break"
-        )
-    if game.exact and method == "mu-search":
-        return 'needs a finite cost; "exact" takes any other'
-    if method == "descent" and game.settings.scheme == "imex":
-        return 'needs the exact gradient of the scheme "midpoint"'
-    if method == "newton" and game.newton is None:
-        return "needs a PETSc with MUMPS, and few enough cells and steps for its factors to fit"
-    return None
+    return next(filter(None, map(system.lacks, _method(method).requires)), None)
 
 
-def choose(game: Operations) -> list[str]:
+def choose(system: System) -> list[str]:
     """Return the methods to try, the most promising first. Collective."""
-    method = game.settings.method
-    method = "convex" if method == "auto" and game.needs_convex else method
+    method = system.settings.method
+    needs_convex = system.lacks(Property.PARABOLIC)
+    method = "convex" if method == "auto" and needs_convex else method
     if method != "auto":
-        idle = game.decoupled and not (game.exact or game.needs_convex or method == "convex")
-        if (reason := obstacle(game, method)) and not idle:
+        idle = system.traits.decoupled and not (needs_convex or method == "convex")
+        if (reason := obstacle(system, method)) and not idle:
             raise InputError(f'method: "{method}" {reason}')
         return [method]
-    surest = [] if obstacle(game, "convex") else ["convex"]
-    if game.decoupled:
+    surest = [] if obstacle(system, "convex") else ["convex"]
+    if system.traits.decoupled:
         return ["anderson", *surest]
-    if game.steady and (reason := obstacle(game, "newton")):
+    if system.lacks(Property.EVOLUTION) and (reason := obstacle(system, "newton")):
         raise InputError(f"horizon: a steady state is found by Newton's method, which {reason}")
-    scales, order = game.scales, ["anderson", "newton", "descent"]
-    if game.signed or (scales.turning > _FAST and game.dim > 1):
+    scales, order = system.scales, ["anderson", "newton", "descent"]
+    if system.traits.signed or (scales.turning > _FAST and system.traits.dim > 1):
         order = ["descent", "newton", "anderson"]
     elif max(scales.running_gain, scales.terminal_gain) > _STIFF or (
-        game.congested and game.dim == 1
+        system.traits.congested and system.traits.dim == 1
     ):
         order = ["newton", "anderson", "descent"]
-    if game.newton != "direct" and scales.running_gain < _LONG:
+    if system.coupled.linear_method != "direct" and scales.running_gain < _LONG:
         order.sort(key="newton".__eq__)
-    if not (able := [method for method in order if not obstacle(game, method)]):
-        raise InputError(f'method: none serves this game; "descent" {obstacle(game, "descent")}')
-    direct = game.newton == "direct"
+    if not (able := [method for method in order if not obstacle(system, method)]):
+        raise InputError(f'method: none serves this game; "descent" {obstacle(system, "descent")}')
+    direct = system.coupled.linear_method == "direct"
     return able[: _ATTEMPTS if direct or not surest else 1] + surest
 
 
-def _hopeless(game: Operations, last: Iterate, near: bool) -> bool:
+def _hopeless(system: System, last: Iterate, near: bool) -> bool:
     """Tell whether a health check fails badly, or warns of a run that never came ``near``."""
-    return any(f.severe or not near for f in game.findings(last.response, last.cost))
+    return any(f.severe or not near for f in system.findings(last.response, last.cost))
 
 
-def _impatient(game: Operations) -> bool:
+def _impatient(system: System) -> bool:
     """Tell whether the convex method is a quicker way to an exact target than a long approach."""
-    chosen = game.exact and game.settings.method == "auto"
-    return chosen and not obstacle(game, "convex") and game.newton != "direct"
+    chosen = bool(system.lacks(Property.FREE_END)) and system.settings.method == "auto"
+    return chosen and not obstacle(system, "convex") and system.coupled.linear_method != "direct"
 
 
-def _single(game: Operations, method: str) -> bool:
-    return game.decoupled and method != "convex"
+def _single(system: System, method: str) -> bool:
+    return system.traits.decoupled and method != "convex"
 
 
-def _begin(game: Operations, method: str, start: Response | None) -> Iterator[Iterate]:
-    return single_sweep(game) if _single(game, method) else METHODS[method](game, start)
+def _begin(system: System, method: str, start: Response | None) -> Iterator[Iterate]:
+    return (
+        single_sweep(system) if _single(system, method) else _method(method).sweeps(system, start)
+    )
 
 
-def iterate(game: Operations, methods: list[str], start: Response | None) -> Iterator[Iterate]:
+def iterate(system: System, methods: list[str], start: Response | None) -> Iterator[Iterate]:
     """Yield after each sweep. A method that gives up hands its last iterate to the next."""
     sweeps, bad, near, last, (method, *others) = 0, 0, False, None, methods
-    steps = _begin(game, method, start)
+    steps = _begin(system, method, start)
     warnings: Sequence[str] = ()
     del start  # The method frees it as soon as it can.
     while True:
         try:
             for last in steps:
-                yield last if _single(game, method) else replace(last, method=method)
+                yield last if _single(system, method) else replace(last, method=method)
                 sweeps += 1
                 near |= last.stage.diffusion == 1 and last.residual < ROUGHLY
                 if method == "convex" or sweeps % _INTERVAL:
                     continue
-                if not near and _impatient(game):
+                if not near and _impatient(system):
                     raise GaveUp("stalled", f"it is far from the target after {sweeps} sweeps")
                 if sweeps < _VERDICT - _INTERVAL:
                     continue
-                if (bad := bad + 1 if _hopeless(game, last, near) else 0) > 1:
+                if (bad := bad + 1 if _hopeless(system, last, near) else 0) > 1:
                     others = [other for other in others if other == "convex"]
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return
         except (GaveUp, SweepFailed) as failure:
             if isinstance(failure, SweepFailed):
                 others = [other for other in others if other == "convex"]
-            game.stage = last.stage if last else Stage()
+            system.stage = last.stage if last else Stage()
             if method != "convex" and isinstance(failure, GaveUp):
                 warnings = failure.warnings = failure.warnings or warnings
             if not others:
@@ -152,4 +155,4 @@ def iterate(game: Operations, methods: list[str], start: Response | None) -> Ite
             logger.info("changing from %s to %s, as %s", method, others[0], failure)
             method, *others = others
             usable = last and (method != "convex" or last.residual < _USABLE)
-            steps = _begin(game, method, last.response if last and usable else None)
+            steps = _begin(system, method, last.response if last and usable else None)

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.interface import Response, SweepFailed
-from femfg.discretization.operations import Balance
+from femfg.discretization.interface import Property, Response, SweepFailed
+from femfg.discretization.system import LinearSteps, Residual
 from femfg.iteration.iterate import Iterate, Sweeps
 from femfg.iteration.solver import Solver
-
-if TYPE_CHECKING:
-    from femfg.discretization.operations import Linearisation
 
 _LEAST_DAMPING = 0.02
 """Where only a shorter step helps, an easier stage is cheaper than going on."""
@@ -29,6 +25,7 @@ _TAME = 3
 class Newton(Solver):
     """Its state is q and φ at all levels. Its residual is the size of the next step."""
 
+    requires = (Property.ELEMENTS, Property.PARABOLIC, Property.FACTORISABLE)
     extrapolates = False
     free_restart = True
     patience = _STEPS
@@ -36,25 +33,26 @@ class Newton(Solver):
     def state_of(self, response: Response) -> Array:
         return np.array([response.density, response.value])
 
-    def wildness(self) -> float:
+    def initial_diffusion_factor(self) -> float:
         # A failed direct step is cheap. A Krylov one is not, so it starts where full steps serve.
-        wild = self.game.newton == "krylov" and self.mismatch > 1.5 * _TAME
+        wild = self.system.coupled.linear_method == "krylov" and self.mismatch > 1.5 * _TAME
         return self.mismatch / _TAME if wild else 1.0
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         mismatch = 1.0  # Only a step can tell.
         if state is None:
-            free = self.game.uncontrolled(self.game.settings.tolerance)
+            free = self.system.best_responses.uncontrolled(self.system.settings.tolerance)
             state = self.state_of(free)
-            mismatch = 1.0 if self.game.steady else max(self.game.assess(free).mismatch, 1.0)
-        self._take(self.game.balance(state), mismatch)
+            if not self.system.lacks(Property.EVOLUTION):
+                mismatch = max(self.system.best_responses.assess(free).mismatch, 1.0)
+        self._take(self.system.coupled.residual(state), mismatch)
         self._damping = 1.0
-        self._kept: tuple[Linearisation, Array] | None = None
+        self._kept: tuple[LinearSteps, Array] | None = None
 
-    def _take(self, at: Balance, due: float) -> None:
+    def _take(self, at: Residual, due: float) -> None:
         self._at, self.mismatch = at, due
-        residual = max(due, math.sqrt(self.game.unsolved(at)))
-        self.current = Iterate(at.response, at.cost, residual, self.game.stage)
+        residual = max(due, math.sqrt(self.system.coupled.unsolved(at)))
+        self.current = Iterate(at.response, at.cost, residual, self.system.stage)
 
     def _step(self) -> Sweeps[bool]:
         moved, self._spent = False, 0
@@ -62,7 +60,7 @@ class Newton(Solver):
             if self._kept is not None:
                 moved = self._search(*self._kept, least=0.5)
             if not moved:
-                linear = self.game.linearise(self._at)
+                linear = self.system.coupled.linearise(self._at)
                 moved = self._search(linear, self._solve(linear, self._at), _LEAST_DAMPING)
         except SweepFailed as failure:
             self.failure = str(failure)
@@ -73,24 +71,27 @@ class Newton(Solver):
             yield self._report(rejected=not moved)
         return moved
 
-    def _solve(self, linear: Linearisation, at: Balance) -> Array:
+    def _solve(self, linear: LinearSteps, at: Residual) -> Array:
         try:
-            return linear.step(at.residual)
+            return linear.step(at.loads)
         finally:
             self._spent, linear.iterations = self._spent + linear.iterations, 0
 
-    def _search(self, linear: Linearisation, step: Array, least: float) -> bool:
+    def _search(self, linear: LinearSteps, step: Array, least: float) -> bool:
         """Take as much of a step as shrinks the next one, by Deuflhard's natural monotonicity."""
-        game, at, damping, self._kept = self.game, self._at, self._damping, None
-        size = game.norm(at, step)
+        system, at, damping, self._kept = self.system, self._at, self._damping, None
+        size = system.coupled.norm(at, step)
         while damping > least:
-            trial = game.balance(game.advance(at.state, damping * step))
+            trial = system.coupled.residual(system.coupled.advance(at.state, damping * step))
             due = self._solve(linear, trial)
-            left, bend = game.norm(at, due), 2 * game.norm(at, due - (1 - damping) * step)
+            left, bend = (
+                system.coupled.norm(at, due),
+                2 * system.coupled.norm(at, due - (1 - damping) * step),
+            )
             best = min(1.0, size * damping**2 / bend) if bend else 1.0
             # Near rounding nothing shrinks any more.
-            if left <= (1 - damping / 4) * size or size < game.settings.tolerance / 10:
-                self._take(trial, game.norm(trial, due))
+            if left <= (1 - damping / 4) * size or size < system.settings.tolerance / 10:
+                self._take(trial, system.coupled.norm(trial, due))
                 self._damping = min(1.0, 2 * max(best, damping))
                 self._kept = (linear, due) if damping == 1 and left < _REUSE * size else None
                 return True

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.interface import Response, SweepFailed
-from femfg.discretization.operations import Operations
+from femfg.discretization.interface import Property, Response, SweepFailed
+from femfg.discretization.system import System
 from femfg.iteration.iterate import Iterate, Sweeps
 
 ROUGHLY = 0.5
@@ -28,8 +29,10 @@ class Solver(ABC):
     Its *state* is the one array that it iterates on.
     """
 
+    requires: ClassVar[tuple[Property, ...]] = (Property.PARABOLIC, Property.EVOLUTION)
+    """What it needs of a game. Any other game is refused."""
     first_ratio = 0.5
-    """The first factor that a continuation tries on its ease."""
+    """The first ratio by which a continuation tries to lower D."""
     extrapolates = True
     """Whether its state is so nearly linear in D that stages predict the next."""
     free_restart = False
@@ -44,8 +47,8 @@ class Solver(ABC):
     mismatch: float
     """How far the stage is from solved. The residual may be less, where costs are stiff."""
 
-    def __init__(self, game: Operations) -> None:
-        self.game, self.failure, self.sweeps = game, "", 0
+    def __init__(self, system: System) -> None:
+        self.system, self.failure, self.sweeps = system, "", 0
         self.warnings: list[str] = []
         """What the health checks said of the last stall that they had anything to say of."""
 
@@ -60,9 +63,9 @@ class Solver(ABC):
     def _step(self) -> Sweeps[bool]:
         """Move to a better iterate, yielding for each sweep but the last, or return False."""
 
-    @abstractmethod
-    def wildness(self) -> float:
-        """Return by what factor to ease the problem, judging by the uncontrolled flow."""
+    def initial_diffusion_factor(self) -> float:
+        """Return the factor on D from which to start, judging by the uncontrolled flow."""
+        return 1.0
 
     def _certain(self, tolerance: float) -> bool:
         """Tell whether a residual under the tolerance can be believed."""
@@ -93,12 +96,12 @@ class Solver(ABC):
         return started
 
     def converge(
-        self, tolerance: float = ROUGHLY, final: bool = False, wary: bool = False
+        self, tolerance: float = ROUGHLY, final: bool = False, stop_on_noise: bool = False
     ) -> Sweeps[bool]:
         """Step until the mismatch is under ``tolerance``. Return False once it has stalled.
 
         If this stage is ``final`` the residual counts instead, and the last iterate says that it
-        has converged. If ``wary``, slow progress amid noise above ε counts as a stall.
+        has converged. If ``stop_on_noise``, slow progress amid noise above ε counts as a stall.
         """
         if not final and self.mismatch < tolerance:
             return True
@@ -114,19 +117,12 @@ class Solver(ABC):
                 best = (self.mismatch, self.sweeps)
             if self.mismatch < halved[0] / 2:
                 halved = (self.mismatch, self.sweeps)
-            if wary and self.sweeps - halved[1] > self.patience / 3 and self._noisy():
+            slow = stop_on_noise and self.sweeps - halved[1] > self.patience / 3
+            if slow and (logs := self.system.logarithms) and logs.noisy(self.current.response):
                 break
-        findings = self.game.findings(self.current.response, self.current.cost)
+        findings = self.system.findings(self.current.response, self.current.cost)
         self.warnings = [finding.message for finding in findings] or self.warnings
         return False
-
-    def _noisy(self) -> bool:
-        """Tell whether the density dips below −2ε, once rough data have had time to decay."""
-        density = self.current.response.density
-        later = density[:, density.shape[1] // 4 :]
-        return (
-            self.game.largest(-np.min(later, initial=0)) > 2 * self.game.smoothing * self.game.peak
-        )
 
     def _report(self, rejected: bool = False, converged: bool = False) -> Iterate:
         self.sweeps += 1

@@ -10,17 +10,19 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.costing import efforts
-from femfg.discretization.game import Game
+from femfg.discretization.game import Game, PolicySchedule
 from femfg.discretization.interface import Response, Stage
-from femfg.discretization.laws import Drive, Plan
+from femfg.discretization.model.quantities import DENSITY, LIFTING
+from femfg.errors import InputError
 from femfg.particles.boundary import absorbing_facets
 from femfg.particles.cells import Cells
 from femfg.particles.coefficients import Coefficients, Step
 from femfg.particles.refusals import require_non_negative
 from femfg.particles.surface import SurfaceCells
+from femfg.problem.checks import is_built_in
 from femfg.result.record import Record
 from femfg.result.result import Result
+from femfg.symbolic.batch import Batch
 
 _REFLECTING = 0.5
 """An exit's facet reflects while the PDE treats more than this share of it as a wall."""
@@ -38,6 +40,8 @@ class GameCoefficients:
         self._record, self._cells = record, cells
         self._game = game = Game(problem, solution.settings, record.comm)
         game.stage = Stage(diffusion=solution.summary.get("stage", {}).get("diffusion", 1.0))
+        if own := [s.term for s in game.model.dynamics if not is_built_in(type(s.term))]:
+            raise InputError(f"particles: they cannot follow the term {type(own[0]).__name__}")
         self.grid = game.grid
         self._layout = Record(game.space.basis, game.comm, game.space.owned, {})
         self._crowds = np.arange(len(problem.parts)) * len(problem.crowds) // len(problem.parts)
@@ -49,7 +53,7 @@ class GameCoefficients:
         self._density = self._series("density", game.time.times)
         self._prices = game.blank()
         self._policy = self._stored_policy()
-        game.price(self._density, self._policy, self._prices)
+        game.evaluate(self._density, self._policy, self._prices)
 
     def _at(self, name: str, t: float) -> Array:
         whole = self._record.at(name, t)
@@ -60,14 +64,16 @@ class GameCoefficients:
     def _series(self, name: str, times: Array) -> Array:
         return np.stack([self._at(name, t) for t in times], axis=1)
 
-    def _stored_policy(self) -> Drive:
+    def _stored_policy(self) -> PolicySchedule:
         game, series = self._game, self._record.series
         if "value" not in series:
             shape = (game.grid.dim, len(self._crowds), -1)
-            return game.given(lambda t: game.space.values(self._at("control", t).reshape(shape)))
+            return game.given_control(
+                lambda t: game.space.values(self._at("control", t).reshape(shape))
+            )
         value = self._series("value", game.time.times)
         potential = self._series("potential", game.time.middles) if "potential" in series else None
-        return game.drive(
+        return game.policy(
             Response(self._density, value, self._prices, own_flow=True, potential=potential)
         )
 
@@ -91,19 +97,18 @@ class GameCoefficients:
 
     def step(self, number: int) -> Step:
         game, time, steps = self._game, self._game.time, slice(number, number + 1)
-        batch = game.batch(time.density(self._density, steps), steps)
-        policy = self._policy(steps)
-        control = policy.control(game.agents, batch)
-        diffusion = game.diffusivity(batch.times)
-        velocity = game.agents.speed(batch, control) + np.zeros(control.shape)
-        if np.ndim(diffusion):
+        batch = game.batch(time.density(self._density, steps), steps, self._policy(steps))
+        equations, velocity = game.equations, game.equations.speed(batch)
+        diffusion: Array | float = game.diffusion
+        if not equations.plain_diffusion or len(game.problem.crowds) > 1:
+            diffusion = equations.diffusivity(batch)
             # Under Itô's form the PDE's velocity includes −∇D, which this cancels.
-            spread = diffusion + np.zeros(batch.populations.shape)
-            velocity = velocity + game.velocity.calculus.gradient(spread[:, 0])[:, :, None]
-        if (decay := game.agents.decay(batch.times)) is not None:
+            velocity = velocity + game.calculus.gradient(diffusion[:, 0])[:, :, None]
+        decay = equations.decay(batch) if any(c.decay for c in game.problem.crowds) else None
+        if decay is not None:
             require_non_negative("decay", self.grid, decay, time.middles[number])
         # A stored control is not quite zero where the mobility is.
-        control_cost = np.nan_to_num(game.agents.cost(batch, control), posinf=0.0)
+        control_cost = np.nan_to_num(equations.control_cost(batch), posinf=0.0)
         coupling = game.mass_solve(self._prices.running[:, number] * game.space.lumped)
         weights = time.weights[self._crowds, number]
         discount = weights / time.widths[number]
@@ -114,19 +119,19 @@ class GameCoefficients:
             self._local(coupling) * discount[:, None, None],
             self._each(0.0 if decay is None else decay),
             discount,
-            self._reflecting(policy),
+            self._reflecting(batch),
         )
         return Step(
             [Coefficients(*row) for row in zip(*columns, strict=True)],
-            self._local(batch.coefficients[:, 0]),
-            float(self.grid.sum(efforts(game, batch, policy, control)[1, :, 0] @ weights)),
+            self._local(batch[DENSITY][:, 0]),
+            float(self.grid.sum(game.cost_rates(batch)[:, 2, 0] @ time.weights[:, number])),
         )
 
-    def _reflecting(self, policy: Plan) -> list[Array | bool]:
+    def _reflecting(self, batch: Batch) -> list[Array | bool]:
         """Return for each population which facets of its exits are walls."""
         found: list[Array | bool] = [False] * len(self._crowds)
         points = 1 if self.grid.dim == 1 else self._cells.basis.degree + 1
-        for rows, _, _, wall_share, _ in policy.gate.openings:
+        for rows, _, _, wall_share, _ in batch[LIFTING].states:
             if wall_share is None:
                 continue
             facets = np.concatenate(list(self._exits[self._crowds[rows.start]].values()))

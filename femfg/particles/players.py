@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.game import Game
+from femfg.discretization.game import Game, PolicySchedule
 from femfg.discretization.interface import Response, Stage, SweepFailed
-from femfg.discretization.laws import Drive
-from femfg.discretization.operations import Operations
+from femfg.discretization.semidiscrete import Policy
+from femfg.discretization.system import System
 from femfg.errors import InputError
 from femfg.iteration.anderson import Anderson
 from femfg.iteration.iterate import GaveUp
@@ -53,11 +53,11 @@ class PlayersGame(Game):
         few = _FEW * self.mass / sum(group.count for group in self.groups) / volume
         smoothing = float(np.clip(few / self.peak, self.settings.smoothing, 0.5))
         self.settings = self.settings.replace(smoothing=smoothing)
-        self.pricing.smoothing = smoothing
+        self.smoothing = smoothing
 
     def choose_substeps(self, rule: Substeps, guess: Response) -> None:
         """Fix the steps once. Steps that followed the iterate would make the sweep jump."""
-        drive = self.drive(guess)
+        drive = self.policy(guess)
         for step, width in enumerate(self.time.widths):
             velocity = self._vectors(drive, step)[0]
             density = self.local(guess.density[:, step : step + 2].mean(axis=1))
@@ -73,31 +73,32 @@ class PlayersGame(Game):
         local = self._cells.local(self._whole.gather(rows))
         return local.reshape(*coefficients.shape[:-1], *local.shape[1:])
 
-    def _vectors(self, drive: Drive, step: int, control: bool = False) -> Array:
+    def _vectors(self, drive: PolicySchedule, step: int, control: bool = False) -> Array:
         """Project b, and α on request, so that paths depend on them continuously across edges."""
-        plan = drive(slice(step, step + 1))
-        values = [plan.velocity]
+        steps = slice(step, step + 1)
+        policy = drive(steps)
+        values = [policy.velocity]
+        if policy.velocity is None:
+            values = [self.equations.speed(self.batch(None, steps, policy))]
         if control:
-            values.append(
-                self.problem.control.best_response(
-                    np.asarray(plan.slope), self.problem.control.uniform or 1.0
-                )
-            )
+            values.append(self.equations.control(self.batch(None, steps, Policy(policy.potential))))
         return self.local(
             self.project(np.ascontiguousarray(np.array(values)[:, :, :, 0].swapaxes(1, 2)))
         )
 
-    def transport(self, drive: Drive, accuracy: float, guess: Array | None = None) -> Array:
-        """Return the smoothed density of the particles that ``drive`` moves."""
-        if drive(slice(0, 1)).velocity is None:
+    def solve_fokker_planck(
+        self, schedule: PolicySchedule, accuracy: float, guess: Array | None = None
+    ) -> Array:
+        """Return the smoothed density of the particles that ``schedule`` moves."""
+        if self.coupled and schedule(slice(0, 1)).velocity is None:
             # Only a cold start asks for the uncontrolled flow, and any first guess will do.
-            return super().transport(drive, accuracy, guess)
+            return super().solve_fokker_planck(schedule, accuracy, guess)
         density = np.zeros((len(self.initial), self.time.steps + 1, self.space.size))
         for group in self.groups:
             group.restart()
         self._empirical(density, 0)
         for step in range(self.time.steps):
-            velocity = self._vectors(drive, step)[0]
+            velocity = self._vectors(schedule, step)[0]
             for group in self.groups:
                 now = Coefficients(velocity[group.population], self.diffusion)
                 group.advance(step, self.time.times, now, self.substeps[step], self.comm)
@@ -114,7 +115,7 @@ class PlayersGame(Game):
 
     def record_paths(self, response: Response, recorder: Recorder) -> tuple[float, float]:
         """Record a response's paths. Return the variance of J, and their control cost."""
-        frozen, drive, solve = response.frozen, self.drive(response), self.mass_solve
+        frozen, drive, solve = response.frozen, self.policy(response), self.mass_solve
         for group in self.groups:
             group.restart()
         recorder.record(0)
@@ -153,9 +154,9 @@ def play(
     game.choose_substeps(rule, guess)
     response, outcome = _iterate(game, guess)
     recorder = Recorder(solution, groups, smoother, settings)
-    game.stage, game.pricing.smoothing = Stage(), solution.settings.smoothing
+    game.stage, game.smoothing = Stage(), solution.settings.smoothing
     variance, control = game.record_paths(response, recorder)
-    cost = game.price(response.density, game.drive(response))
+    cost = game.evaluate(response.density, game.policy(response))
     return recorder.ensemble(
         control + cost.running + cost.terminal,
         variance,
@@ -171,7 +172,7 @@ def _iterate(game: PlayersGame, guess: Response) -> tuple[Response, dict[str, An
     status, cause = "max-sweeps", f"{settings.max_sweeps} sweeps were not enough"
     try:
         for _, iterate in zip(
-            range(settings.max_sweeps), staged(Anderson, Operations(game), guess), strict=False
+            range(settings.max_sweeps), staged(Anderson, System(game), guess), strict=False
         ):
             response = iterate.response
             residuals.append(iterate.residual)

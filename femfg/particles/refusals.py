@@ -14,7 +14,7 @@ from femfg.mesh.reference import CORNERS, element, quadrature
 from femfg.particles.settings import ParticleSettings
 from femfg.problem import convexity
 from femfg.problem.boundaries import Inflow
-from femfg.problem.checks import Faults
+from femfg.problem.checks import Faults, is_built_in
 from femfg.problem.costs import Exact
 from femfg.problem.fields.plain import Field
 from femfg.problem.flows import Rotating
@@ -42,6 +42,9 @@ def _beyond_plain(problem: Problem) -> Iterator[str]:
         "a surface in 3D": problem.domain.probe.is_surface,
         "a diffusion that varies": isinstance(problem.diffusion, Field),
         "a mobility that varies or is zero": not problem.control.uniform,
+        "a control or a term of your own": not all(
+            is_built_in(type(part)) for part in (problem.control, *problem.running)
+        ),
     }
     return (name for name, present in features.items() if present)
 
@@ -66,7 +69,7 @@ def require_suitable(
 def _of_crowd(crowd: Problem, degree: int, comm: MPI.Comm) -> Iterator[str]:
     if crowd.steady:
         yield "a steady state (horizon = inf) has no paths from a start; give a finite horizon"
-    if not crowd.control.carries:
+    if not crowd.control.is_velocity:
         yield 'a flux control moves no agents; take the control { kind = "velocity" }'
     if crowd.flow.stirs:
         yield "a rotating flow with rotation, beta or topography makes q of either sign by itself"
@@ -85,7 +88,7 @@ def _of_crowd(crowd: Problem, degree: int, comm: MPI.Comm) -> Iterator[str]:
 
 def _beyond_players(problem: Problem) -> Iterator[str]:
     yield from _beyond_plain(problem)
-    if problem.reacts:
+    if problem.depends_on_density:
         yield "a mobility or a velocity that uses the density"
     if problem.control.limit is not None and problem.flow.coupled:
         yield "a speed limit in the density's own flow"

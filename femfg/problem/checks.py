@@ -263,6 +263,17 @@ def from_table[T](cls: type[T], table: Any, *, tag: str | None = None) -> T:
     return built
 
 
+def register[T](classes: dict[str, type[T]], name: str, cls: type[T]) -> None:
+    """Let tables name a class. Stored runs would mistake one that took a built-in one's name."""
+    if name in classes and is_built_in(classes[name]):
+        raise InputError(f"{cls.__name__}: the name {name!r} belongs to a class of femfg's own")
+    classes[name] = cls
+
+
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("femfg.")
+
+
 def from_tagged_table[T](classes: Mapping[str, type[T]], table: Mapping[str, Any], tag: str) -> T:
     """Build the dataclass that the table's ``tag`` entry names."""
     faults = Faults()

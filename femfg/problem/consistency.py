@@ -13,7 +13,7 @@ from femfg.mesh.surface import require_two_sides
 from femfg.problem import signs
 from femfg.problem.boundaries import Inflow, facets_of
 from femfg.problem.checks import Faults
-from femfg.problem.costs import KL, Distance, Exact, Functional, Price, Term
+from femfg.problem.costs import KL, Distance, Exact, Functional, Price
 from femfg.problem.fields.data import find_name
 from femfg.problem.fields.plain import Constant, Field
 from femfg.problem.fields.reactive import Reactive
@@ -21,6 +21,7 @@ from femfg.problem.fields.signed import SignedField
 from femfg.problem.flows import GivenFlow, Inversion, Rotating
 from femfg.problem.grid import Grid
 from femfg.problem.signs import BOTH_SIGNS, Signs, dip, require_non_negative
+from femfg.problem.terms import Term
 
 if TYPE_CHECKING:
     from femfg.problem.problem import Problem
@@ -128,7 +129,7 @@ def _check_control(
         require_non_negative(grid, values, problem.initial.undershoot)
         if isinstance(mobility, Reactive):
             values = _react(mobility, problem, grid, times, 0 * data[0])
-        creates = not problem.control.carries and grid.largest(np.nan_to_num(values)) > 0
+        creates = not problem.control.is_velocity and grid.largest(np.nan_to_num(values)) > 0
     if problem.source is not None:
         with faults.at("source"):
             data.append(_sample(problem.source, problem, grid, times))
@@ -221,8 +222,8 @@ def _react(
             raise InputError("the length in smooth(f, length) must be a positive number")
         return values if name == "smooth" else grid.integrate(values + 0 * q)[..., None]
 
-    trace = field.trace(grid, np.array(times), dict.fromkeys(problem.names, q), spread)
-    return np.atleast_2d(trace.value + np.zeros(len(q)))
+    values = field.at(grid, np.array(times), dict.fromkeys(problem.names, q), spread)
+    return np.atleast_2d(values + np.zeros(len(q)))
 
 
 def _check_term(problem: Problem, term: Term, final: bool, sound: set[str], found: Signs) -> None:
@@ -262,34 +263,10 @@ def _check_values(
     if not usable or not getattr(term, "logarithmic", False):
         return
     if isinstance(term, KL):
-        steady = all(field.steady for _, field, _ in goal_parts(problem, term, times[0]))
+        steady = all(field.steady for _, field, _ in term.goal_parts(problem, times[0]))
         for t in times[:1] if steady else times:
-            finite_log_goal(problem, term, grid, t)
+            term.log_goal(problem, grid, t)
     if problem.on == "flow" and (vorticity := getattr(problem.flow, "vorticity", None)):
         for t in times:
             if place := grid.where(~np.isfinite(vorticity.log(grid, t))):
                 raise InputError(f"its price needs a positive vorticity, which fails at {place}")
-
-
-def goal_parts(problem: Problem, term: Distance, t: float) -> list[tuple[float, Field, float]]:
-    """Return the share, the field and the time of each part of the term's Q."""
-    target = problem.target if term.target is None else term.target
-    parts = [(term.gamma, problem.origin, problem.start), (1 - term.gamma, target, t)]
-    return [(share, field, at) for share, field, at in parts if share > 0 and field is not None]
-
-
-def finite_log_goal(problem: Problem, term: KL, grid: Grid, t: float) -> Array:
-    """Return log(Q + floor) from the fields' own logarithms. Collective."""
-    parts = goal_parts(problem, term, t)
-    logs = [np.log(share) + field.log(grid, time) for share, field, time in parts]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        total = np.logaddexp.reduce([*logs, np.full(len(grid.weights), np.log(term.floor))])
-        if grid.where(np.isnan(total)):
-            plain = sum(share * field.values(grid, time) for share, field, time in parts)
-            total = np.where(np.isnan(total), np.log(plain + term.floor), total)
-    if place := grid.where(~np.isfinite(total)):
-        raise InputError(
-            f"floor: the KL target is zero or negative at {place}, so the cost is infinite. "
-            "Set floor to a small positive density"
-        )
-    return np.asarray(total)

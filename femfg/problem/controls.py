@@ -1,6 +1,6 @@
-"""The pointwise mathematics of a control: what it costs, and how agents answer a value.
+"""The control of the agents: its cost L, and the Hamiltonian H(p) = max over a of a·p − L(a).
 
-Vectors have their components in the first axis, and any axes after it. m is the mobility's values.
+The methods take symbols or arrays. Vectors have their components in the first axis.
 """
 
 from __future__ import annotations
@@ -15,18 +15,10 @@ from femfg.problem import checks
 from femfg.problem.checks import Checked, checked
 from femfg.problem.fields.plain import AField, Constant
 from femfg.problem.fields.reactive import as_reactive
+from femfg.problem.terms import Value, dot
 
-type Mobility = Array | float
-
-_FLAT = 1e-100
-"""The least |∇φ|, so that it has a direction and negative powers."""
-
-
-def dot(first: Array, second: Array) -> Array:
-    terms = first * second
-    for term in terms[1:]:
-        terms[0] += term
-    return terms[0]
+_FLAT = 1e-200
+"""A |p|² under this counts as zero."""
 
 
 class Control(Checked, kw_only=True):
@@ -34,6 +26,8 @@ class Control(Checked, kw_only=True):
 
     p is ``exponent`` and m is ``mobility``, a field whose formula may use the densities. The
     ``kind`` "velocity" has the flux q a and costs q L. The kind "flux" has the flux a and costs L.
+
+    A subclass states `cost`, and either `hamiltonian` or the maximiser ``best_response(p, m)``.
     """
 
     kind: str = checked(checks.choice(["velocity", "flux"]), default="velocity")
@@ -42,14 +36,18 @@ class Control(Checked, kw_only=True):
     limit: float | None = checked(checks.positive, default=None)
 
     @property
-    def carries(self) -> bool:
-        """Whether it is the velocity of agents."""
+    def is_velocity(self) -> bool:
         return self.kind == "velocity"
+
+    @property
+    def is_power_law(self) -> bool:
+        """Whether its attributes say all about it, as they may not for a subclass."""
+        return type(self) is Control
 
     @property
     def quadratic(self) -> bool:
         """Whether the best response is m∇φ."""
-        return self.exponent == 2 and self.limit is None
+        return self.is_power_law and self.exponent == 2 and self.limit is None
 
     @property
     def uniform(self) -> float | None:
@@ -59,61 +57,45 @@ class Control(Checked, kw_only=True):
     @property
     def usual(self) -> bool:
         """Whether it is the paper's control, α = ∇φ."""
-        return self.carries and self.quadratic and self.uniform == 1
+        return self.is_velocity and self.quadratic and self.uniform == 1
 
-    def cost(self, a: Array, m: Mobility) -> Array:
+    @property
+    def unconstrained(self) -> bool:
+        """Whether every control is known to have a finite cost, everywhere."""
+        return self.is_power_law and bool(self.uniform) and self.limit is None
+
+    def cost(self, a: Value, m: Value) -> Value:
         """Return L. Where m is 0, any control but none costs infinitely much."""
-        if self.exponent == 2 and isinstance(m, float) and m:
-            return dot(a, a) * (0.5 / m)
-        size = np.sqrt(dot(a, a))
+        square = dot(a, a)
         with np.errstate(divide="ignore", invalid="ignore"):
-            cost = np.copysign(size * (size / np.abs(m)) ** (self.exponent - 1), m) / self.exponent
-        return np.where(size == 0, 0.0, cost)
+            cost = square ** (self.exponent / 2) / (self.exponent * self._scale(m))
+        return np.where(square == 0, 0.0, cost)
 
-    def marginal(self, a: Array, m: Mobility) -> Array:
-        """Return ∂L/∂a, the ∇φ that a control under the limit answers."""
-        if self.exponent == 2:
-            return a if isinstance(m, float) and m == 1 else a / m
-        size = np.sqrt(dot(a, a)) + _FLAT
-        return np.asarray(a * ((size / m) ** (self.exponent - 1) / size))
-
-    def best_response(self, slope: Array, m: Mobility) -> Array:
-        """Return the a that makes a·∇φ − L greatest."""
-        if self.quadratic:
-            return slope if isinstance(m, float) and m == 1 else m * slope
-        size, keenness, _ = self._keenness(slope, m)
-        return np.asarray(slope * (m * keenness / size))
-
-    def hamiltonian(self, slope: Array, m: Mobility, flow: Array | None) -> Array:
-        """Return (u + a)·∇φ − L for the best response."""
-        if self.quadratic:  # The same, in half the passes over memory.
-            return dot(0.5 * m * slope if flow is None else 0.5 * m * slope + flow, slope)
-        a = self.best_response(slope, m)
-        return dot(a if flow is None else a + flow, slope) - self.cost(a, m)
-
-    def response_change(self, slope: Array, m: Mobility, change: Array) -> Array:
-        """Return the derivative of `best_response` along a change of ∇φ."""
-        if self.quadratic:
-            return self.best_response(change, m)
-        size, keenness, free = self._keenness(slope, m)
-        along = (free / (self.exponent - 1) - 1) * dot(slope, change) / size / size
-        # At a slope of exactly zero, as in a first guess, it is infinite for exponents above 2.
-        return np.asarray((change + along * slope) * m * np.where(size > _FLAT, keenness / size, 1))
-
-    def mobility_worth(self, slope: Array, m: Mobility, other: Array) -> Array:
-        """Return the derivative by m of a·``other`` − L, where a answers ``slope``."""
-        size, keenness, free = self._keenness(slope, m)
-        missed = free * keenness / size * dot(slope, other - slope)
-        return np.asarray(missed + (1 - 1 / self.exponent) * keenness**self.exponent)
-
-    def _keenness(self, slope: Array, m: Mobility) -> tuple[Array, Array, Array | bool]:
-        """Return |∇φ|, the best response's |a| / m, and where that is under the limit."""
-        size = np.sqrt(dot(slope, slope)) + _FLAT
-        keenness = size ** (1 / (self.exponent - 1))
+    def hamiltonian(self, p: Value, m: Value) -> Value:
+        """Return H, for p = ∇φ. The best response is its derivative by p."""
+        square, dual = dot(p, p), self.exponent / (self.exponent - 1)
+        free = m * square / 2
+        if dual != 2:
+            # At p = 0, as in a first guess, the true second derivative is zero or infinite.
+            free = np.where(square > _FLAT, m * square ** (dual / 2) / dual, free)
         if self.limit is None:
-            return size, keenness, True
-        excess = np.abs(m) * keenness / self.limit
-        return size, keenness / np.maximum(excess, 1), excess <= 1
+            return free
+        with np.errstate(divide="ignore", invalid="ignore"):
+            price = self.limit**self.exponent / (self.exponent * self._scale(m))
+        limited = abs(m) * square ** ((dual - 1) / 2) > self.limit
+        return np.where(limited, np.sign(m) * self.limit * np.sqrt(square) - price, free)
+
+    def _scale(self, m: Value) -> Value:
+        return m if self.exponent == 2 else np.copysign(abs(m) ** (self.exponent - 1), m)
+
+    def typical_slope(self, speed: Array | float, m: Array | float, dim: int) -> Array:
+        """Return about the |∇φ| to which a control of some size is the best response."""
+        speed, m = np.broadcast_arrays(np.atleast_1d(speed), m)
+        axes = np.vstack([np.eye(dim), -np.eye(dim)])
+        with np.errstate(all="ignore"):
+            costs = np.array([self.cost(np.multiply.outer(a, speed), m) for a in axes], float)
+        cost = np.ma.masked_invalid(costs).max(axis=0).filled(np.inf)
+        return np.asarray(self.exponent * cost / speed)
 
 
 def as_control(value: Any) -> Control:

@@ -28,8 +28,9 @@ def obstacles(problem: Problem) -> Iterator[str]:
         "selfish players": problem.players == "selfish",
         "a steady state": problem.steady,
         "a signed density": isinstance(problem.initial, SignedField),
-        "a flux control": not problem.control.carries,
-        "a mobility or velocity that uses the density": problem.reacts,
+        "a control of your own": not problem.control.is_power_law,
+        "a flux control": not problem.control.is_velocity,
+        "a mobility or velocity that uses the density": problem.depends_on_density,
         "a diffusion that is a field": isinstance(problem.diffusion, Field),
         "decay": problem.decay is not None,
         "exits or free-slip walls": any(way.absorbs for way in problem.boundaries.values()),
@@ -37,5 +38,5 @@ def obstacles(problem: Problem) -> Iterator[str]:
     }
     yield from (name for name, present in features.items() if present)
     for key, term in problem.terms():
-        if not (term.linear or term.convex):
+        if not term.convex:
             yield f"a cost that is not known to be convex ({key})"

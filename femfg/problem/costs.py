@@ -4,85 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.errors import InputError
 from femfg.problem import checks
-from femfg.problem.checks import Checked, Table, checked
-from femfg.problem.controls import dot
+from femfg.problem.checks import Table, checked
 from femfg.problem.fields.plain import AField, Field, MaybeField, as_field
 from femfg.problem.fields.reactive import Reactive, as_reactive
-
-_KINDS: dict[str, type[Term]] = {}
-
-
-class State(Protocol):
-    """The density at some times. Scalars broadcast to (times, points)."""
-
-    @property
-    def populations(self) -> Array:
-        """Each population, with shape (populations, times, points)."""
-
-    @property
-    def density(self) -> Array:
-        """q, the populations' sum with their signs."""
-
-    def sample(self, field: Field) -> Array: ...
-
-    def effect(self, field: Field, seed: Array) -> Array | None:
-        """The derivative of ∫ seed × field dx by every population, if anyone heeds it."""
-
-    def goal(self, term: Distance) -> Array:
-        """The term's Q."""
-
-    def velocity_gap(self, term: Distance) -> Array:
-        """T(q − Q), with the vector's components first."""
-
-    def entropy(self) -> tuple[Array, Array]:
-        """q log q and its derivative, smoothed near zero, for each population."""
-
-    def relative_entropy(self, term: KL) -> tuple[Array, Array]:
-        """q log(q / (Q + floor)) and its derivative, smoothed near zero."""
-
-
-class Integrand(NamedTuple):
-    """A cost per volume, and its derivatives by q, by each of its parts and by Tq.
-
-    ``on_others`` is what each population of the game adds to it through the prices that others pay.
-    """
-
-    value: Array
-    by_density: Array | None = None
-    by_population: Array | None = None
-    by_velocity: Array | None = None
-    on_others: Array | None = None
-
-
-class Term(Checked, kw_only=True):
-    """One term of a cost. A subclass that sets ``kind`` can be named in case files."""
-
-    kind: ClassVar[str | None] = None
-    linear: ClassVar[bool] = False
-    logarithmic: ClassVar[bool] = False
-    convex: ClassVar[bool] = False
-    """Whether it is convex for q ≥ 0, and its price at a point depends on no other q but by T."""
-    weight: float = checked(checks.non_negative, default=1.0)
-
-    def __init_subclass__(cls, **options: bool) -> None:
-        super().__init_subclass__(**options)
-        if cls.__dict__.get("kind"):
-            _KINDS[str(cls.kind)] = cls
-
-    def integrand(self, state: State) -> Integrand:
-        """Return the term without its weight."""
-        raise NotImplementedError
-
-    def convexity(self, q: Array, epsilon: float) -> Array | float:
-        """Return a lower bound of q F″(q) for q ≥ 0, without the weight. Zero is always safe."""
-        return q / (q + 2 * epsilon) if self.logarithmic else 0.0
-
+from femfg.problem.grid import Grid
+from femfg.problem.terms import KINDS, Ends, Point, Term, Value, dot
 
 type TermLike = Term | Table | Callable[..., object]
 
@@ -91,7 +24,7 @@ def as_term(value: Any) -> Term:
     if isinstance(value, Term):
         return value
     if isinstance(value, Mapping):
-        return checks.from_tagged_table(_KINDS, value, "kind")
+        return checks.from_tagged_table(KINDS, value, "kind")
     if callable(value) and not isinstance(value, type):
         return Functional(value)
     raise checks.wrong('a cost term, such as { kind = "l2" }', value)
@@ -103,33 +36,43 @@ class Distance(Term, kw_only=True):
     ``target`` replaces the problem's target in this term, and may move in time.
     """
 
+    convex = True
     gamma: float = checked(checks.fraction, default=0.0)
     target: MaybeField = checked(as_field, default=None)
+
+    def goal_parts(self, ends: Ends, t: float) -> list[tuple[float, Field, float]]:
+        """Return the share, the field and the time of each part of Q."""
+        target = ends.target if self.target is None else self.target
+        parts = [(self.gamma, ends.origin, ends.start), (1 - self.gamma, target, t)]
+        return [(share, field, at) for share, field, at in parts if share > 0 and field is not None]
+
+    def goal(self, ends: Ends, grid: Grid, t: float) -> Array:
+        """Return Q. Collective."""
+        parts = self.goal_parts(ends, t)
+        return np.sum([share * field.sample(grid, at) for share, field, at in parts], axis=0)
+
+    def _data(self, at: Point, sample: Callable[[Ends, Grid, float], Array]) -> Value:
+        fields = [field for _, field, _ in self.goal_parts(at, at.start)]
+        return at.data(lambda grid, t: sample(at, grid, t), *fields)
 
 
 class Energy(Distance, kw_only=True):
     """½∫ |T(q − Q)|², the paper's running L2 cost."""
 
     kind = "energy"
-    convex = True
 
-    def integrand(self, state: State) -> Integrand:
-        gap = state.velocity_gap(self)
-        return Integrand(dot(gap, gap) / 2, by_velocity=gap)
+    def integrand(self, at: Point) -> Value:
+        gap = at.induced(at.density) - at.induced(self._data(at, self.goal))
+        return dot(gap, gap) / 2
 
 
 class L2(Distance, kw_only=True):
     """½∫ (q − Q)²."""
 
     kind = "l2"
-    convex = True
 
-    def integrand(self, state: State) -> Integrand:
-        gap = state.density - state.goal(self)
-        return Integrand(gap**2 / 2, gap)
-
-    def convexity(self, q: Array, epsilon: float) -> Array:
-        return q
+    def integrand(self, at: Point) -> Value:
+        return (at.density - self._data(at, self.goal)) ** 2 / 2
 
 
 class Tracking(Term):
@@ -139,36 +82,63 @@ class Tracking(Term):
     convex = True
     target: AField = checked(as_field)
 
-    def integrand(self, state: State) -> Integrand:
-        gap = state.density - state.sample(self.target)
-        return Integrand(gap**2 / 2, gap)
-
-    def convexity(self, q: Array, epsilon: float) -> Array:
-        return q
+    def integrand(self, at: Point) -> Value:
+        return (at.density - at.field(self.target)) ** 2 / 2
 
 
 class KL(Distance, kw_only=True):
-    """∫ q log(q / (Q + ``floor``))."""
+    """∫ q log(q / (Q + ``floor``)).
+
+    With the smoothed entropy h, and log_ε Q = asinh(Q/2ε) + log ε, the integrand is
+
+        h(q) − q log_ε Q + √(Q² + 4ε²) − Q + (log_ε Q − log Q) g(q).
+
+    With g(q) = q it is h(q) − q log Q and a constant. But where Q ≪ ε that asks for a negative q,
+    which a strong weight turns into steep steps in φ. The *guarded* form has
+    g(q) = q₊ − ε atan(q₊/ε), which is flat at zero, and still tends to q.
+    """
 
     kind = "kl"
-    convex = True
     logarithmic = True
     floor: float = checked(checks.non_negative, default=0.0)
 
-    def integrand(self, state: State) -> Integrand:
-        return Integrand(*state.relative_entropy(self))
+    def integrand(self, at: Point) -> Value:
+        q, epsilon = at.density, at.epsilon
+        exact = self._data(at, self.log_goal)
+        gap = exact - at.log_floor
+        log_goal = at.define(np.where(gap > 0, exact, at.log_floor) + np.log1p(np.exp(-abs(gap))))
+        goal = np.exp(log_goal)
+        constant = at.define(np.sqrt(goal**2 + 4 * epsilon**2) - goal)
+        deficit = at.define(np.arcsinh(goal / (2 * epsilon)) + np.log(epsilon) - log_goal)
+        guard = np.where(q > 0, epsilon * at.define(np.arctan(q / epsilon)), q)
+        return at.entropy(q) - q * log_goal + constant - at.guarded * deficit * guard
+
+    def log_goal(self, ends: Ends, grid: Grid, t: float) -> Array:
+        """Return log(Q + floor) from the fields' own logarithms. Collective."""
+        parts = self.goal_parts(ends, t)
+        logs = [np.log(share) + field.log(grid, time) for share, field, time in parts]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            total = np.logaddexp.reduce([*logs, np.full(len(grid.weights), np.log(self.floor))])
+            if grid.where(np.isnan(total)):
+                plain = sum(share * field.values(grid, time) for share, field, time in parts)
+                total = np.where(np.isnan(total), np.log(plain + self.floor), total)
+        if place := grid.where(~np.isfinite(total)):
+            raise InputError(
+                f"floor: the KL target is zero or negative at {place}, so the cost is infinite. "
+                "Set floor to a small positive density"
+            )
+        return np.asarray(total)
 
 
 class Entropy(Term, kw_only=True):
-    """∫ q log q, summed over the populations."""
+    """∫ q log q, summed over the parts of a split vorticity."""
 
     kind = "entropy"
     convex = True
     logarithmic = True
 
-    def integrand(self, state: State) -> Integrand:
-        entropy, slope = state.entropy()
-        return Integrand(entropy.sum(axis=0), by_population=slope)
+    def integrand(self, at: Point) -> Value:
+        return sum(at.entropy(part.density) for part in at.parts)
 
 
 class Congestion(Term, kw_only=True):
@@ -178,31 +148,25 @@ class Congestion(Term, kw_only=True):
     convex = True
     exponent: float = checked(checks.above(1), default=2.0)
 
-    def integrand(self, state: State) -> Integrand:
-        q = state.density
-        price = q if self.exponent == 2 else np.sign(q) * abs(q) ** (self.exponent - 1)
-        return Integrand(q * price / self.exponent, price)
-
-    def convexity(self, q: Array, epsilon: float) -> Array:
-        return (self.exponent - 1) * q ** (self.exponent - 1)
+    def integrand(self, at: Point) -> Value:
+        return abs(at.density) ** self.exponent / self.exponent
 
 
 class Potential(Term):
     """∫ ``value`` × q."""
 
     kind = "potential"
-    linear = True
+    convex = True
     value: AField = checked(as_field)
     _: KW_ONLY
     weight: float = checked(checks.number, default=1.0)
 
-    def integrand(self, state: State) -> Integrand:
-        price = state.sample(self.value)
-        return Integrand(price * state.density, price)
+    def integrand(self, at: Point) -> Value:
+        return at.field(self.value) * at.density
 
 
 class Price(Term):
-    """∫ ``value`` × q, where what each agent pays may depend on the densities."""
+    """∫ ``value`` × q, where the coupling ``value`` may depend on the densities."""
 
     kind = "price"
     value: AField = checked(as_reactive)
@@ -210,19 +174,15 @@ class Price(Term):
     weight: float = checked(checks.number, default=1.0)
 
     @property
-    def linear(self) -> bool:  # type: ignore[override]
+    def convex(self) -> bool:  # type: ignore[override]
         return not isinstance(self.value, Reactive)
 
     @property
     def logarithmic(self) -> bool:  # type: ignore[override]
         return isinstance(self.value, Reactive) and self.value.singular
 
-    def integrand(self, state: State) -> Integrand:
-        price, q = state.sample(self.value), state.density
-        return Integrand(price * q, price, on_others=state.effect(self.value, q))
-
-    def convexity(self, q: Array, epsilon: float) -> float:
-        return 0.0
+    def integrand(self, at: Point) -> Value:
+        return at.field(self.value) * at.density
 
 
 class Exact(Term, kw_only=True):
@@ -232,6 +192,9 @@ class Exact(Term, kw_only=True):
     convex = True
     weight: float = checked(checks.positive, default=1.0)
 
+    def integrand(self, at: Point) -> Value:
+        return 0.0  # Each method meets the constraint in its own way.
+
 
 def _function(value: Any) -> Any:
     if not callable(value) or hasattr(value, "integrals") or hasattr(value, "ufl_shape"):
@@ -240,7 +203,7 @@ def _function(value: Any) -> Any:
 
 
 class Functional(Term):
-    """A cost in UFL, whose price is derived automatically.
+    """A cost in UFL, whose first variation is derived automatically.
 
     ``form`` returns a scalar UFL form. It may take any of these, by name: ``q`` (the density),
     ``u`` (the velocity), ``psi`` (the stream function), ``x``, ``t``, ``initial``, ``target``,
@@ -249,3 +212,6 @@ class Functional(Term):
     """
 
     form: Callable[..., object] = checked(_function)
+
+    def integrand(self, at: Point) -> Value:
+        return at.functional(self.form)

@@ -13,9 +13,11 @@ from femfg.errors import InputError, suggestion
 from femfg.mesh.projection import RADIUS
 from femfg.problem import checks
 from femfg.problem.checks import Checked, Converted, Faults, Table, checked
+from femfg.problem.dynamics import Advection, BackgroundVorticity
 from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field, as_vector
 from femfg.problem.fields.reactive import as_reactive
 from femfg.problem.grid import Grid
+from femfg.problem.terms import Term
 
 
 class Calculus(Protocol):
@@ -93,6 +95,15 @@ class Flow(Checked, eq=False):
         return getattr(self, "background", None)
 
     @property
+    def radius(self) -> float | None:
+        """The deformation radius in T."""
+        return self.linear_part.radius if isinstance(self.linear_part, Inversion) else None
+
+    def terms(self) -> list[Term]:
+        """Return its terms in the Fokker–Planck equation."""
+        return [Advection()]
+
+    @property
     def stirs(self) -> bool:
         """Whether it carries a background vorticity f, and so makes q at the rate −u·∇f."""
         return False
@@ -151,12 +162,9 @@ class Rotating(Flow, kw_only=True):
     topography: MaybeField = checked(as_field, default=None)
     background: MaybeVector = checked(_vector, default=None)
 
-    def height(self, grid: Grid, t: float) -> Array | None:
-        """Return f without beta·y, which need not be periodic. Collective."""
-        parts = [] if self.topography is None else [self.topography.sample(grid, t)]
-        if self.rotation:
-            parts.append(2 * self.rotation * grid.points[2] / grid.mesh.radius)
-        return np.sum(parts, axis=0) if parts else None
+    def terms(self) -> list[Term]:
+        background = BackgroundVorticity(self.beta, self.rotation or 0.0, self.topography)
+        return [Advection(), background] if self.stirs else [Advection()]
 
     @property
     def linear_part(self) -> VelocityOperator:

@@ -96,9 +96,9 @@ class Grid:
         frames = self._frames.get(len(vectors))
         return vectors if frames is None else np.einsum("pij,j...p->i...p", frames, vectors)
 
-    def in_plane_transpose(self, vectors: Array, components: int) -> Array:
-        frames = self._frames.get(components)
-        return vectors if frames is None else np.einsum("pji,j...p->i...p", frames, vectors)
+    def frames(self, components: int) -> Array | None:
+        """Return the matrix of `in_plane` at each point, or None if it changes nothing."""
+        return self._frames.get(components)
 
     @cached_property
     def _frames(self) -> dict[int, Array]:

@@ -14,11 +14,11 @@ import numpy as np
 
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
-from femfg.problem import checks, consistency, populations, refusals
+from femfg.problem import checks, consistency, dynamics, populations, refusals
 from femfg.problem.boundaries import Boundary, BoundaryLike, Inflow, as_boundary
 from femfg.problem.checks import MISSING, Checked, Converted, Faults, Table, checked
 from femfg.problem.controls import Control, as_control
-from femfg.problem.costs import Term, TermLike, as_term
+from femfg.problem.costs import TermLike, as_term
 from femfg.problem.domain import Domain, as_domain
 from femfg.problem.fields.binding import bind
 from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
@@ -27,6 +27,7 @@ from femfg.problem.flows import Flow, FlowLike, as_flow
 from femfg.problem.grid import Grid
 from femfg.problem.populations import Population, Populations
 from femfg.problem.signs import Signs
+from femfg.problem.terms import Term
 
 type Terms = Converted[TermLike | Sequence[TermLike] | None, tuple[Term, ...]]
 type Named[Given, Held] = Converted[Mapping[str, Given] | None, Mapping[str, Held]]
@@ -195,7 +196,7 @@ class Problem(Checked, eq=False):
         return self.initial if self.reference is None else self.reference
 
     @property
-    def reacts(self) -> bool:
+    def depends_on_density(self) -> bool:
         """Whether a mobility or a given velocity depends on the densities."""
         fields = (f for c in self.crowds for f in (c.control.mobility, *(c.flow.drift or ())))
         return any(isinstance(field, Reactive) for field in fields)
@@ -206,6 +207,22 @@ class Problem(Checked, eq=False):
         ways = (way for crowd in self.crowds for way in crowd.boundaries.values())
         rates = (rate for crowd in self.crowds for rate in (crowd.source, crowd.decay))
         return not any(rates) and not any(way.absorbs or isinstance(way, Inflow) for way in ways)
+
+    def dynamics(self) -> Iterator[tuple[str, Term]]:
+        """Yield the terms of a crowd's Fokker–Planck equation with their keys."""
+        agents = self.control.is_velocity and not self.signs.free and len(self.parts) == 1
+        yield "control", dynamics.Steering(self.control, positive=agents)
+        yield from (("flow", term) for term in self.flow.terms())
+        yield "diffusion", dynamics.Diffusion(self.diffusion)
+        if self.ito and isinstance(self.diffusion, Field):
+            yield "diffusion", dynamics.ItoDrift(self.diffusion)
+        if self.source is not None:
+            yield "source", dynamics.Source(self.source)
+        if self.decay is not None:
+            yield "decay", dynamics.Decay(self.decay)
+        for name, condition in self.boundaries.items():
+            if isinstance(condition, Inflow):
+                yield f"boundaries.{name}", dynamics.Influx(condition.flux, name)
 
     def terms(self) -> Iterator[tuple[str, Term]]:
         """Yield every cost term with its key."""

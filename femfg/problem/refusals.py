@@ -31,7 +31,7 @@ def check(problem: Problem, faults: Faults) -> None:
 
 
 def _of_crowd(crowd: Problem) -> Iterator[tuple[str, str]]:
-    split, flux = isinstance(crowd.initial, SignedField), not crowd.control.carries
+    split, flux = isinstance(crowd.initial, SignedField), not crowd.control.is_velocity
     if flux and split:
         yield "initial", "a flux control moves one signed field, so give it without the split"
     if flux and crowd.players == "selfish":
@@ -51,7 +51,9 @@ def _of_crowd(crowd: Problem) -> Iterator[tuple[str, str]]:
 
 def _of_all(problem: Problem) -> Iterator[tuple[str, str]]:
     crowds = problem.crowds
-    if problem.on == "flow" and (problem.populations or problem.steady or problem.reacts):
+    if problem.on == "flow" and (
+        problem.populations or problem.steady or problem.depends_on_density
+    ):
         reason = "populations, a steady state, or a mobility or velocity that uses the density"
         yield "on", f'prices on "flow" do not go with {reason}'
     if any(c.flow.coupled for c in crowds) and any(c.flow is not crowds[0].flow for c in crowds):

@@ -12,6 +12,13 @@ METHODS = ("auto", "anderson", "descent", "newton", "convex", "mu-search")
 _STEPS = 100
 
 
+def _method(value: Any) -> str:
+    """A solver of the user's own goes by its module and name, which no built-in method has."""
+    if isinstance(value, type):
+        return f"{value.__module__}.{value.__qualname__}"
+    return value if isinstance(value, str) and "." in value else checks.choice(METHODS)(value)
+
+
 def _mu(value: Any) -> float:
     if not 0 <= checks.number(value) < 1:
         raise checks.wrong("at least 0 and below 1", value)
@@ -44,7 +51,7 @@ class Discretization(Checked, kw_only=True):
 class Settings(Discretization, kw_only=True):
     """The same, and the keys of its ``solver`` table."""
 
-    method: str = checked(checks.choice(METHODS), default="auto")
+    method: str = checked(_method, default="auto")
     tolerance: float = checked(checks.above(0, 1), default=1e-3)
     max_sweeps: int = checked(checks.count(), default=1000)
     coarse_start: bool = checked(checks.flag, default=True)

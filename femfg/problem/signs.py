@@ -32,7 +32,7 @@ class Signs(NamedTuple):
 
 def may_be_signed(problem: Problem) -> bool:
     """Tell whether the game has a meaning for one field of any sign."""
-    return not problem.control.carries or isinstance(problem.flow, Rotating)
+    return not problem.control.is_velocity or isinstance(problem.flow, Rotating)
 
 
 def measure(problem: Problem, grid: Grid, data: list[Array], creates: bool) -> Signs:
@@ -47,7 +47,7 @@ def measure(problem: Problem, grid: Grid, data: list[Array], creates: bool) -> S
         for sign in (1, -1)
     )
     free = below or creates or problem.flow.stirs
-    return Signs(below and not above and problem.control.carries, below and above, free)
+    return Signs(below and not above and problem.control.is_velocity, below and above, free)
 
 
 def dip(grid: Grid, values: Array, undershoot: float = 1e-12) -> str | None:

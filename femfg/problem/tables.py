@@ -18,7 +18,6 @@ from femfg.parallel import on_root
 from femfg.problem import checks
 from femfg.problem.boundaries import Boundary
 from femfg.problem.controls import Control
-from femfg.problem.costs import Term
 from femfg.problem.domain import Box, Domain, Mesh, Sphere
 from femfg.problem.fields import (
     curl,  # noqa: F401
@@ -32,6 +31,7 @@ from femfg.problem.flows import Flow, GivenFlow
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings, table_keys
+from femfg.problem.terms import Term
 
 CASE_FORMAT = 1
 _BOX_KEYS, _MESH_KEYS = ["box", "cells", "cell"], ["mesh", "size", "flatten"]

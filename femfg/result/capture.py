@@ -10,13 +10,17 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization import steady
-from femfg.discretization.batch import Batch
-from femfg.discretization.doors import apply
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
-from femfg.discretization.space import AT_ONCE, curl
+from femfg.discretization.model.quantities import DENSITY
+from femfg.discretization.semidiscrete import Policy
+from femfg.discretization.space import AT_ONCE, apply, curl
 from femfg.errors import InputError
+from femfg.problem.fields.reactive import Reactive
+from femfg.problem.flows import Inversion
 from femfg.result.record import Record, Series
+from femfg.symbolic.batch import TIME, Batch
+from femfg.symbolic.expression import Expr
 
 
 def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
@@ -34,14 +38,11 @@ def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
     held = {"density": (times, density), "value": (times, value)}
     if response.potential is not None:
         held["potential"] = (game.time.middles, response.potential)
-    if game.velocity.coupled and game.velocity.has_stream:
+    if game.coupled and bool(game.model.points[0].streams):
         held["frozen_stream"] = (game.time.middles, frozen.flow[None])
 
-    def control(batch: Batch, n: int) -> Array:
-        return game.plan(value[:, n, None], batch.times).control(game.agents, batch)
-
-    if not game.rough:
-        derived |= _derived(game, times, density, control)
+    if not game.coarse:
+        derived |= _derived(game, times, density, lambda n: Policy(value[:, n, None]))
     if all(crowd.control.usual for crowd in game.problem.crowds):
         derived.pop("control", None)
     return _record(game, held, derived, lazy)
@@ -55,7 +56,9 @@ def capture_controlled(
     If it is ``idle``, zero throughout, one level holds it and its forcing.
     """
     times = game.time.times
-    derived = _derived(game, times, density, lambda _, n: control(times[n])[:, :, None])
+    derived = _derived(
+        game, times, density, lambda n: Policy(control=control(times[n])[:, :, None])
+    )
     if idle:
         derived |= {name: (times[:1], derived[name][1]) for name in ("forcing", "control")}
     return _record(game, {"density": (times, density)}, derived, lazy=False)
@@ -102,47 +105,45 @@ def _record(
     return Record(game.space.basis, game.comm, game.space.owned, series, game.problem.parts)
 
 
-def _derived(
-    game: Game, times: Array, density: Array, control: Callable[[Batch, int], Array]
-) -> _Derived:
-    space, velocity, pricing, crowds = game.space, game.velocity, game.pricing, game.problem.crowds
+def _derived(game: Game, times: Array, density: Array, policy: Callable[[int], Policy]) -> _Derived:
+    space, equations, crowds = game.space, game.equations, game.problem.crowds
+    streams, flow = game.model.points[0].streams, crowds[0].flow
+    shared = all(crowd.flow is flow for crowd in crowds)
 
     def at(n: int) -> Batch:
-        return Batch(pricing, density[:, n, None], times[n, None])
+        return game.batch_at(density[:, n, None], times[n, None], policy(n))
 
-    state = _together(len(times), lambda levels: velocity.state_of(pricing.net(density[:, levels])))
-
-    def stream(n: int) -> Array:
-        return velocity.stream(state(n) if velocity.coupled else None, times[n])[None]
+    def stream_functions(levels: range) -> Array:
+        batch = game.batch_at(density[:, levels], times[levels])
+        return sum((batch[each.state][0] for each in streams), np.zeros((len(levels), space.size)))
 
     def vectors(values: Array) -> Array:
         loads = space.load(np.ascontiguousarray(values))
         return loads.reshape(math.prod(loads.shape[:-1]), space.size)
 
     def drift(n: int) -> Array:
-        batch, total = at(n), np.zeros((game.grid.dim, 1, 1, len(game.grid.weights)))
-        if velocity.coupled:
-            batch.state = state(n)[None]
-        total = total if batch.flow is None else total + batch.flow
-        return vectors(
-            total - curl(space.gradients(stream(n)[None]), game.grid.normals) if streams else total
-        )
+        total = equations.flow(at(n))[:, : 1 if uniform else None]
+        if "stream" in derived:
+            total = total - curl(space.gradients(psi(n)[None, None]), game.grid.normals)
+        return vectors(total)
 
     def forcing(n: int) -> Array:
-        batch = at(n)
-        return pricing.net(game.doors.load(vector=control(batch, n) * game.agents.carrier(batch)))
+        flux = equations.control(batch := at(n)) * equations.carriers(batch)
+        return np.tensordot(game.model.signs, game.boundaries.load(vector=flux), 1)
+
+    def changes(velocity: Expr) -> bool:
+        return not game.model.variables.table.depends(velocity).isdisjoint({TIME, DENSITY})
 
     derived: _Derived = {"forcing": _projected(game, times, forcing)}
-    derived["control"] = _projected(game, times, lambda n: vectors(control(at(n), n)))
-    flow, shared = crowds[0].flow, all(crowd.flow is crowds[0].flow for crowd in crowds)
-    streams = shared and velocity.has_stream and (velocity.coupled or flow.source is not None)
-    if streams:
-        derived["stream"] = (
-            times if velocity.coupled or not velocity.steady else times[:1],
-            stream,
-        )
-    if flow.drift is not None or not velocity.has_stream or not shared:
-        still = velocity.steady and velocity.has_stream and pricing.one_flow
+    derived["control"] = _projected(game, times, lambda n: vectors(equations.control(at(n))))
+    psi = _together(len(times), stream_functions)
+    if shared and streams:
+        moving = any(changes(each.symbols) for each in streams)
+        derived["stream"] = (times if moving else times[:1], lambda n: psi(n)[None])
+    uniform = shared and not any(isinstance(field, Reactive) for field in flow.drift or ())
+    own_operator = not isinstance(flow.linear_part, Inversion)
+    if flow.drift is not None or own_operator or not shared:
+        still = uniform and not (own_operator or changes(game.model.points[0].drift))
         derived["drift"] = _projected(game, times[:1] if still else times, drift)
     if any(targets := [crowd.target for crowd in crowds]):
         when = times[:1] if all(target.steady for target in targets if target) else times
@@ -161,7 +162,10 @@ def hamiltonian(game: Game, response: Response) -> Array:
     for steps in game.spans:
         change = game.space.form(time.change(response.density, steps))
         gains[steps] = np.einsum("kni,kni->n", change, time.value(response.value, steps))
-    rates = game.ledger(response)[..., :-1].sum(axis=1) / time.weights
+    rates = (
+        game.cost_by_step(response.density, game.policy(response))[..., :-1].sum(axis=1)
+        / time.weights
+    )
     return game.grid.sum(gains) - rates.sum(axis=0)
 
 
@@ -214,7 +218,9 @@ def restore(game: Game, record: Record) -> Response:
     """Return the same with its prices, to start from. Collective."""
     space, series = game.space, _carrier(game, record)
     density, value = _state(game, series)
-    stored = game.velocity.coupled and game.velocity.has_stream and "frozen_stream" in record.series
+    stored = (
+        game.coupled and bool(game.model.points[0].streams) and "frozen_stream" in record.series
+    )
     frozen = game.freeze(
         density, flow=series("frozen_stream", game.time.middles)[0] if stored else None
     )

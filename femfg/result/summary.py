@@ -8,12 +8,12 @@ from typing import Any
 
 from femfg.arrays import Array
 from femfg.discretization import steady
-from femfg.discretization.accounts import Accounts
-from femfg.discretization.deviation import exploitability
+from femfg.discretization.analysis.exploitability import exploitability
+from femfg.discretization.analysis.health import Health
+from femfg.discretization.analysis.mass_balance import Accounts
+from femfg.discretization.analysis.notes import notes
 from femfg.discretization.game import Game
-from femfg.discretization.health import Health
 from femfg.discretization.interface import Cost, Response
-from femfg.discretization.notes import notes
 from femfg.mesh.projection import distortion
 from femfg.version import __version__
 
@@ -47,7 +47,7 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
         "diffusion": d if isinstance(d := diffusions.pop(), float) and not diffusions else None,
         "ranks": game.comm.size,
     }
-    for crowd, rows in zip(problem.crowds, game.pricing.rows, strict=True):
+    for crowd, rows in zip(problem.crowds, game.model.rows, strict=True):
         if crowd.name:
             summary |= _named(crowd.name, _masses(game, books, rows))
         if crowd.boundaries:
@@ -55,7 +55,7 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
             summary |= _named(crowd.name, {"boundaries": kinds})
         if not crowd.control.usual:
             summary["control"] = crowd.control.kind
-    flags = {"steady": problem.steady, "signed": game.signed, "selfish": game.pricing.selfish}
+    flags = {"steady": problem.steady, "signed": game.signed, "selfish": game.model.nash}
     flags["discounted"] = game.time.discounted
     summary |= {name: True for name, holds in flags.items() if holds}
     if mesh.projection is not None:
@@ -72,7 +72,7 @@ def _named(name: str, entries: dict[str, Any]) -> dict[str, Any]:
 def _masses(game: Game, books: Accounts, rows: slice) -> dict[str, Any]:
     """Return the balance of some populations. In a steady state it is that of a unit of time."""
     # The parts of a split vorticity both count, but one field of negative sign is as it is.
-    sign, widths = game.pricing.signs[0], game.time.widths
+    sign, widths = game.model.signs[0], game.time.widths
     masses = sign * books.masses[rows].sum(axis=0)
     first = masses[-1] if game.problem.steady else sign * game.masses[rows].sum()
     entries: dict[str, Any] = {"mass": float(first), "final_mass": float(masses[-1])}
@@ -91,7 +91,7 @@ def _masses(game: Game, books: Accounts, rows: slice) -> dict[str, Any]:
 
 
 def spending(costs: Array) -> dict[str, list[float]]:
-    """Return each part of `costing.costs` over time, for all crowds together."""
+    """Return each part of `Game.cost_by_step` over time, for all crowds together."""
     return dict(zip(Cost._fields, costs.sum(axis=0).tolist(), strict=True))
 
 
@@ -99,15 +99,15 @@ def of_players(game: Game, response: Response) -> dict[str, Any]:
     """Return what a finished solve adds for each crowd, and for all together. Collective."""
     entries: dict[str, Any] = {}
     names = [crowd.name for crowd in game.problem.crowds]
-    costs = game.ledger(response)
+    costs = game.cost_by_step(response.density, game.policy(response))
     for name, row in zip(names, costs.sum(axis=2).tolist(), strict=True):
         if name:
             entries[f"cost_{name}"] = cost_table(Cost(*row))
     if not game.problem.steady:
         entries["spending"] = spending(costs)
-    for row, constant in steady.centred(game, response.value)[1].items() if game.sealed else ():
+    for row, constant in steady.centred(game, response.value)[1].items():
         entries |= _named(game.problem.parts[row].name, {"ergodic_constant": constant})
-    if game.pricing.selfish and (gains := exploitability(game, response)) is not None:
+    if game.model.nash and (gains := exploitability(game, response)) is not None:
         for name, gain in [*zip(names, gains, strict=True), ("", gains.max())]:
             entries |= _named(name, {"exploitability": float(gain)})
     return entries

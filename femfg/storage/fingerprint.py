@@ -12,18 +12,21 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.doors import rims
-from femfg.discretization.game import make_space
+from femfg.discretization.boundaries import facet_quadratures
+from femfg.discretization.calculus import SpaceCalculus
+from femfg.discretization.model.auxiliary import UserOperator
+from femfg.discretization.semidiscrete import make_space
 from femfg.discretization.space import Space
-from femfg.discretization.velocity import SpaceCalculus, Velocity
 from femfg.mesh import MeshData
 from femfg.problem import consistency
 from femfg.problem.checks import Faults
-from femfg.problem.costs import KL, Functional, Term
+from femfg.problem.costs import KL, Functional
 from femfg.problem.fields.plain import Field
 from femfg.problem.fields.reactive import Reactive
+from femfg.problem.flows import Inversion
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
+from femfg.problem.terms import Term
 
 type Fingerprint = dict[str, list[list[float]]]
 """Rows of numbers for each part of a problem. The first of a row is the scale of the others."""
@@ -118,7 +121,7 @@ class _Parts:
             yield "flow.rotation", [[rotation]]
         yield "flow's operator", self.operator()
         control = problem.control
-        yield "control", [[float(control.carries)], [control.exponent], [control.limit or 0.0]]
+        yield "control", [[float(control.is_velocity)], [control.exponent], [control.limit or 0.0]]
         yield from self.cost("running", problem.running, self.times)
         yield from self.cost("terminal", problem.terminal, [problem.end])
 
@@ -145,31 +148,44 @@ class _Parts:
             name: heights * (1 + self.waves[n % len(self.waves)] / (2 + n))
             for n, name in enumerate(self.problem.names)
         }
-        trace = field.trace(
-            self.grid, when, densities, SpaceCalculus(self.space).spreader(len(when))
-        )
-        return self.rows(trace.value + 0 * densities["q"])
+        calculus = SpaceCalculus(self.space)
+
+        def spread(name: str, values: Array, *length: Array) -> Array:
+            values = values + 0 * densities["q"]
+            return (
+                calculus.smooth(values, float(*length))
+                if length
+                else calculus.integrate(values)[:, None]
+            )
+
+        return self.rows(field.at(self.grid, when, densities, spread) + 0 * densities["q"])
 
     def boundaries(self) -> Iterator[tuple[str, list[list[float]]]]:
-        for name, rim in rims(self.problem, self.space).items():
+        for name, rim in facet_quadratures(self.problem, self.space).items():
+            if name not in self.problem.boundaries:
+                continue
             way, weighed = (
                 self.problem.boundaries[name],
-                rim.weights * (rim.values @ self.nodal.T).T,
+                rim.weights * (rim.table @ self.nodal.T).T,
             )
             fields = [field for field in vars(way).values() if isinstance(field, Field)]
             values = [
                 1.0,
-                *(rim.sample(f, t) for f in fields for t in self.times[: 1 if f.steady else None]),
+                *(
+                    rim.sample(f.values, t)
+                    for f in fields
+                    for t in self.times[: 1 if f.steady else None]
+                ),
             ]
             rows = [[abs(rim.weights * v).sum(), *(weighed * v).sum(axis=1)] for v in values]
             yield f"{way.kind} {name}", self.grid.sum(np.array(rows)).tolist()
 
     def operator(self) -> list[list[float]]:
-        velocity = Velocity(self.problem, self.space)
-        if velocity.has_stream:
-            return [[getattr(self.problem.flow.linear_part, "radius", None) or 0.0]]
-        applied = velocity.induced(velocity.state(1 + self.waves.mean(axis=0, keepdims=True)))
-        pulled = velocity.transpose(self.waves[: self.grid.dim, None])
+        flow, calculus = self.problem.flow, SpaceCalculus(self.space)
+        if isinstance(flow.linear_part, Inversion):
+            return [[flow.radius or 0.0]]
+        applied = UserOperator(calculus, flow.linear_part).apply(1 + self.waves.mean(axis=0)[None])
+        pulled = UserOperator(calculus, flow.linear_part, True).apply(self.waves[: self.grid.dim])
         # One component may be nothing but rounding, so they are judged as one.
         return self.rows(np.tensordot(_WAVES[0, : len(applied)], applied, 1)) + self.rows(pulled)
 
@@ -203,7 +219,7 @@ class _Parts:
                 yield key, [[float(value)]]
         if isinstance(term, KL):
             # It feels tails that are too small to show in any integral of the target.
-            goal = consistency.finite_log_goal(self.problem, term, self.grid, times[-1])
+            goal = term.log_goal(self.problem, self.grid, times[-1])
             yield "logarithm of its target", self.rows(1 + abs(goal))
 
     def form(self, part: str, term: Functional, times: list[float]) -> Array:
@@ -212,7 +228,7 @@ class _Parts:
 
         faults, rows, problem = Faults(), [], self.problem
         with faults.at(part):
-            compiled = CompiledFunctional(term, problem, self.space)  # type: ignore[arg-type]
+            compiled = CompiledFunctional(term.form, problem, self.space)  # type: ignore[arg-type]
         faults.raise_any()
         peak = self.grid.largest(abs(problem.initial.sample(self.grid, problem.start)))
         shape, u = self.nodal.mean(axis=0), self.waves[: self.grid.dim]

@@ -25,7 +25,7 @@ DOMAINS = {
 def calculus(request):
     domain = DOMAINS[request.param]()
     backend = "spectral" if request.param == "spectral" else "fem"
-    return game(small(domain), degree=2, backend=backend).velocity.calculus
+    return game(small(domain), degree=2, backend=backend).calculus
 
 
 def holed_torus():
@@ -63,9 +63,7 @@ def test_a_positive_vortex_turns_anticlockwise(periodic):
 def test_burgers_velocity_has_slope_minus_q():
     played = game(small(fg.Torus([(0, 2 * np.pi)], 24)), degree=4)
     (x,) = played.grid.points
-    np.testing.assert_allclose(
-        played.velocity.calculus.velocity(2 + np.cos(x))[0], -np.sin(x), atol=1e-5
-    )
+    np.testing.assert_allclose(played.calculus.velocity(2 + np.cos(x))[0], -np.sin(x), atol=1e-5)
 
 
 def test_a_given_circulation_adds_a_point_vortex_outside_the_island():

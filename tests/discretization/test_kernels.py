@@ -9,6 +9,7 @@ from problems import MESHES, game, small
 
 import femfg as fg
 from femfg.discretization.fem.compile import compile_form
+from femfg.discretization.residual import assess
 
 DOMAINS = {
     "circle": (lambda: fg.Torus([(0, 3)], 7), 4),
@@ -24,7 +25,7 @@ def test_a_sweep_solves_the_ufl_forms(name, step):
     make, degree = DOMAINS[name]
     played = game(small(make()), degree=degree, steps=6, damped_steps=1)
     space = played.space
-    frozen = played.still()
+    frozen = played.at_rest()
     price = played.project(np.cos(played.grid.points[0]))
     frozen.running[:] = space.load(space.values(price)) / played.lumped
     response = played.sweep(frozen, 1e-11)
@@ -64,17 +65,17 @@ def test_periodic_spaces_have_no_seam(cell, degree):
 
 def test_no_matrix_is_factored_in_the_time_loop(monkeypatch):
     played = game(small(), steps=30, linear_solver="direct")
-    response = played.free(1e-3)
+    response = played.uncontrolled(1e-3)
     monkeypatch.setattr(played.space, "factorise", None)
-    again = played.sweep(played.still(), 1e-6, response)
-    assert played.assess(again).residual > 0
+    again = played.sweep(played.at_rest(), 1e-6, response)
+    assert assess(played, again).residual > 0
 
 
 def test_newton_solves_the_same_backward_step(monkeypatch):
     played = game(small(), steps=8)
-    plain = played.sweep(played.still(), 1e-9)
+    plain = played.sweep(played.at_rest(), 1e-9)
     monkeypatch.setattr("femfg.discretization.stepping.midpoint._PLAIN_CAP", 0)
-    np.testing.assert_allclose(played.sweep(played.still(), 1e-9).value, plain.value, atol=1e-8)
+    np.testing.assert_allclose(played.sweep(played.at_rest(), 1e-9).value, plain.value, atol=1e-8)
 
 
 @pytest.mark.parametrize("periodic", [(), "x", "y", ("x", "y")])

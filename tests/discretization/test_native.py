@@ -47,12 +47,9 @@ def test_compiled_kernels_are_numpy_s(name):
         normal(size=(dim, 2, 6, count))[::-1, :, ::2],
         normal(size=(count, dim, 2, 3)).transpose(1, 2, 3, 0),
     ]
-    shared = normal(size=(dim, 1, 1, count))
-    calls = [("values", x), ("gradients", x[:, ::2]), ("load", scalar), ("climbed", x, None, 0.5)]
+    calls = [("values", x), ("gradients", x[:, ::2]), ("load", scalar)]
     calls += [("form", x, *parts) for parts in ((1.0, 0.0), (0.0, 0.3), (-2.0, 0.7))]
     calls += [("load", given, vector) for vector in vectors for given in (None, scalar)]
-    for vector in (*vectors, shared):
-        calls += [("carried", x, vector), ("climbed", x, vector, 0.3)]
     for method, *arguments in calls:
         wanted = getattr(plain, method)(*arguments)
         found = getattr(fast, method)(*arguments)

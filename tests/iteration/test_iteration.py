@@ -11,7 +11,6 @@ from problems import EXPECTED, MESHES, assert_meets, case, small, solve_case
 from scipy.special import erf
 
 import femfg as fg
-from femfg.discretization import entropy
 from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
 
@@ -284,16 +283,3 @@ def test_accuracy_refines_until_it_is_met():
     solution = fg.solve(problem, degree=2, steps=12, accuracy=1e-4)
     assert solution.cost.total == pytest.approx(EXPECTED["flow-1d-l2"]["total"], rel=1e-4)
     assert solution.summary["error"]["relative"] <= 1e-4
-
-
-@given(q=st.floats(-1e-2, 3), log_goal=st.floats(-300, 1), guarded=st.booleans())
-def test_the_smoothed_kl_has_its_slope_and_its_limit(q, log_goal, guarded):
-    epsilon, step = 1e-5, 1e-9
-    goal = entropy.goal_terms(np.array([log_goal]), epsilon, -np.inf)
-    (low, value, high), (_, slope, _) = entropy.relative_entropy(
-        q + step * np.array([-1, 0, 1]), goal, epsilon, guarded
-    )
-    assert (high - low) / (2 * step) == pytest.approx(slope, abs=1e-3)
-    if q > 100 * epsilon:
-        exact = q * (np.log(q) - log_goal)
-        assert value == pytest.approx(exact, abs=epsilon * (3 + 2 * guarded * abs(log_goal)))

@@ -13,7 +13,7 @@ from problems import EXPECTED, ROOT, case, game, small
 import femfg as fg
 from femfg.case.reading import read_case
 from femfg.discretization.coupled import size
-from femfg.discretization.coupled.equations import balance
+from femfg.discretization.coupled.equations import residual_at
 from femfg.discretization.coupled.linear import Linearisation
 from femfg.discretization.interface import Gradient, SweepFailed
 from femfg.discretization.stepping.timegrid import TimeGrid
@@ -77,10 +77,10 @@ def test_every_method_reaches_the_same_optimum(kind):
 def test_newtons_matrix_is_the_derivative_of_the_residual(kind):
     problem = KINDS.get(kind, lambda: small(ring(1, 2, 1), circulation={"island1": 0.7}))()
     played = game(problem, steps=4, degree=2, damped_steps=1, smoothing=1e-2)
-    response = played.sweep(played.still(), 1e-8)
-    at = balance(played, np.array([abs(response.density) + 0.1, response.value]))
+    response = played.sweep(played.at_rest(), 1e-8)
+    at = residual_at(played, np.array([abs(response.density) + 0.1, response.value]))
     change = 1e-6 * np.random.default_rng(2).normal(size=at.state.shape)
-    above, below = (balance(played, at.state + side * change).residual for side in (1, -1))
+    above, below = (residual_at(played, at.state + side * change).loads for side in (1, -1))
     found = -Linearisation(played, at, direct=True).step((above - below) / 2)
     np.testing.assert_allclose(found, change, atol=1e-9)
 

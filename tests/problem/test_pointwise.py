@@ -2,72 +2,61 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from problems import game, small
 
 import femfg as fg
-from femfg.discretization.batch import Batch
-from femfg.problem.controls import dot
-from femfg.problem.costs import _KINDS
-from femfg.problem.formulas.formula import Formula
-from femfg.problem.formulas.operations import FUNCTIONS, NONLOCAL
-from femfg.problem.formulas.tracing import Trace
-
-
-@given(
-    seed=st.integers(0, 10**6),
-    dim=st.integers(1, 2),
-    exponent=st.sampled_from([1.3, 2, 3.5]),
-    limit=st.sampled_from([None, 0.8]),
+from femfg.discretization.interface import Stage
+from femfg.discretization.model.quantities import (
+    CONTROL,
+    DENSITY_VALUES,
+    VALUE_GRADIENTS,
 )
-def test_a_control_agrees_with_its_cost(seed, dim, exponent, limit):
-    random, control, h = (
-        np.random.default_rng(seed),
-        fg.Control(exponent=exponent, limit=limit),
-        1e-7,
-    )
-    (slope, direction, u), m = random.normal(size=(3, dim, 2, 5)), random.uniform(0.2, 2, 5)
-    slope += 0.3 * np.sign(slope)  # Differences fail near the kink of |α|^p.
-    alpha = control.best_response(slope, m)
-
-    def rate(function, at, along=direction):
-        return (function(at + h * along) - function(at - h * along)) / (2 * h)
-
-    def gain(a, m, slope=slope):
-        return dot(a, slope) - control.cost(a, m)
-
-    def same(found, wanted):
-        np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
-
-    speed, rival = np.sqrt(dot(alpha, alpha)), alpha + 0.1 * direction
-    same(control.cost(alpha, m), speed**exponent / (exponent * m ** (exponent - 1)))
-    assert (speed <= (limit or np.inf) * (1 + 1e-12)).all()
-    rival /= np.maximum(np.sqrt(dot(rival, rival)) / (limit or np.inf), 1)
-    assert (gain(rival, m) <= gain(alpha, m) + 1e-12).all()
-    same(dot(control.marginal(alpha, m), direction), rate(lambda a: control.cost(a, m), alpha))
-    same(dot(alpha + u, direction), rate(lambda s: control.hamiltonian(s, m, u), slope))
-    change = control.response_change(slope, m, direction)
-    same(change, rate(lambda s: control.best_response(s, m), slope))
-    worth = rate(lambda m: gain(control.best_response(slope, m), m, u), m, 1)
-    same(control.mobility_worth(slope, m, u), worth)
+from femfg.problem.checks import is_built_in
+from femfg.problem.terms import KINDS, dot
 
 
-@pytest.mark.parametrize("name", sorted(set(FUNCTIONS) - NONLOCAL))
-def test_a_traced_formula_has_the_derivative_of_its_values(name):
-    arguments = ", ".join(
-        ["q + (q < 9)" if "cosh" in name else "q", "1 - q*a", "-a/q"][: FUNCTIONS[name].arity]
-    )
-    formula = Formula(f"{name}({arguments}) * q^a", ("q", "a"))
-    at = dict(zip("qa", np.random.default_rng(5).uniform(0.1, 0.9, (2, 20)), strict=True))
-    slopes = Trace(formula.steps, at, set(at), None).pull(np.ones(20))
-    for key in at:
-        above, below = (formula(**at | {key: at[key] + h}) for h in (1e-7, -1e-7))
-        np.testing.assert_allclose(slopes[key], (above - below) / 2e-7, rtol=1e-5, atol=1e-7)
+@pytest.mark.parametrize("limit", [None, 0.8])
+@pytest.mark.parametrize("exponent", [1.3, 2, 3.5])
+def test_the_best_response_is_that_of_the_power_law(exponent, limit):
+    control = fg.Control(mobility="1 + sin(x*y)/2", exponent=exponent, limit=limit)
+    played = game(small(control=control), degree=1, steps=2)
+    m = 1 + np.sin(played.grid.points.prod(axis=0)) / 2
+    slope = np.random.default_rng(4).normal(size=(2, 1, 1, len(m)))
+    size = np.sqrt(dot(slope, slope))
+    speed = np.minimum(m * size ** (1 / (exponent - 1)), limit or np.inf)
+    batch = played.initial_batch().replace(VALUE_GRADIENTS, slope)
+    alpha = played.equations.control(batch)
+    np.testing.assert_allclose(alpha, slope / size * speed, rtol=1e-10)
+    for policy in (batch, batch.replace(CONTROL, alpha)):
+        cost = speed**exponent / (exponent * m ** (exponent - 1))
+        np.testing.assert_allclose(played.equations.control_cost(policy), cost, rtol=1e-9)
+
+
+@pytest.mark.parametrize("guarded", [False, True])
+def test_the_smoothed_kl_has_its_slope_and_its_limit(guarded):
+    problem = small(fg.Box([(0, 1)], 100), running=fg.KL(target="exp(1 - 300*x^2)"))
+    played = game(problem, steps=2, smoothing=1e-5)
+    played.stage, epsilon = Stage(guarded=guarded), played.epsilon
+    log_goal, (cost,) = 1 - 300 * played.grid.points[0] ** 2, played.model.costs["running"]
+    random = np.random.default_rng(0)
+    q = random.choice([-1e-2, 1e-5, 1e-4, 3], len(log_goal)) * random.random(len(log_goal))
+    batches = [
+        played.initial_batch().replace(DENSITY_VALUES, q[None, None] + step)
+        for step in (-1e-9, 0, 1e-9)
+    ]
+    integrand = played.equations.kernel("integrand", lambda: cost.form[None])
+    low, value, high = (integrand(batch)[0, 0] for batch in batches)
+    slope = played.equations.local_variation([cost], batches[1])[0, 0]
+    np.testing.assert_allclose((high - low) / 2e-9, slope, atol=1e-3)
+    far = q > 100 * epsilon
+    error = abs(value - q * (np.log(abs(q)) - log_goal))
+    assert (error < epsilon * (3 + 2 * guarded * abs(log_goal)))[far].all()
 
 
 @pytest.mark.parametrize("signed", [False, True])
-@pytest.mark.parametrize("kind", sorted(set(_KINDS) - {"exact"}))
+@pytest.mark.parametrize(
+    "kind", sorted(k for k, c in KINDS.items() if is_built_in(c) and k != "exact")
+)
 def test_a_price_is_the_derivative_of_its_cost(kind, signed):
     needs = {"tracking": {"target": "1 + x*t"}, "potential": {"value": "x*y"}}
     needs["price"] = {"value": "x * smooth(q^2, 0.4) + sin(q + integral(y*q))"}
@@ -76,12 +65,10 @@ def test_a_price_is_the_derivative_of_its_cost(kind, signed):
     played = game(small(running=term, **parts), degree=2, steps=2)
     q, times = played.initial[:, None] + 0.2, played.time.middles[:1]
     direction = 1e-6 * np.random.default_rng(3).normal(size=q.shape)
-    below, at, above = (
-        played.pricing("running", Batch(played.pricing, q + s * direction, times), True)
-        for s in (-1, 0, 1)
-    )
-    change = (above.values - below.values).item() / 2
-    assert change == pytest.approx((played.pricing.loads(at) * direction).sum(), rel=1e-6)
+    costs, equations = played.model.costs["running"], played.equations
+    below, at, above = (played.batch_at(q + s * direction, times) for s in (-1, 0, 1))
+    change = (equations.integrals(costs, above) - equations.integrals(costs, below)).item() / 2
+    assert change == pytest.approx((equations.variation(costs, at) * direction).sum(), rel=1e-6)
 
 
 @pytest.mark.parametrize("backend", ["fem", "spectral"])

@@ -2,13 +2,15 @@
 
 import argparse
 import re
+from dataclasses import replace
 
 import pytest
 from problems import FEWER_POINTS, IDENTITY_STEPS
 
 import femfg as fg
 from femfg.cli import verify
-from femfg.discretization import agents, space, velocity
+from femfg.discretization.model.model import Model
+from femfg.discretization.model.point import SymbolicPoint
 from femfg.result import probe
 from femfg.verification import backends, hamilton_jacobi, manufactured
 from femfg.verification.suite import CHECKS, run_check, select
@@ -42,7 +44,9 @@ def cheaper(name, monkeypatch, request):
         return solve(problem, steps=round(0.6 * steps), **options)
 
     if name.startswith("order"):  # Their data are smooth, and dear to sample.
-        monkeypatch.setattr("femfg.discretization.sight.misses.uses", lambda game: ())
+        monkeypatch.setattr(
+            "femfg.discretization.data_error.quadrature_error.sensitivities", lambda game: ()
+        )
     if name in COARSER:
         request.getfixturevalue("fewer_points")
         monkeypatch.setattr(manufactured, "scattered_torus", coarser)
@@ -102,11 +106,9 @@ runpy.run_module("femfg", run_name="__main__")
 @pytest.fixture
 def reversed_flow(monkeypatch):
     """Negate T and T* together in both backends, which no Taylor test or comparison can see."""
-    curl, transpose = space.curl, space.curl_transpose
-    for module in (space, velocity, probe):
-        monkeypatch.setattr(module, "curl", lambda *given: -curl(*given))
-    for module in (space, velocity):
-        monkeypatch.setattr(module, "curl_transpose", lambda *given: -transpose(*given))
+    curl, velocity = probe.curl, SymbolicPoint._velocity_of
+    monkeypatch.setattr(probe, "curl", lambda *given: -curl(*given))
+    monkeypatch.setattr(SymbolicPoint, "_velocity_of", lambda *given: -velocity(*given))
 
 
 @pytest.mark.parametrize(
@@ -133,13 +135,18 @@ def test_the_wrong_sign_of_t_in_one_backend_fails(monkeypatch):
 @pytest.mark.parametrize("name", ["order-degree-1", "hamilton-jacobi"])
 @pytest.mark.parametrize("factor", [0, -1], ids=["dropped", "negated"])
 def test_a_wrong_adjoint_term_in_both_backends_fails(cheaper, monkeypatch, factor, name):
-    original = agents.Agents.effects
+    original = Model.by_density
 
-    def broken(self, *arguments):
-        effects = original(self, *arguments)
-        return effects._replace(by_flow=factor * effects.by_flow)
+    def broken(self, statements, derivative):
+        if derivative == self.variables.indirect:
+            scaled = (replace(s, form=s.form.map(lambda f: factor * f)) for s in statements)
+            costs = [*self.costs["running"], *self.costs["terminal"]]
+            statements = [
+                s if s in costs else new for s, new in zip(statements, scaled, strict=True)
+            ]
+        return original(self, statements, derivative)
 
-    monkeypatch.setattr(agents.Agents, "effects", broken)
+    monkeypatch.setattr(Model, "by_density", broken)
     assert command(name) == 1
 
 

@@ -17,7 +17,7 @@ from femfg.discretization.convex.movers import Motion, Movers
 from femfg.discretization.convex.pointwise import Pointwise
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response
-from femfg.problem.controls import dot
+from femfg.problem.terms import dot
 
 _REACH = 0.1
 """The dual bound holds among densities up to twice the iterate, plus this much of the mean one."""
@@ -101,12 +101,14 @@ class Audit:
         cost, rest = Cost(max(sums["control"] + worth, 0.0), *others), sum(map(abs, others))
 
         stay, mesh = game.mass * float(equation.weights.sum()), game.grid.mesh
-        crossing = stay * mesh.measure ** (2 / mesh.cell_dim) / (duration**2 * game.agility)
+        crossing = (
+            stay * mesh.measure ** (2 / mesh.cell_dim) / (duration**2 * game.reference_mobility)
+        )
         action = sums["control"] + _REST * rest + _STILL * crossing
         # Against J alone, a large constant in a price would let any control pass.
         typical = math.sqrt(action * (action + rest))
         crowding = max(sums["crowding"], stay * game.mass / mesh.measure)
-        own = math.sqrt(2 * game.agility * action / stay)
+        own = math.sqrt(2 * game.reference_mobility * action / stay)
         pace = math.sqrt(max(sums["kinetic"] / stay, own**2, equation.diffusion / duration))
         return Progress(
             cost,
@@ -115,7 +117,7 @@ class Audit:
             abs(worth) / typical,
             regret / typical,
             math.sqrt(abs(sums["distance"]) / (crowding + sums["flux"] / speed**2)),
-            (crowding / stay * game.agility / (pace * own), pace),
+            (crowding / stay * game.reference_mobility / (pace * own), pace),
             _Fields(game, equation, self._value, np.vstack([self._masses, final]), self._prices),
         )
 
@@ -138,7 +140,5 @@ class _Fields(Response):
         own, limit = game.mass_solve(self._masses), Limiter(self._equation.space)
         share = (time.widths[:-1] / (time.widths[:-1] + time.widths[1:]))[:, None]
         levels = [game.initial[0], *(own[:-2] + share * (own[1:-1] - own[:-2])), own[-1]]
-        caps = (
-            None if cap is None else game.pricing.samples.of(cap, t[None])[0] for t in time.times
-        )
+        caps = (None if cap is None else game.samples.of(cap, t[None])[0] for t in time.times)
         return np.array([list(map(limit, levels, caps, self._equation.masses.sum(axis=1)))])

@@ -59,13 +59,9 @@ class Equation:
     def _entering(self) -> Array:
         """Return the load of the source and the inflows in each step."""
         game, loads = self._game, np.zeros((self.time.steps, self.space.size))
-        for steps in game.batches:
-            if (source := game.problem.source) is not None:
-                loads[steps] += self.space.load(
-                    game.pricing.samples.of(source, self.time.middles[steps])
-                )
-            if game.doors.inflows:
-                loads[steps] += np.asarray(game.doors.inflow(self.time.middles[steps]))[0]
+        for steps in () if game.closed else game.batches:
+            empty = np.zeros((1, steps.stop - steps.start, self.space.size))
+            loads[steps] = game.equations.births(game.batch(empty, steps))[:2, 0].sum(axis=0)
         return loads
 
     def _diffused(self, coefficients: Array) -> Array:

@@ -25,7 +25,7 @@ def edge_bias(game: Game, final: Array, target: Field) -> float:
     both = np.maximum([target.sample(game.grid, game.problem.end), blurred], 1e-300)
     both /= game.grid.integrate(both)[:, None]
     sharp, soft = game.grid.integrate(both * np.log(both))
-    return float(game.temperature * game.mass * (sharp - soft))
+    return float(game.value_scale * game.mass * (sharp - soft))
 
 
 def over_cap(game: Game, density: Array, cap: Field) -> float:

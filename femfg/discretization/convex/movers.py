@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.problem.controls import Control, Mobility, dot
+from femfg.problem.controls import Control
+from femfg.problem.terms import dot
 
 _TINY = 1e-100
 _RADIAL_STEPS = 5
@@ -31,14 +32,19 @@ class Movers(NamedTuple):
     """Arrays broadcast to (times, points), and vectors have their components before that."""
 
     control: Control
-    mobility: Mobility
+    mobility: Array | float
     flow: Array | None
 
     def hamiltonian(self, slope: Array) -> Array:
-        return self.control.hamiltonian(slope, self.mobility, self.flow)
+        own = self.control.hamiltonian(slope, self.mobility)
+        return np.asarray(own if self.flow is None else own + dot(self.flow, slope))
 
     def velocity(self, slope: Array) -> Array:
-        own = self.control.best_response(slope, self.mobility)
+        own = slope if self.control.usual else self.mobility * slope
+        if not self.control.quadratic:
+            size = np.sqrt(dot(slope, slope)) + _TINY
+            speed = self.mobility * size ** (1 / (self.control.exponent - 1))
+            own = slope * (np.minimum(speed, self.control.limit or np.inf) / size)
         return own if self.flow is None else own + self.flow
 
     def answer(self, flux: Array, density: Array, give: float) -> Motion:

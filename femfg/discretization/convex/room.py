@@ -20,7 +20,7 @@ def require_room(game: Game, equation: Equation) -> None:
         return
     steps = np.concatenate([time.times[:1], time.middles, time.times[-1:]])
     masses = np.array([np.interp(steps, time.times, piece) for piece in equation.masses.T]).T
-    caps = game.pricing.samples.of(problem.cap, steps)
+    caps = game.samples.of(problem.cap, steps)
     if place := grid.where((caps < 0).any(axis=0)):
         raise InputError(f"cap: must not be negative, but is at {place}")
     room = np.broadcast_to(equation.by_piece(game.space.load(caps)), masses.shape)

@@ -13,13 +13,10 @@ from femfg.discretization.convex.room import require_room
 from femfg.discretization.convex.times import convex_time_grid, resampled
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
-from femfg.discretization.pricing import Pricing
-from femfg.problem.controls import dot
+from femfg.problem.terms import dot
 
 _RELAXATION, _WITH_ENERGY = 1.8, 1.45
 """Each step is taken this many times over. Anything under 2 converges, or 1.5 with an energy."""
-_SMOOTHING = 1e-12
-"""q is never negative here, so logarithms need only be kept finite."""
 _FIRST_SPEED = 0.25
 """Until the speed is known, agents are taken to cross this share of the domain."""
 
@@ -33,19 +30,18 @@ class Saddle:
     """
 
     def __init__(self, game: Game, start: Response | None) -> None:
-        self._game, self._space, problem = game, game.space, game.problem
+        self._game, self._space = game, game.space
         earlier, game.time = game.time.times, convex_time_grid(game)
         self._equation = Equation(game)
         require_room(game, self._equation)
         self._time = time = self._equation.time
-        pricing = Pricing(problem, game.space, game.velocity, game.peak, _SMOOTHING)
-        curvature = energy_curvature(pricing)
+        curvature = energy_curvature(game)
         self._relaxation = _WITH_ENERGY if curvature else _RELAXATION
         self._running = [
-            (steps, Pointwise(pricing, problem.running, time.middles[steps], curvature))
+            (steps, Pointwise(game, "running", time.middles[steps], curvature))
             for steps in game.batches
         ]
-        self._terminal = Pointwise(pricing, problem.terminal, time.times[-1:], curvature)
+        self._terminal = Pointwise(game, "terminal", time.times[-1:], curvature)
         self._end = 0.0 if game.exact else self._end_rate()
         self._laplacian = Laplacian(self._equation, self._end)
         if start is None:
@@ -79,7 +75,7 @@ class Saddle:
         loads = space.load(self._density), space.load(vector=self._flux)
         self._missed = self._equation.defect(*loads, self._final_load(self._final))
         speed = _FIRST_SPEED * game.grid.mesh.length / time.duration
-        self.tune(game.peak / 2 * game.agility / speed**2, speed)
+        self.tune(game.peak / 2 * game.reference_mobility / speed**2, speed)
 
     def _level_value(self) -> Array:
         """Return a φ that is constant in space, and of about the size of the prices."""

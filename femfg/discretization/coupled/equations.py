@@ -16,9 +16,8 @@ from femfg.arrays import Array
 from femfg.discretization import steady
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response, SweepFailed
-from femfg.discretization.laws import Valuation
-from femfg.discretization.steering import imbalance
-from femfg.problem.controls import dot
+from femfg.discretization.model.quantities import CHANGE, DENSITY_VALUES
+from femfg.problem.terms import dot
 
 _NEAR_ZERO = 1e-4
 """Within this much of the peak, a density that no logarithm prices may pass through zero."""
@@ -27,40 +26,39 @@ TAIL, _EXACT_TAIL = 1e-3, 1e-6
 hardly fixes φ there."""
 
 
-class Balance(NamedTuple):
+class Residual(NamedTuple):
     """A state, with its own flow and prices, its cost and its residual."""
 
     state: Array
     response: Response
     cost: Cost
-    residual: Array
+    loads: Array
 
 
-def balance(game: Game, state: Array) -> Balance:
+def residual_at(game: Game, state: Array) -> Residual:
     """Return how far a state is from solving the equations. Collective."""
     space, time, (density, value) = game.space, game.time, state
-    response, residual = (
+    response, loads = (
         Response(density, value, game.blank(), own_flow=True),
         np.empty(state.shape),
     )
-    own, drive = response.frozen, game.drive(response)
-    cost = game.price(density, drive, own)
+    own, drive = response.frozen, game.policy(response)
+    cost = game.evaluate(density, drive, own)
     if not math.isfinite(cost.total):
         raise SweepFailed("the cost is not finite")
-    for steps in game.batches:
-        batch, plan = game.batch(time.density(density, steps), steps, own.flow), drive(steps)
-        residual[0, :, 1:][:, steps] = imbalance(game, density, batch, plan, steps)
+    for steps, batch in game.batches_of(density, drive, own.flow):
+        loads[0, :, 1:][:, steps] = game.forward_residual(density, steps, batch)
         now, then = time.rates[1:, :, steps, None]
         rate = space.values(now * value[:, :-1][:, steps] - then * value[:, 1:][:, steps])
-        loads = space.load(rate) - Valuation(game, batch)(time.value(value, steps), whole=True)
-        residual[1, :, steps] = loads + space.lumped * own.running[:, steps]
-    residual[0, :, 0] = space.form(density[:, 0] - game.initial)
+        backward = space.load(rate) - game.equations.hjb()(batch, game.boundaries.load)
+        loads[1, :, steps] = backward + space.lumped * own.running[:, steps]
+    loads[0, :, 0] = space.form(density[:, 0] - game.initial)
     end = value[:, -1] + own.terminal
     if game.exact_target is not None:
         end, own.terminal[:] = density[:, -1] - game.exact_target, -value[:, -1]
-    residual[1, :, -1] = space.form(end)
-    steady.close(game, state, residual)
-    return Balance(state, response, cost, residual)
+    loads[1, :, -1] = space.form(end)
+    steady.close(game, state, loads)
+    return Residual(state, response, cost, loads)
 
 
 def advance(game: Game, state: Array, step: Array) -> Array:
@@ -72,7 +70,7 @@ def advance(game: Game, state: Array, step: Array) -> Array:
     moved, q, change = state + step, state[0], step[0]
     if game.signed:
         return moved
-    width = 2 * game.pricing.epsilon if game.logarithmic else _NEAR_ZERO * game.peak
+    width = 2 * game.epsilon if game.logarithmic else _NEAR_ZERO * game.peak
     # Growth is never taken from this curve, so the bound only keeps it finite.
     curved = width * np.sinh(np.arcsinh(q / width) + np.clip(change / np.hypot(q, width), -50, 50))
     curved = np.where(abs(curved - q) < abs(change), curved, moved[0])
@@ -83,7 +81,7 @@ def advance(game: Game, state: Array, step: Array) -> Array:
     return moved
 
 
-def norm(game: Game, at: Balance, change: Array) -> float:
+def norm(game: Game, at: Residual, change: Array) -> float:
     """Return the size of a change of state, whose square is about its effect on the cost.
 
     With S = D + control cost / mass, that square is [∫∫ q |∇δφ|² + (D/T) ∫∫ δq²/q] / (S mass).
@@ -91,27 +89,24 @@ def norm(game: Game, at: Balance, change: Array) -> float:
     """
     space, time, total, action = game.space, game.time, 0.0, game.action(at.cost)
     floor = game.floor + game.peak * (_EXACT_TAIL if game.exact else TAIL)
-    unit = action / game.mass if game.selfish or game.problem.steady else game.temperature
-    for steps in game.batches:
-        batch = game.batch(time.density(at.response.density, steps), steps)
-        q = abs(batch.populations) + floor
-        slope = game.doors.gradients(time.value(change[1], steps))
+    unit = action / game.mass if game.selfish or game.problem.steady else game.value_scale
+    for steps, batch in game.batches_of(at.response.density, game.policy(at.response)):
+        batch[CHANGE] = time.value(change[1], steps)
+        q = abs(batch[DENSITY_VALUES]) + floor
+        slope = game.boundaries.gradients(batch[CHANGE])
         moved = space.values(time.density(change[0], steps)) ** 2 * unit / time.widths.sum()
-        square = game.agility * q * dot(slope, slope) + moved / q
+        square = game.reference_mobility * q * dot(slope, slope) + moved / q
         if any(crowd.control.exponent > 2 for crowd in game.problem.crowds):
             # Where φ is flat, the least change of it then makes a large control.
-            push = game.agents.answer_change(
-                batch, np.asarray(game.drive(at.response)(steps).slope), slope
-            )
-            square += abs(game.agents.carrier(batch) * dot(push, slope))
+            square += abs(dot(game.equations.flux_change(batch), slope))
         total += square.sum(axis=0) @ game.grid.weights @ time.widths[steps]
     return math.sqrt(game.grid.sum(total) / action)
 
 
-def unsolved(game: Game, at: Balance) -> float:
+def unsolved(game: Game, at: Residual) -> float:
     """Return the cost's relative error from the forward steps' residuals, which is first order."""
-    value = game.time.value(steady.centred(game, at.state[1])[0] if game.sealed else at.state[1])
-    worth = np.einsum("kni,kni,n->", at.residual[0, :, 1:], value, game.time.widths)
+    value = game.time.value(steady.centred(game, at.state[1])[0])
+    worth = np.einsum("kni,kni,n->", at.loads[0, :, 1:], value, game.time.widths)
     if game.exact:
-        worth -= np.vdot(at.residual[1, :, -1], at.state[1, :, -1])
+        worth -= np.vdot(at.loads[1, :, -1], at.state[1, :, -1])
     return abs(float(game.grid.sum(worth))) / game.action(at.cost)

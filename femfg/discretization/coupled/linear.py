@@ -11,11 +11,10 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.coupled.coefficients import Coefficients
-from femfg.discretization.coupled.equations import TAIL, Balance, balance
+from femfg.discretization.coupled.equations import TAIL, Residual, residual_at
 from femfg.discretization.coupled.factors import Factors
 from femfg.discretization.coupled.jacobian import Jacobian
-from femfg.discretization.coupled.size import has_streams, is_complete
+from femfg.discretization.coupled.size import is_complete
 from femfg.discretization.coupled.subspace import Diagonal, Subspace
 from femfg.discretization.fem.solvers.options import Options
 from femfg.discretization.fem.solvers.petsc import PETSc
@@ -41,18 +40,16 @@ class Linearisation:
     a user's velocity operator, and the parts of formulas and UFL costs that are not local.
     """
 
-    def __init__(self, game: Game, at: Balance, direct: bool, alone: bool = False) -> None:
+    def __init__(self, game: Game, at: Residual, direct: bool, alone: bool = False) -> None:
         space = game.space
         assert isinstance(space, FemSpace)
         self._game, self._at, self._direct, self.iterations = game, at, direct, 0
-        coefficients, self._on = Coefficients(game, at.response), Subspace(space, not direct)
-        matrix = Jacobian(
-            game, coefficients, self._on, has_streams(game) and not alone, alone
-        ).matrix
+        jacobian, self._on = Jacobian(game, at.response, alone), Subspace(space, not direct)
+        matrix = jacobian.matrix(self._on)
         self._options = space.petsc_options
         self._factors = Factors(game.comm, matrix, game.grid.dim, self._options)
         if not direct:
-            lines = Jacobian(game, coefficients, Diagonal(space), streams=False).matrix
+            lines = jacobian.matrix(Diagonal(space))
             self._lines = Factors(MPI.COMM_SELF, lines, 1, self._options) if space.size else np.copy
         self._whole = direct and (alone or is_complete(game))
 
@@ -68,8 +65,8 @@ class Linearisation:
     def _apply(self, change: Array) -> Array:
         game, at = self._game, self._at
         q, phi, known = (game.grid.largest(abs(part)) for part in (*change, at.state[1]))
-        step = _NUDGE / (max(q / game.peak, phi / (game.temperature + known)) or 1)
-        return (balance(game, at.state + step * change).residual - at.residual) / step
+        step = _NUDGE / (max(q / game.peak, phi / (game.value_scale + known)) or 1)
+        return (residual_at(game, at.state + step * change).loads - at.loads) / step
 
     def _smooth(self, residual: Array) -> Array:
         whole = self._game.space.assemble(residual)
@@ -123,6 +120,6 @@ class Linearisation:
         return np.asarray(change).reshape(scale.shape)
 
 
-def value_step(game: Game, at: Balance) -> Array:
+def value_step(game: Game, at: Residual) -> Array:
     """Return Newton's step for φ alone. Collective."""
-    return np.asarray(Linearisation(game, at, direct=True, alone=True).step(at.residual)[1])
+    return np.asarray(Linearisation(game, at, direct=True, alone=True).step(at.loads)[1])

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from femfg.discretization.coupled.jacobian import coefficients
 from femfg.discretization.game import Game
-from femfg.problem.costs import Energy, Functional
-from femfg.problem.fields.reactive import Reactive
 
 _DIRECT, _COARSE = 2e11, 5e12
 """The most operations for the factors of the whole system, and for those of its coarse level.
@@ -15,32 +14,17 @@ _LINE = 600_000
 """The nodes × steps up to which a line is factored whole, as its coarse level saves little."""
 
 
-def has_streams(game: Game) -> bool:
-    """Tell whether the matrix has the unknowns ψ and χ, which stand for the operator T."""
-    energy = any(isinstance(term, Energy) for _, term in game.problem.terms())
-    return game.velocity.has_stream and (game.velocity.coupled or energy)
-
-
 def is_complete(game: Game) -> bool:
     """Tell whether the matrix is the whole derivative."""
-    problem = game.problem
-    nonlocal_terms = (Functional, Energy) if problem.populations else Functional
-    fields = (field for crowd in problem.crowds for _, field in crowd.fields())
-    return (
-        game.velocity.has_stream
-        and not any(isinstance(term, nonlocal_terms) for _, term in problem.terms())
-        and all(field.local for field in fields if isinstance(field, Reactive))
-        and (game.pricing.selfish or game.time.shares(None) is None)
-    )
+    return all(each.complete for each in coefficients(game).values())
 
 
 def operations(game: Game, nodes: int) -> float:
     """Return about the work of an LU in nested dissection, fitted to MUMPS's own count."""
     steps, fields = game.time.steps, 2 * len(game.initial)
+    auxiliary = sum(u.kind != "constant" for u in coefficients(game)["running"].auxiliaries)
     across_time = fields * nodes
-    across_space = (
-        (fields + 2 * has_streams(game)) * steps * nodes ** (1 - 1 / game.grid.mesh.cell_dim)
-    )
+    across_space = (fields + auxiliary) * steps * nodes ** (1 - 1 / game.grid.mesh.cell_dim)
     narrow, wide = sorted((across_time, across_space))
     return float(60 * wide * narrow**2)
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.discretization.fem.space import FemSpace
+from femfg.discretization.coupled.coefficients import Block
 from femfg.discretization.lagrange import LagrangeBasis
-from femfg.discretization.space import curl
+
+if TYPE_CHECKING:
+    from femfg.discretization.fem.space import FemSpace
 
 type Table = sparse.csr_array
 """A map from coefficients to this rank's points."""
@@ -49,25 +52,22 @@ class Subspace:
         kept, columns = np.unique(columns[rows], return_inverse=True)
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, len(kept)))
 
-    def curls(self) -> list[Table]:
-        """Return the maps from a stream function to each component of its velocity."""
-        grid = self._space.grid
-        axes = np.eye(grid.dim)[..., None] + np.zeros(len(grid.weights))
-        tables = []
-        for factors in curl(axes, grid.normals):
-            pairs = zip(factors, self.gradients, strict=True)
-            parts = [sparse.diags_array(factor) @ gradient for factor, gradient in pairs]
-            tables.append(sum(parts[1:], parts[0]))
-        return tables
-
     def in_time(self, table: Table, levels: int) -> Table:
         """Return a table as `form` takes it."""
         return sparse.kron(sparse.eye_array(levels), table, format="csr")
 
-    def form(self, test: Table, factor: Array, trial: Table) -> sparse.csr_array:
-        """Return this rank's part of (factor × trial, test), with a block for each time."""
-        weighted = sparse.diags_array((factor * self._space.grid.weights).ravel())
-        return sparse.csr_array(test.T @ (weighted @ trial))
+    def form(self, tests: list[Table], block: Block, trials: list[Table], weights: Array) -> Table:
+        """Return this rank's part of Σ (factor × trial, test), with a block for each time."""
+        sums: dict[int, Table] = {}
+        for a, b, factor in block:
+            weighted = sparse.diags_array((factor * weights).ravel()) @ trials[b]
+            sums[a] = sums[a] + weighted if a in sums else weighted
+        first, *others = (tests[a].T @ weighted for a, weighted in sums.items())
+        return sparse.csr_array(sum(others, first))
+
+    def mass(self) -> Table:
+        weights = self._space.grid.weights
+        return self.form([self.values], [(0, 0, np.ones((1, 1)))], [self.values], weights)
 
 
 class Diagonal(Subspace):
@@ -82,7 +82,7 @@ class Diagonal(Subspace):
     def in_time(self, table: Table, levels: int) -> Table:
         return table
 
-    def form(self, test: Table, factor: Array, trial: Table) -> sparse.csr_array:
+    def form(self, tests: list[Table], block: Block, trials: list[Table], weights: Array) -> Table:
         """Collective."""
-        own = (factor * self._space.grid.weights) @ (test * trial)
-        return sparse.diags_array(self._space.assemble(own).ravel(), format="csr")
+        own = sum((factor * weights) @ (tests[a] * trials[b]) for a, b, factor in block)
+        return sparse.diags_array(self._space.assemble(np.asarray(own)).ravel(), format="csr")

@@ -55,8 +55,6 @@ class CompiledKernels:
         self._gradients = native.bind(library, "gradients", "aiaa")
         self._load = native.bind(library, "load", "aiaaa")
         self._form = native.bind(library, "form", "aiarra")
-        self._carried = native.bind(library, "carried", "aiaaa")
-        self._climbed = native.bind(library, "climbed", "aiaara")
 
     def _rows(self, x: Array) -> int:
         if x.shape[-1] != self._size:
@@ -81,34 +79,14 @@ class CompiledKernels:
         if scalar is not None:
             scalar = _filled(scalar, (*leading, self._count))
         if vector is not None:
-            vector = self._vectors(vector, out)
-        self._load(self._cells, self._rows(out), scalar, vector, out)
+            vector = _filled(vector, (self._dim, *leading, self._count))
+        self._load(self._cells, math.prod(leading), scalar, vector, out)
         return out
 
     def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
         x, out = np.ascontiguousarray(x, float), np.zeros(x.shape)
         self._form(self._cells, self._rows(x), x, mass, stiffness, out)
         return out
-
-    def carried(self, x: Array, velocity: Array) -> Array:
-        x, out = np.ascontiguousarray(x, float), np.zeros(x.shape)
-        self._carried(self._cells, self._rows(x), x, self._vectors(velocity, x), out)
-        return out
-
-    def climbed(self, x: Array, velocity: Array | None, eagerness: float) -> Array:
-        x, out = np.ascontiguousarray(x, float), np.zeros(x.shape)
-        velocity = None if velocity is None else self._vectors(velocity, x)
-        self._climbed(self._cells, self._rows(x), x, velocity, eagerness, out)
-        return out
-
-    def _vectors(self, vector: Array, like: Array) -> Array:
-        """Return them as (components, rows, points), with no copy if each row is contiguous."""
-        shape = (self._dim, *like.shape[:-1], self._count)
-        if vector.shape != shape:
-            vector = np.broadcast_to(vector, shape)
-        if vector.strides[-1] != 8 or vector.dtype != float:
-            vector = np.ascontiguousarray(vector, float)
-        return vector.reshape(self._dim, math.prod(shape[1:-1]), self._count)
 
 
 def _filled(values: Array, shape: tuple[int, ...]) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import basix.ufl
@@ -15,7 +16,6 @@ from femfg.discretization.fem.compile import FORM_ERRORS, compile_form
 from femfg.discretization.fem.space import FemSpace
 from femfg.errors import FemfgError, InputError, suggestion
 from femfg.parallel import together
-from femfg.problem.costs import Functional
 from femfg.problem.flows import Inversion
 from femfg.problem.problem import Problem
 
@@ -26,7 +26,7 @@ class CompiledFunctional:
     Each ``integral`` in it is a constant, which is assembled before the forms that use it.
     """
 
-    def __init__(self, term: Functional, problem: Problem, space: FemSpace) -> None:
+    def __init__(self, form: Callable[..., object], problem: Problem, space: FemSpace) -> None:
         self._space, grid = space, space.grid
         self._q, self._psi = (dolfinx.fem.Function(space.functions) for _ in "ab")
         self._u, self._target = self._at_points((grid.dim,)), self._at_points(())
@@ -43,7 +43,7 @@ class CompiledFunctional:
             offered["target"] = self._target
             self._fill(self._target, problem.target.sample(grid, problem.end))
         with together(grid.comm):
-            outer = self._with_rule(self._as_form(_call(term, offered)))
+            outer = self._with_rule(self._as_form(_call(form, offered)))
             forms = [*(self._with_rule(form) for _, form in self._integrals), outer]
         used = {function for form in forms for function in form.coefficients()}
         self.uses_velocity, self.uses_stream = self._u in used, self._psi in used
@@ -140,9 +140,9 @@ class CompiledFunctional:
         return value, loads.get(0, np.zeros(len(q))), pull, loads.get(2)
 
 
-def _call(term: Functional, offered: dict[str, Any]) -> Any:
+def _call(function: Callable[..., object], offered: dict[str, Any]) -> Any:
     arguments: dict[str, Any] = {}
-    for name, parameter in inspect.signature(term.form).parameters.items():
+    for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             arguments |= {key: offered[key] for key in offered.keys() - _BY_NAME}
         elif name in offered and (name not in _BY_NAME or parameter.default is parameter.empty):
@@ -150,7 +150,7 @@ def _call(term: Functional, offered: dict[str, Any]) -> Any:
         elif parameter.default is parameter.empty:
             raise InputError(f"the UFL cost asks for {name!r}. {suggestion(name, offered)}")
     try:
-        return term.form(**arguments)
+        return function(**arguments)
     except FORM_ERRORS as error:
         raise InputError(f"the UFL cost raised {type(error).__name__}: {error}") from error
 

@@ -157,7 +157,7 @@ void load(array table, int64_t rows, array scalars, array vectors, array result)
             integrate(out + row * size, parts, 0, 1, cells, c);
         }
         if (flux) {
-            EACH(i, DIM) fetch(&across[i], row_of(vectors, i, row), cells, c);
+            EACH(i, DIM) fetch(&across[i], flux + (i * rows + row) * points, cells, c);
             transform(parts, across, 1, cells, c);
             integrate(out + row * size, parts, 1, AXES, cells, c);
         }
@@ -185,34 +185,5 @@ void form(array table, int64_t rows, array coefficients, double mass, double sti
             transform(parts, slope, 1, cells, c);
             integrate(out + row * size, parts, 1, AXES, cells, c);
         }
-    }
-}
-
-void carried(array table, int64_t rows, array coefficients, array velocities, array result) {
-    const double *x = data(coefficients);
-    double *out = data(result);
-    EACH_ROW_AND_CELL {
-        Points value, flux[DIM], parts[AXES];
-        evaluate(&value, x + row * size, 0, 1, cells, c);
-        EACH(i, DIM) fetch(&flux[i], row_of(velocities, i, row), cells, c);
-        EACH(i, DIM) EACH(v, PV) flux[i].v[v] *= value.v[v];
-        transform(parts, flux, 1, cells, c);
-        integrate(out + row * size, parts, 1, AXES, cells, c);
-    }
-}
-
-void climbed(array table, int64_t rows, array coefficients, array velocities, double eagerness,
-             array result) {
-    const double *x = data(coefficients);
-    double *out = data(result);
-    EACH_ROW_AND_CELL {
-        Points along[AXES], slope[DIM], flow = {0}, rate = {0};
-        evaluate(along, x + row * size, 1, AXES, cells, c);
-        transform(slope, along, 0, cells, c);
-        EACH(i, DIM) {
-            if (data(velocities)) fetch(&flow, row_of(velocities, i, row), cells, c);
-            EACH(v, PV) rate.v[v] += (flow.v[v] + eagerness * slope[i].v[v]) * slope[i].v[v];
-        }
-        integrate(out + row * size, &rate, 0, 1, cells, c);
     }
 }

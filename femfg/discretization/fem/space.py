@@ -60,7 +60,7 @@ class FemSpace:
         self.spacing = np.linalg.norm(jacobian, axis=-2).reshape(-1, mesh.cell_dim).T / degree
         kernels = best_kernels(self.grid, element, dofmap, self.size, jacobian)
         self.values, self.gradients, self.load = kernels.values, kernels.gradients, kernels.load
-        self.form, self.carried, self.climbed = kernels.form, kernels.carried, kernels.climbed
+        self.form = kernels.form
 
         layout = Layout(comm, self._index_map)
         self.assemble = layout.assemble

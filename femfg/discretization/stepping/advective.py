@@ -7,7 +7,7 @@ from scipy import sparse
 
 from femfg.arrays import Array
 from femfg.discretization.coupled.factors import Factors
-from femfg.discretization.diffusion import Diffusion
+from femfg.discretization.diffusion import DiffusionOperator
 from femfg.discretization.fem.space import FemSpace
 
 
@@ -15,13 +15,13 @@ class AdvectiveSolver:
     """Inverts M + shift K − (hb q, ∇v), or for a ``backward`` step its transpose. Collective."""
 
     def __init__(
-        self, space: FemSpace, diffusion: Diffusion, shift: float, hb: Array, backward: bool
+        self, space: FemSpace, diffusion: DiffusionOperator, shift: float, hb: Array, backward: bool
     ) -> None:
         (values, *gradients), self._factors = space.tables, []
         self._to_nodes = sparse.eye_array(space.dofs, format="csr")[space.numbers]
         for row, stiffness in enumerate(diffusion.matrices or ()):
             matrix = space.mass + shift * stiffness
-            for part, table in zip(hb, diffusion.doors.lifted(row, gradients), strict=True):
+            for part, table in zip(hb, diffusion.boundaries.lifted(row, gradients), strict=True):
                 weights = sparse.diags_array(part[row % len(part), 0] * space.grid.weights)
                 matrix = matrix - table.T @ weights @ values
             whole = self._to_nodes.T @ (matrix.T if backward else matrix) @ self._to_nodes

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.sight.courses import SUDDEN, Course
+from femfg.discretization.data_error.time_profiles import SUDDEN, Course
 
 MISSED = 5e-3
 """The share of a field's variation that the steps may miss. A cycle then gets about 20 steps."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.diffusion import Diffusion
+from femfg.discretization.diffusion import DiffusionOperator
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import Space
 from femfg.discretization.stepping.midpoint import Law
@@ -24,7 +24,9 @@ class ImexStepper:
     It has the methods of `MidpointStepper`. Flow and prices are held at each step's midpoint.
     """
 
-    def __init__(self, space: Space, time: TimeGrid, diffusion: Diffusion, ease: float) -> None:
+    def __init__(
+        self, space: Space, time: TimeGrid, diffusion: DiffusionOperator, ease: float
+    ) -> None:
         self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
 
     def _step(self, y: Array, step: int, law: Law, known: Array | float = 0.0) -> Array:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Protocol
 
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.diffusion import Diffusion
+from femfg.discretization.diffusion import DiffusionOperator
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.stepping.fixed_point import FixedPoint
@@ -19,6 +19,8 @@ from femfg.discretization.stepping.timegrid import TimeGrid
 _SPREAD, _WIDE_SPREAD = 1.7, 2.5
 """Steps share a factorisation while their matrices differ by at most this factor. It is wider where
 a factorisation costs more than the iterations that it saves."""
+_BLENDED = 30_000
+"""The earlier sweep's midpoints are formed for about this many nodes at once."""
 _CAP, _PLAIN_CAP = 300, 40
 _NEWTON_STEPS, _HALVINGS, _SETBACKS = 60, 5, 4
 """A step with no solution ends after this many Newton steps that were halved, and did not pay.
@@ -46,7 +48,9 @@ class MidpointStepper:
     preconditioned by M + aK with a constant a near h. ``ease`` is a factor on the diffusion.
     """
 
-    def __init__(self, space: Space, time: TimeGrid, diffusion: Diffusion, ease: float) -> None:
+    def __init__(
+        self, space: Space, time: TimeGrid, diffusion: DiffusionOperator, ease: float
+    ) -> None:
         self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
         self._halves = (time.widths * time.implicit).tolist()
         wanted = time.widths * time.implicit * ease
@@ -141,7 +145,7 @@ class MidpointStepper:
                     break
                 solved = (x + solved) / 2
             x, setbacks = solved, setbacks + (halved > 0 and not left < defect / 2)
-            if setbacks == _SETBACKS and not self._diffusion.doors.exits:
+            if setbacks == _SETBACKS and not self._diffusion.boundaries.exits:
                 break
         return None
 
@@ -208,27 +212,32 @@ class _Starts:
     """Warm starts: the earlier sweep's midpoint, plus this sweep's extrapolated departure."""
 
     def __init__(self, time: TimeGrid, guess: Array | None, first: Array, end: int) -> None:
-        self._middles, self._guess = time.middles.tolist(), guess
-        self._known = [(float(time.times[end]), first)]
+        self._middles = time.middles.tolist()
+        self._shape = first.shape
+        self._departures = np.zeros((3, first.size))
+        self._departures[0] = first.ravel()
+        self._times = [float(time.times[end])]
+        self._count = 0
         self._base: Array | float = 0.0
-        self._fresh, self._blend = True, time.value if end else time.density
+        self._guess = guess
+        blend, self._length = time.value if end else time.density, 1 + _BLENDED // (first.size + 1)
+        self._blended = lru_cache(1)(lambda n: blend(np.asarray(guess), slice(n, n + self._length)))
 
     def next(self, step: int) -> Array:
         if self._guess is not None:
-            self._base = self._blend(self._guess, slice(step, step + 1))
-        t, start = self._middles[step], self._base
-        for when, departure in self._known:
-            share = 1.0
-            for other, _ in self._known:
-                if other != when:
-                    share *= (t - other) / (when - other)
-            start = start + share * departure
-        return np.asarray(start)
+            place = step % self._length
+            self._base = self._blended(step - place)[:, place : place + 1]
+        t, shares = self._middles[step], [0.0] * 3
+        for n, when in enumerate(self._times):
+            shares[n] = math.prod([(t - s) / (when - s) for s in self._times if s != when])
+        return np.dot(shares, self._departures).reshape(self._shape) + self._base
 
     def record(self, step: int, middle: Array) -> None:
-        # The end value may be rough, so it is not extrapolated from.
-        kept = [] if self._fresh else self._known[-2:]
-        self._known, self._fresh = [*kept, (self._middles[step], middle - self._base)], False
+        # The end value may be rough, so the first midpoint takes its place.
+        slot = self._count % 3
+        self._times[slot : slot + 1] = [self._middles[step]]
+        np.subtract(middle, self._base, out=self._departures[slot].reshape(self._shape))
+        self._count += 1
 
 
 def shared_shifts(wanted: Array, stiffest: float, wide: bool) -> Array:

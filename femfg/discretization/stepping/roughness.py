@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.data_error.time_profiles import Course
+from femfg.discretization.semidiscrete import Semidiscrete
 from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.stepping.following import following, through
 from femfg.discretization.stepping.timegrid import SteadyGrid, TimeGrid
 from femfg.mesh import MeshData
-from femfg.problem.consistency import finite_log_goal
 from femfg.problem.costs import KL, Distance, Exact, Functional
 from femfg.problem.fields.plain import Field
 from femfg.problem.fields.reactive import Reactive
 from femfg.problem.problem import Problem
-
-if TYPE_CHECKING:
-    from femfg.discretization.game import Game
+from femfg.problem.settings import Settings
 
 _SMOOTH, _ROUGH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
 """The grading and the damped steps for smooth data, rough data and an exact target."""
@@ -35,16 +33,19 @@ _FAST = 200
 """Data are rough if their gradient decays this many times faster than the horizon passes."""
 
 
-def choose_time_grid(game: Game) -> TimeGrid:
+def choose_time_grid(game: Semidiscrete, courses: dict[int, list[Course]]) -> TimeGrid:
     """Return the grid of the settings, with what they leave open filled in. Collective."""
     problem, settings, space, grid = game.problem, game.settings, game.space, game.grid
-    diffusion, discounts = game.spreading.typical, [crowd.discount for crowd in problem.crowds]
+    diffusion, discounts = (
+        game.diffusion_operator.typical,
+        [crowd.discount for crowd in problem.crowds],
+    )
     if problem.steady:
         return SteadyGrid(problem.start, _slowest(grid.mesh) / diffusion, discounts)
     span = (problem.start, problem.horizon, settings.steps)
     if not diffusion:  # Nothing decays, so the ends are like any other time.
         ends = (settings.grading or 0.0, settings.damped_steps or 0, settings.layer or 0.0)
-        return TimeGrid(*span, *ends, discounts, partial(_adjusted, game))
+        return TimeGrid(*span, *ends, discounts, partial(_adjusted, settings, courses))
     terms = [(crowd, term) for crowd in problem.crowds for term in crowd.terminal]
     data = [*game.initial]
     for crowd, term in terms:
@@ -56,12 +57,12 @@ def choose_time_grid(game: Game) -> TimeGrid:
     fastest = max(_decay_rate(end, space, game.mass_solve) for end in data)
     decays = fastest * diffusion * problem.duration
     # Data that miss a boundary's condition are as rough as a jump.
-    sudden = bool(game.doors.exits or game.doors.inflows)
+    sudden = any(way.kind != "wall" for c in problem.crowds for way in c.boundaries.values())
     smooth = _SPINNING if getattr(problem.crowds[0].flow, "rotation", None) else _SMOOTH
     grading, damped = _ROUGH if (rough := decays > _FAST) or sudden else smooth
     for crowd, term in terms:
         if isinstance(term, KL) and problem.on == "density":
-            log = finite_log_goal(crowd, term, grid, problem.horizon)
+            log = term.log_goal(crowd, grid, problem.horizon)
             # The price is ragged in the tails that a narrow or a strong target empties.
             narrow = grid.largest(log) + grid.largest(-log) > _DEEP
             if narrow or term.weight > 4 * diffusion:
@@ -79,14 +80,14 @@ def choose_time_grid(game: Game) -> TimeGrid:
     damped = damped if settings.damped_steps is None else settings.damped_steps
     if settings.scheme == "imex":
         damped = 0  # That scheme damps by itself.
-    return TimeGrid(*span, grading, damped, layer, discounts, partial(_adjusted, game))
+    return TimeGrid(*span, grading, damped, layer, discounts, partial(_adjusted, settings, courses))
 
 
-def _adjusted(game: Game, levels: Array) -> Array:
-    if game.settings.times:
-        levels = through(levels, game.settings.times)
-    if game.settings.follow_data:
-        levels = following(levels, [course for each in game.courses.values() for course in each])
+def _adjusted(settings: Settings, courses: dict[int, list[Course]], levels: Array) -> Array:
+    if settings.times:
+        levels = through(levels, settings.times)
+    if settings.follow_data:
+        levels = following(levels, [course for each in courses.values() for course in each])
     return levels
 
 

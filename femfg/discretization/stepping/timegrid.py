@@ -25,6 +25,8 @@ class TimeGrid:
     ``weights`` on the steps, and with ``last`` at the end.
     """
 
+    steady = False
+
     def __init__(
         self,
         start: float,
@@ -97,6 +99,8 @@ class SteadyGrid(TimeGrid):
 
     Level 0 of q holds the first guess. ``duration`` is a time that is typical of the game.
     """
+
+    steady = True
 
     def __init__(self, start: float, duration: float, discounts: Sequence[float]) -> None:
         super().__init__(0.0, 1.0, 1, 0.0, 1, 0.0, [0.0] * len(discounts))

@@ -13,10 +13,9 @@ from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
 from femfg.mesh.naming import require_coordinates
 from femfg.problem.fields.plain import Field, as_field
-from femfg.problem.formulas.formula import Formula
+from femfg.problem.formulas.formula import Formula, evaluate
 from femfg.problem.formulas.operations import NONLOCAL, Operation
 from femfg.problem.formulas.parser import VARIABLES, Step
-from femfg.problem.formulas.tracing import Spread, Trace
 from femfg.problem.grid import Grid
 
 
@@ -65,7 +64,7 @@ class Reactive(Field, eq=False):
 
         def finite(q: float) -> Array:
             inputs = dict.fromkeys(VARIABLES, places) | dict.fromkeys(self.densities, np.array(q))
-            return np.isfinite(Trace(self.steps, inputs, (), spread).value)
+            return np.isfinite(evaluate(self.steps, inputs, spread))
 
         return bool((finite(1e-9) & ~(finite(0.0) & finite(-1e-9))).any())
 
@@ -81,17 +80,12 @@ class Reactive(Field, eq=False):
             raise InputError(f"the function asks for {unknown[0]!r}. {hint}")
         require_coordinates(grid.mesh, self.steps)
 
-    def trace(
-        self,
-        grid: Grid,
-        times: Array,
-        densities: Mapping[str, Array],
-        spread: Spread,
-        held: Trace | None = None,
-    ) -> Trace:
+    def at(
+        self, grid: Grid, times: Array, densities: Mapping[str, Array], spread: Callable[..., Array]
+    ) -> Array:
         """Evaluate it for densities of shape (times, points). Collective."""
         inputs = {"t": times[:, None], **grid.coordinates, **densities}
-        return Trace(self.steps, inputs, self.densities, spread, held)
+        return np.asarray(evaluate(self.steps, inputs, spread))
 
 
 def _required(function: Callable[..., Any]) -> list[str]:

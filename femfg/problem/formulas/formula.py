@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.problem.formulas.logs import apply_wide, widen
-from femfg.problem.formulas.operations import Operation
+from femfg.problem.formulas.operations import NONLOCAL, Operation
 from femfg.problem.formulas.parser import Step, parse
 
 
@@ -81,11 +82,35 @@ class Formula:
                 f"the formula {self.text!r} uses {' and '.join(missing)}, "
                 f"but may use only {', '.join(given) or 'numbers'} here"
             )
-        stack: list[T] = []
-        with np.errstate(all="ignore"):
-            for step in self.steps:
-                if isinstance(step, Operation):
-                    stack[-step.arity :] = [apply(step, stack[-step.arity :])]
-                else:
-                    stack.append(lift(given[step] if isinstance(step, str) else np.asarray(step)))
-        return stack[0], np.broadcast_shapes(*(value.shape for value in given.values()))
+        shape = np.broadcast_shapes(*(value.shape for value in given.values()))
+        return _fold(
+            self.steps, {name: lift(given[name]) for name in self.variables}, lift, apply
+        ), shape
+
+
+def evaluate(steps: Sequence[Step], inputs: Mapping[str, Any], spread: Callable[..., Any]) -> Any:
+    """Run a formula's steps on arrays or symbols.
+
+    ``spread`` applies an operation that is not local, given its name and its arguments.
+    """
+
+    def apply(step: Operation, arguments: list[Any]) -> Any:
+        return spread(step.name, *arguments) if step.name in NONLOCAL else step.function(*arguments)
+
+    return _fold(steps, inputs, np.asarray, apply)
+
+
+def _fold[T](
+    steps: Sequence[Step],
+    inputs: Mapping[str, T],
+    lift: Callable[[Array], T],
+    apply: Callable[[Operation, list[T]], T],
+) -> T:
+    stack: list[T] = []
+    with np.errstate(all="ignore"):
+        for step in steps:
+            if isinstance(step, Operation):
+                stack[-step.arity :] = [apply(step, stack[-step.arity :])]
+            else:
+                stack.append(inputs[step] if isinstance(step, str) else lift(np.asarray(step)))
+    return stack[0]

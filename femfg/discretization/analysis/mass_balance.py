@@ -1,0 +1,54 @@
+"""Where the mass comes from, and where it goes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femfg.arrays import Array
+from femfg.discretization.game import Game, PolicySchedule
+from femfg.discretization.model.quantities import LIFTING
+
+
+class Accounts(NamedTuple):
+    """Rates have the shape (populations, steps), and masses (populations, levels)."""
+
+    masses: Array
+    source: Array
+    inflow: Array
+    decay: Array
+    outflow: dict[str, Array]
+    """Through each exit and free-slip wall."""
+    drift: float
+    """The greatest error of the balance, over the game's mass."""
+    shut_cost: float
+    """What shut exits charge. It is about as much again that the cost is too low by."""
+
+
+def accounts(game: Game, density: Array, drive: PolicySchedule) -> Accounts:
+    """Collective."""
+    time, grid = game.time, game.grid
+    names = list(dict.fromkeys(name for _, exits in game.boundaries.exits for name in exits.names))
+    rates = np.zeros((3 + len(names), len(density), time.steps))
+    charged = 0.0
+    breeds = not game.closed or game.problem.crowds[0].flow.stirs
+    for steps, batch in game.batches_of(density, drive) if breeds else ():
+        rates[:3, :, steps] = game.equations.births(batch).sum(axis=-1)
+        flux = game.equations.flux(batch) if names else None
+        for (rows, exits, charge, shut, _), crossing in batch[LIFTING].crossings(flux):
+            passing = crossing if shut is None else crossing * (1 - shut)
+            beyond = (crossing * charge - passing * exits.toll(batch.times)).sum(axis=(0, 2))
+            charged += beyond @ time.weights[rows.start % len(time.weights), steps]
+            for name, points in exits.names.items():
+                rates[3 + names.index(name), rows, steps] = passing[..., points].sum(axis=-1)
+    masses, rates = grid.sum(density @ game.volumes), grid.sum(rates)
+    gained = rates[:2].sum(axis=0) - rates[2:].sum(axis=0)
+    if game.problem.steady:
+        drift = abs(gained).max() / max(abs(rates).sum(), game.mass / time.duration)
+    else:
+        expected = np.cumsum(np.column_stack([game.masses, gained * time.widths]), axis=1)
+        drift = abs(masses - expected).max() / game.mass
+    source, inflow, decay, *outflow = rates
+    ways = dict(zip(names, outflow, strict=True))
+    return Accounts(masses, source, inflow, decay, ways, float(drift), float(grid.sum(charged)))

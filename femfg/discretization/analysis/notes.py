@@ -1,0 +1,31 @@
+"""Warnings about a game's statement, which no finer grid would end."""
+
+from __future__ import annotations
+
+from femfg.discretization.game import Game
+from femfg.problem.fields.curl import Curl
+from femfg.problem.terms import dot
+
+_LOST = 0.05
+"""The share of a given velocity that its curl may lose unremarked."""
+
+
+def notes(game: Game) -> list[str]:
+    """Collective."""
+    flows = (text for crowd in game.problem.crowds for text in crowd.flow.warnings)
+    return list(dict.fromkeys([*flows, *_lost_velocity(game), *game.grid.mesh.warnings]))
+
+
+def _lost_velocity(game: Game) -> list[str]:
+    """Compare the flow at the start with the velocity that was given for it."""
+    initial, grid, now = game.problem.initial, game.grid, game.time.times[:1]
+    if not game.coupled or not isinstance(initial, Curl):
+        return []
+    given, flow = initial.vectors(grid, now[0]), game.equations.flow(game.initial_batch())
+    lost, whole = (grid.integrate(dot(u, u)) ** 0.5 for u in (given - flow[:, 0, 0], given))
+    text = (
+        f"The flow at the start differs from initial.velocity by {lost / (whole or 1):.0%}, as a "
+        "curl holds no mean flow, divergence or flow through walls. Give those as flow.background, "
+        "and the flow round an island as circulation."
+    )
+    return [text] if lost > _LOST * whole else []

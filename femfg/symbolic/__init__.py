@@ -1,0 +1,1 @@
+"""Pointwise expressions, their derivatives and their evaluation. Nothing here knows of games."""
