@@ -270,7 +270,7 @@ class Equations:
     def decay(self, batch: Batch) -> Array:
         """Return the rate at which each part's own agents die."""
         rows = range(self._count)
-        return self.kernel("decay", lambda: concatenate(self._conduction[n][n] for n in rows))(
+        return self.kernel("death rate", lambda: concatenate(self._conduction[n][n] for n in rows))(
             batch
         )
 
