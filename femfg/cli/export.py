@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from femfg.atomic import replacing
 from femfg.cli import options
 from femfg.cli.console import complain
 from femfg.parallel import on_root
@@ -34,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _write(arguments: argparse.Namespace) -> Path:
     from femfg.driver.solution import load
-    from femfg.plotting.files import output_path, replacing
+    from femfg.plotting.files import output_path
 
     times, output = options.read_times(arguments.time), arguments.output
     solution = load(arguments.folder, MPI.COMM_SELF)
@@ -42,7 +43,7 @@ def _write(arguments: argparse.Namespace) -> Path:
     dataset = solution.to_xarray(
         arguments.field, times, shape=arguments.shape, ugrid=arguments.ugrid
     )
-    with replacing(file) as draft:
+    with replacing(file, locked=False) as draft:
         try:
             dataset.to_netcdf(draft, engine="netcdf4")
         except RuntimeError as error:  # This is how the NetCDF library reports a full disk.

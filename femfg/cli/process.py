@@ -1,4 +1,4 @@
-"""Economies in starting and ending, for a process that does nothing but run one command."""
+"""A quick start and end, which save a fifth of a small run. They use public interfaces only."""
 
 from __future__ import annotations
 
@@ -10,21 +10,19 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from mpi4py import MPI
 
 _UNUSED = ("numpy.f2py", "numpy.testing")
 """SciPy copies every name of NumPy, which would load these."""
-_MALLOC = {-1: 2**28, -3: 2**25}
-"""glibc's thresholds for trimming and mapping. Below them, a freed array's pages are used again."""
 
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """Import the library in this block, which spares it the search for garbage.
+    """Import the library in this block, with the garbage collector paused.
 
-    Modules live as long as the process, so later searches leave them out too.
+    Modules live as long as the process, so later collections leave them out too.
     """
     known, collecting = len(sys.modules), gc.isenabled()
     gc.disable()
@@ -35,7 +33,7 @@ def loading() -> Iterator[None]:
     finally:
         if len(sys.modules) > known:
             gc.freeze()
-            # Basix reports as a leak whatever the last search leaves.
+            # Basix reports as a leak whatever the last collection leaves.
             atexit.register(gc.unfreeze)
         if collecting:
             gc.enable()
@@ -51,40 +49,26 @@ def _load_on_first_use(name: str) -> None:
     setattr(sys.modules[package], last, module)
 
 
-class _WithoutHelp:
-    """Keeps Matplotlib from composing the help of its classes, which is half of its loading.
-
-    It stands among the finders of modules only to learn when that can be done.
-    """
-
-    @staticmethod
-    def find_spec(*_: object) -> None:
-        artist: Any = sys.modules.get("matplotlib.artist")
-        if hasattr(artist, "kwdoc"):
-            artist.kwdoc = lambda _: ""
-            artist.Artist._update_set_signature_and_docstring = lambda: None
-
-
 def as_program(command: Callable[[], int]) -> NoReturn:
     """Run a command and exit with its status, leaving it to the system to free the memory."""
-    sys.meta_path.insert(0, _WithoutHelp())
-    with suppress(AttributeError):
-        for option, size in _MALLOC.items():
-            ctypes.CDLL(None).mallopt(option, size)
     statuses: list[int] = []
     # Exit handlers run in reverse order, so those of the libraries that it loads come first.
-    atexit.register(lambda: statuses and _leave(*statuses))
+    atexit.register(_exit, statuses)
     statuses.append(command())
     raise SystemExit(*statuses)
 
 
-def _leave(status: int) -> NoReturn:
+def _exit(statuses: list[int]) -> None:
+    if not statuses:
+        return
+    # Options such as -log_view print when PETSc ends, which needs Python's usual shutdown.
+    petsc = sys.modules.get("petsc4py.PETSc")
+    if petsc and set(petsc.Options().getAll()) - {"no_signal_handler"}:
+        return
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError, OSError, ValueError):
             stream.flush()
-    if petsc := sys.modules.get("petsc4py.PETSc"):
-        petsc._finalize()  # It prints what -log_view and the like ask for.
     if not MPI.Is_finalized():
         MPI.Finalize()
     ctypes.CDLL(None).fflush(None)
-    os._exit(status)
+    os._exit(*statuses)

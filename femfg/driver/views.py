@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from femfg.particles.paraview import write_trajectories
 from femfg.plotting.export.paraview import plan_series
+from femfg.plotting.export.trajectories import write_trajectories
 from femfg.plotting.overview import plan_overview
 from femfg.result.result import Result
 from femfg.storage.claim import OVERVIEW

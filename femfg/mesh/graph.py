@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from femfg.arrays import Array
+from femfg.mesh.reference import shape_functions
 
 
 def lowest_connected(count: int, first: Array, second: Array) -> Array:
-    """Return, for each of ``count`` items, the lowest item that links first-second join it to.
-
-    SciPy has this too, but importing its graph module costs more than a whole small solve.
-    """
-    root = np.arange(count)
-    while True:  # Every pass joins at least two trees, so it ends.
-        low, high = np.minimum(root[first], root[second]), np.maximum(root[first], root[second])
-        apart = low != high
-        if not apart.any():
-            return root
-        first, second = first[apart], second[apart]
-        np.minimum.at(root, high[apart], low[apart])
-        while not np.array_equal(jumped := root[root], root):
-            root = jumped
+    """Return, for each of ``count`` items, the lowest item that links first-second join it to."""
+    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    labels = csgraph.connected_components(links, directed=False)[1]
+    return np.asarray(np.unique(labels, return_index=True)[1][labels])
 
 
 def pair_keys(ends: Array) -> Array:
@@ -62,3 +55,23 @@ def first_equal(rows: Array) -> Array:
     first = np.empty_like(order)
     first[order] = order[new][np.cumsum(new) - 1]
     return first
+
+
+def number_points(
+    cell_type: str, corners: Array, steps: Array, divisions: int
+) -> tuple[Array, Array]:
+    """Number the same points in every cell, with one number for a point that cells share.
+
+    The points' reference coordinates are ``steps`` / ``divisions``. ``corners`` lists the cells.
+    Return each number's first use in the flattened array, and the numbers as (cells, points).
+    """
+    weights = np.rint(divisions**2 * shape_functions(cell_type, 1, steps / divisions)[0])
+    corners, size = corners.astype(np.int64), int(corners.max()) + 1
+    keys = -1 - np.arange(len(corners) * len(weights)).reshape(len(corners), -1)
+    for point, row in enumerate(weights.astype(np.int64)):
+        if len(near := np.flatnonzero(row)) <= steps.shape[1]:
+            a, b = corners[:, near[0]], corners[:, near[-1]]
+            along = np.where(a > b, row[near[0]], row[near[-1]])
+            keys[:, point] = (np.minimum(a, b) * size + np.maximum(a, b)) * (row.sum() + 1) + along
+    _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    return first, numbers.reshape(keys.shape)

@@ -8,7 +8,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.mesh.data import MeshData
-from femfg.mesh.graph import pair_keys
+from femfg.mesh.graph import number_points
 from femfg.mesh.periodic import snapped
 from femfg.mesh.reference import CORNERS, element, facet_corners, shape_functions
 
@@ -31,14 +31,15 @@ def refine_mesh(mesh: MeshData) -> MeshData:
     children = shape_functions(kind, 1, element(kind, mesh.order).points)[0] @ corners
     # Rounding is exact here, because all reference coordinates are quarters.
     quarters = np.rint(4 * children).reshape(-1, mesh.cell_dim)
-    lattice, local = np.unique(quarters / 4, axis=0, return_inverse=True)
-    weights = np.rint(16 * shape_functions(kind, 1, lattice)[0]) / 16
+    steps, local = np.unique(quarters, axis=0, return_inverse=True)
+    lattice = steps / 4
 
-    labels = _labels(mesh.cells[:, : CORNERS[kind]], weights, mesh.cell_dim)
-    _, first, nodes = np.unique(labels, return_index=True, return_inverse=True)
-    merged = _labels(mesh.vertices, weights, mesh.cell_dim)[first] if len(mesh.periods) else first
+    first, nodes = number_points(kind, mesh.cells[:, : CORNERS[kind]], steps, 4)
+    merged = first
+    if len(mesh.periods):
+        merged = number_points(kind, mesh.vertices, steps, 4)[1].ravel()[first]
     _, lowest, group = np.unique(merged, return_index=True, return_inverse=True)
-    cells = nodes.reshape(len(mesh.cells), -1)[:, local.ravel()].reshape(-1, mesh.cells.shape[1])
+    cells = nodes[:, local.ravel()].reshape(-1, mesh.cells.shape[1])
 
     # Rounded to the exact binary fractions, so that old nodes and straight sides do not move.
     table = np.rint(64 * shape_functions(kind, mesh.order, lattice)[0]) / 64
@@ -77,27 +78,9 @@ def refine_mesh(mesh: MeshData) -> MeshData:
 def second_order(mesh: MeshData) -> MeshData:
     """Add the middle nodes to straight 2D cells, in a mesh with no periods or point data."""
     nodal = element(mesh.cell_type, 2).points
-    labels = _labels(mesh.cells, np.rint(4 * shape_functions(mesh.cell_type, 1, nodal)[0]) / 4, 2)
-    _, first, nodes = np.unique(labels, return_index=True, return_inverse=True)
-    points, cells = mesh.map(nodal)[0].reshape(-1, 2)[first], nodes.reshape(len(mesh.cells), -1)
+    first, cells = number_points(mesh.cell_type, mesh.cells, 2 * nodal, 2)
+    points = mesh.map(nodal)[0].reshape(-1, 2)[first]
     return replace(mesh, points=points, cells=cells, masters=np.arange(len(points)))
-
-
-def _labels(vertices: Array, weights: Array, dim: int) -> Array:
-    """Label each lattice point of each cell, alike in all cells that share it.
-
-    ``weights`` has the linear shape functions at the lattice points.
-    """
-    labels = np.empty((len(vertices), len(weights)), dtype=np.int64)
-    for spot, weight in enumerate(weights):
-        support = np.flatnonzero(weight)
-        if len(support) > dim:
-            labels[:, spot] = -1 - spot - len(weights) * np.arange(len(vertices))
-        else:
-            ends = vertices[:, support]
-            quarters = (4 * weight[support]).astype(int)[ends.argmax(axis=1)]
-            labels[:, spot] = 4 * pair_keys(ends) + quarters % 4
-    return labels.ravel()
 
 
 def _facet_children(kind: str, corners: Array) -> Array:

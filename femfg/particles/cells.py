@@ -10,7 +10,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis, invert
 from femfg.mesh import MeshData
-from femfg.mesh.reference import CORNERS, determinant, element, facet_corners, quadrature, ring
+from femfg.mesh.facets import directed_nodes
+from femfg.mesh.reference import CORNERS, determinant, element, quadrature
 from femfg.particles import kernel
 
 STRAIGHT = 1e-10
@@ -83,10 +84,7 @@ class Cells:
 
     def _fill_edges(self) -> None:
         mesh, table, nodes = self.mesh, self.table, self._nodes
-        corners, count = facet_corners(mesh.cell_type), CORNERS[mesh.cell_type]
-        place = np.argsort(ring(mesh.cell_type))[corners]
-        forward = (place[:, 1] - place[:, 0]) % count == 1
-        corners = np.where(forward[:, None], corners, corners[:, ::-1])
+        corners, count = directed_nodes(mesh.cell_type, 1), CORNERS[mesh.cell_type]
         start, end = nodes[:, corners[:, 0]], nodes[:, corners[:, 1]]
         chord, middle = end - start, (start + end) / 2
         bulge = 4 * (nodes[:, count : 2 * count] - middle) if mesh.order == 2 else 0 * chord

@@ -16,6 +16,7 @@ from femfg.result.result import Result
 
 HEIGHT = 1.9
 _BETWEEN = 0.95
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _FAILED = 1e100
 """A sweep that failed has a number above this, or none."""
 
@@ -66,6 +67,7 @@ def _logarithmic(axes: Axes, name: str, low: float, high: float) -> None:
     first, last = math.floor(math.log10(low) - 0.1), math.ceil(math.log10(high) + 0.1)
     axes.set(yscale="log", ylim=(10.0**first, 10.0**last))
     powers = range(first, last + 1, math.ceil((last - first) / 6))
-    axes.set_yticks([10.0**power for power in powers], [f"$10^{{{power}}}$" for power in powers])
+    labels = ["10" + str(power).translate(_SUPERSCRIPTS) for power in powers]
+    axes.set_yticks([10.0**power for power in powers], labels)
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylabel(name, fontsize=FONT, labelpad=3)

@@ -1,15 +1,15 @@
-"""Checking the name of an output file, and writing it whole or not at all."""
+"""The names of output files, and the ranks that can write them."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
-from femfg.errors import InputError, StorageError
+from femfg.atomic import writing
+from femfg.errors import InputError
 from femfg.parallel import on_root
 from femfg.problem import checks
 
@@ -29,17 +29,6 @@ def output_path(path: object, suffixes: Sequence[str]) -> Path:
     return file
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn the system's failure to write ``path`` into a `StorageError` that names it."""
-    try:
-        yield
-    except StorageError:
-        raise
-    except OSError as error:
-        raise StorageError(f"cannot write '{path}': {error.strerror or error}") from error
-
-
 def ranks_that_see(folder: Path, comm: MPI.Comm) -> list[int]:
     """Return the ranks for which ``folder`` is the one that it is for rank 0. Collective."""
     if comm.size == 1:
@@ -54,18 +43,3 @@ def ranks_that_see(folder: Path, comm: MPI.Comm) -> list[int]:
     seen = comm.allgather(os.path.exists(mark) and os.access(folder, os.W_OK))
     on_root(comm, mark.unlink)
     return [rank for rank, sees in enumerate(seen) if sees or rank == 0]
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a file with the same suffix, which takes the place of ``path`` if all goes well."""
-    draft = path.with_name(f".femfg-{os.getpid()}{path.suffix.lower()}")
-    try:
-        with writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.touch()
-            yield draft
-            draft.replace(path)
-    finally:
-        with suppress(OSError):
-            draft.unlink()

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.atomic import replacing
 from femfg.errors import InputError
-from femfg.plotting.files import FILMS, output_path, replacing
+from femfg.plotting.files import FILMS, output_path
 from femfg.plotting.options import even_times, read_fields, read_options
 from femfg.plotting.scenes.plane import Plane
 from femfg.plotting.sheet import Sheet
@@ -35,7 +36,10 @@ def write_film(
     faults.raise_any()
 
     times = even_times(solution, frames)
-    with stacked(solution, fields, times, film=True) as stack, replacing(file) as draft:
+    with (
+        stacked(solution, fields, times, film=True) as stack,
+        replacing(file, locked=False) as draft,
+    ):
         sheet = Sheet(stack.width, stack.height, fields[names[0]].dpi)
         sheet.warn_unless_converged(solution)
         if file.suffix.lower() == ".mp4":

@@ -10,7 +10,7 @@ from scipy import sparse
 from femfg.arrays import Array
 from femfg.mesh import MeshData
 from femfg.mesh.chart import Chart
-from femfg.mesh.graph import pair_keys
+from femfg.mesh.graph import number_points, pair_keys
 from femfg.mesh.reference import CORNERS, facet_corners
 from femfg.result.difference import Difference
 from femfg.result.probe import CellProbe, Probe
@@ -27,13 +27,16 @@ class Lattice:
 
     def __init__(self, record: Record, divisions: int, minus: Record | None = None) -> None:
         mesh = record.basis.mesh
-        self.cell_type, self._divisions = mesh.cell_type, divisions
+        self.cell_type = kind = mesh.cell_type
         self._steps = np.array(_vtk_order(mesh.cell_type, divisions))
-        reference, weights = self._steps / divisions, self._corner_weights()
-        first, self.cells = _number(mesh.cells[:, : CORNERS[mesh.cell_type]], weights)
+        reference = self._steps / divisions
+        corners = mesh.cells[:, : CORNERS[kind]]
+        first, self.cells = number_points(kind, corners, self._steps, divisions)
         self.points = Chart(mesh)(mesh.map(reference)[0].reshape(-1, mesh.dim)[first])
 
-        uses, joined = _number(mesh.vertices, weights) if len(mesh.periods) else (first, self.cells)
+        uses, joined = first, self.cells
+        if len(mesh.periods):
+            uses, joined = number_points(kind, mesh.vertices, self._steps, divisions)
         rows = joined.ravel()[first]
         self._uses, self._mean = uses[rows], _averaging(joined.ravel())[rows]
         cells = np.arange(len(mesh.cells))
@@ -74,14 +77,6 @@ class Lattice:
         local = np.array([piece for piece in found if -1 not in piece])
         return self.cells[:, local].reshape(-1, local.shape[1])
 
-    def _corner_weights(self) -> Array:
-        """Return each point's whole-number weights on the corners of its cell."""
-        k, steps = self._divisions, self._steps
-        if self.cell_type != "quadrilateral":
-            return np.column_stack([k - steps.sum(axis=1), steps])
-        i, j = steps.T
-        return np.column_stack([(k - i) * (k - j), i * (k - j), (k - i) * j, i * j])
-
 
 def point_count(mesh: MeshData, divisions: int) -> int:
     """Return the number of a lattice's points, without making it."""
@@ -99,8 +94,7 @@ def in_space(vectors: Array) -> Array:
     if vectors.ndim == 1:
         return vectors
     padded = np.zeros((len(vectors), 3))
-    for axis, component in enumerate(vectors.T):
-        padded[:, axis] = component
+    padded[:, : vectors.shape[1]] = vectors
     return padded
 
 
@@ -124,16 +118,3 @@ def _vtk_order(cell_type: str, k: int) -> list[tuple[int, ...]]:
     sides = [(k - j, j) for j in inner] + [(0, k - j) for j in inner]
     middle = [(i + 1, j + 1) for i, j in _vtk_order(cell_type, k - 3)]
     return [(0, 0), (k, 0), (0, k), *bottom, *sides, *middle]
-
-
-def _number(corners: Array, weights: Array) -> tuple[Array, Array]:
-    """Give one number to a point that cells share. Return each one's first use, and all uses."""
-    corners, size = corners.astype(np.int64), int(corners.max()) + 1
-    keys = -1 - np.arange(len(corners) * len(weights)).reshape(len(corners), -1)
-    for point, row in enumerate(weights):
-        if len(near := np.flatnonzero(row)) <= 2:
-            a, b = corners[:, near[0]], corners[:, near[-1]]
-            along = np.where(a < b, row[near[0]], row[near[-1]])
-            keys[:, point] = (np.minimum(a, b) * size + np.maximum(a, b)) * (row.sum() + 1) + along
-    _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
-    return first, numbers.reshape(keys.shape)

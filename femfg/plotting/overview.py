@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import gc
+import re
 from collections.abc import Callable
 from pathlib import Path
 
+from femfg.atomic import replacing
 from femfg.plotting.options import even_times
 from femfg.plotting.root import excerpt
 from femfg.plotting.scenes.panels import map_times, usual_count
@@ -24,14 +25,19 @@ def plan_overview(solution: Result, path: Path) -> Callable[[], None] | None:
 
 
 def _draw(solution: Result, path: Path) -> None:
-    # Matplotlib makes many small objects, none of which is garbage before the end.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        from femfg.plotting.figures import make_figure
-        from femfg.plotting.png import save_png
+    from matplotlib.transforms import Bbox
 
-        save_png(make_figure(solution, "overview", None, None, {"dpi": _DPI}), path)
-    finally:
-        if collecting:
-            gc.enable()
+    from femfg.plotting.figures import make_figure
+
+    figure = make_figure(solution, "overview", None, None, {"dpi": _DPI})
+    legends = [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]
+    labels = [text for legend in legends for text in legend.texts]
+    labels += [text for a in figure.axes for text in (a.title, a.xaxis.label, a.yaxis.label)]
+    # Setting up Matplotlib's parser of formulas would take as long as the whole drawing.
+    for text in labels:
+        text.set_text(re.sub(r"10\^\{(.*?)}", r"1e\1", text.get_text()).replace("$", ""))
+    # Only a legend can reach beyond the figure. A tight box would cost a second drawing.
+    box = Bbox.union([figure.bbox, *(legend.get_window_extent() for legend in legends)])
+    with replacing(path) as draft:
+        inches = box.transformed(figure.dpi_scale_trans.inverted())
+        figure.savefig(draft, format="png", dpi=_DPI, bbox_inches=inches, facecolor="white")

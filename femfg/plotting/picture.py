@@ -14,8 +14,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femfg.atomic import replacing
 from femfg.parallel import on_root
-from femfg.plotting.files import PICTURES, output_path, replacing
+from femfg.plotting.files import PICTURES, output_path
 from femfg.plotting.notebook import FilmPath
 from femfg.plotting.root import with_whole
 from femfg.result.result import Result
@@ -56,7 +57,7 @@ class Picture:
 
 def save_figure(figure: Figure, path: object) -> Path:
     file = output_path(path, PICTURES)
-    with replacing(file) as draft:
+    with replacing(file, locked=False) as draft:
         figure.savefig(
             draft, dpi="figure", bbox_inches="tight", pad_inches=MARGIN, facecolor="white"
         )

@@ -5,10 +5,9 @@ from __future__ import annotations
 import io
 import json
 import math
-import os
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,52 +16,17 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.atomic import replacing
 from femfg.errors import InputError, StorageError
 from femfg.parallel import on_root, together
 
 FORMAT = 1
-PARTIAL = ".partial"
-"""The ending of a file that is still being written."""
 _HEADER = "header.json"
 _CHUNK_BYTES = 2**23
 
 
 class UnreadableRun(InputError, StorageError):
     """A run that was given as input is missing, damaged, or from a later release."""
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn the system's failure to write ``path`` into a `StorageError` that names it."""
-    try:
-        yield
-    except StorageError:
-        raise
-    except OSError as error:
-        raise StorageError(f"{path}: cannot be written ({error.strerror or error})") from None
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file that takes the place of ``path`` only once it is whole and on the disk."""
-    partial = path.with_name(f".{path.name}{PARTIAL}")
-    try:
-        with writing(path):
-            with partial.open("wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-    # Not every file system can sync a folder.
-    with suppress(OSError):
-        descriptor = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def to_json(value: Any) -> Any:
@@ -121,7 +85,7 @@ def _write(
     levels: Iterator[tuple[str, int, int, Array]],
 ) -> None:
     text = json.dumps({"format": FORMAT, **header, "arrays": list(arrays)}, default=to_json)
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive, ExitStack() as opened:
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive, ExitStack() as opened:
         archive.writestr(_HEADER, text)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from femfg.atomic import partial_name, writing
 from femfg.errors import InputError
-from femfg.storage.archive import PARTIAL, writing
 from femfg.storage.folder_case import DATA, is_resolved
 from femfg.storage.problems import CHECKPOINT, REQUEST, SOLUTION
 
@@ -115,7 +115,7 @@ class Claim:
     def remove(self, *names: str) -> None:
         """Delete entries of the folder, and what a killed run left half written of them."""
         for name in names:
-            for path in (self.path / name, self.path / f".{name}{PARTIAL}"):
+            for path in (self.path / name, partial_name(self.path / name)):
                 with writing(path):
                     if path.is_dir() and not path.is_symlink():
                         shutil.rmtree(path)

@@ -13,12 +13,13 @@ from typing import Any
 
 from mpi4py import MPI
 
+from femfg.atomic import partial_name, replacing, writing
 from femfg.parallel import on_root, together
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.result.result import Result
 from femfg.storage import files
-from femfg.storage.archive import PARTIAL, replacing, to_json, write_archive, writing
+from femfg.storage.archive import to_json, write_archive
 from femfg.storage.claim import RESULTS, SUMMARY, Claim
 from femfg.storage.fingerprint import VERSION, fingerprint
 from femfg.storage.folder_case import write_case
@@ -118,8 +119,8 @@ class RunFolder:
             if self._claim is not None and self._outdated:
                 self._claim.remove(REQUEST, *([] if self._replaces else self._outdated))
                 if waiting is not None:
-                    with replacing(self.path / REQUEST) as file:
-                        file.write(waiting)
+                    with replacing(self.path / REQUEST) as draft:
+                        draft.write_bytes(waiting)
             raise
 
     def _notes(self, problem: Problem | None, settings: Settings) -> dict[str, Any]:
@@ -186,7 +187,7 @@ class RunFolder:
             with self._optional(names):
                 self._do(partial(_make_room, names))
                 with together(self.comm):
-                    task = write(solution, _aside(self.path, names))
+                    task = write(solution, partial_name(self.path / names[0]))
                 tasks[names] = task
         # No rank waits for another until it has done all its own tasks.
         failures = {names: _attempt(task) for names, task in tasks.items()}
@@ -211,18 +212,14 @@ class RunFolder:
                     self._claim.remove(*names)
 
 
-def _aside(folder: Path, names: tuple[str, ...]) -> Path:
-    return folder / f".{names[0]}{PARTIAL}"
-
-
 def _make_room(names: tuple[str, ...], claim: Claim) -> None:
     claim.remove(*names)
-    with writing(aside := _aside(claim.path, names)):
+    with writing(aside := partial_name(claim.path / names[0])):
         aside.mkdir()
 
 
 def _move_in(names: tuple[str, ...], claim: Claim) -> None:
-    aside = _aside(claim.path, names)
+    aside = partial_name(claim.path / names[0])
     for name in names:
         (aside / name).rename(claim.path / name)
     aside.rmdir()
@@ -240,8 +237,8 @@ def _attempt(task: Task | None) -> Exception | None:
 def _write_summary(path: Path, summary: Mapping[str, Any]) -> None:
     # JSON has neither infinity nor NaN.
     strict = json.loads(json.dumps(summary, default=to_json), parse_constant=lambda _: None)
-    with replacing(path) as file:
-        file.write(json.dumps(strict, indent=2, allow_nan=False).encode() + b"\n")
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(strict, indent=2, allow_nan=False) + "\n")
 
 
 def _is_json(path: Path) -> bool:

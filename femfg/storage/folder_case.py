@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from femfg.atomic import replacing, writing
 from femfg.problem.tables import CASE_FORMAT
-from femfg.storage.archive import replacing, writing
 from femfg.version import __version__
 
 DATA = "case-data"
@@ -35,7 +35,7 @@ def write_case(path: Path, tables: Mapping[str, Any] | None) -> None:
     def spill(name: str, arrays: Mapping[str, Any]) -> str:
         with writing(path.parent / DATA):
             (path.parent / DATA).mkdir(exist_ok=True)
-        with replacing(path.parent / DATA / f"{name}.npz") as file:
+        with replacing(path.parent / DATA / f"{name}.npz") as draft, draft.open("wb") as file:
             np.savez_compressed(file, **arrays)
         return f"{DATA}/{name}.npz"
 
@@ -59,8 +59,8 @@ def write_case(path: Path, tables: Mapping[str, Any] | None) -> None:
         for name, table in plain(tables).items():
             body += f"\n[{name}]\n" + "".join(f"{_entry(*entry)}\n" for entry in table.items())
     heading = f"# Resolved by femfg {__version__}. Checksum {zlib.crc32(body.encode()):08x}.\n"
-    with replacing(path) as file:
-        file.write((heading + body).encode())
+    with replacing(path) as draft:
+        draft.write_bytes((heading + body).encode())
 
 
 def _entry(key: str, value: Any) -> str:

@@ -104,8 +104,18 @@ def test_a_plain_solve_loads_nothing_heavy_that_it_does_not_use(tmp_path):
     code = "import sys, femfg.cli as c; c.main(['solve', 'tiny.toml']); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
-    unused = "scipy.spatial scipy.special numpy.f2py.rules meshio pyvista xarray matplotlib.pyplot"
+    unused = "scipy.spatial scipy.special numpy.f2py.rules vtkmodules meshio pyvista xarray"
+    unused += " matplotlib.pyplot"
     assert not set(unused.split()) & set(done.stdout.decode().split())
+
+
+def test_the_program_lets_petsc_print_its_log(tmp_path):
+    (tmp_path / "tiny.toml").write_text(CASE)
+    line = [sys.executable, "-m", "femfg", "simulate", "tiny.toml"]
+    environment = os.environ | {"PETSC_OPTIONS": "-log_view"}
+    done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert b"PETSc Performance Summary" in done.stdout
 
 
 def test_a_closed_pipe_costs_nothing(tmp_path):

@@ -189,9 +189,7 @@ def test_points_are_found_in_graded_and_curved_cells(
     assert np.array_equal(found[400:], cells[400:])
 
 
-@pytest.mark.parametrize("few", [8, 1024], ids=["tree", "compared"])
-def test_points_outside_and_their_nearest_wall(few, monkeypatch):
-    monkeypatch.setattr("femfg.mesh.search.nearest._FEW", few)
+def test_points_outside_and_their_nearest_wall():
     mesh = read_mesh(MESHES / "annulus.msh")
     points = np.random.default_rng(2).uniform(-2, 2, (3000, 2))
     radius = np.linalg.norm(points, axis=1, keepdims=True)

@@ -17,7 +17,6 @@ from problems import solve_waves
 import femfg as fg
 from femfg.plotting.opengl import window_kind
 from femfg.plotting.overview import plan_overview
-from femfg.plotting.png import save_png
 from femfg.plotting.scenes.overlays import particles_at
 from femfg.plotting.sheet import Sheet, label_axis
 
@@ -195,21 +194,12 @@ def test_the_overview_says_how_the_run_ended(line, line_problem, tmp_path):
         idle.plot("convergence")
 
 
-def test_one_drawing_is_cut_as_matplotlib_would_and_loses_nothing(line, tmp_path):
-    picture = line.plot(t=1, dpi=50)
-    for words in ("", "a note that reaches far beyond the sheet"):
-        picture.figure.text(0.9, 0.5, words)
-        save_png(picture.figure, tmp_path / "once.png")
-        size = Image.open(picture.save(tmp_path / "twice.png")).size
-        assert Image.open(tmp_path / "once.png").size == pytest.approx(size, abs=6)
-
-
 def test_a_picture_is_saved_and_shown_in_a_notebook(line, tmp_path):
     picture = line.plot(t=1, path=tmp_path / "new" / "a.PNG", dpi=50)
     assert Image.open(tmp_path / "new" / "a.PNG").format == "PNG"
     assert Image.open(io.BytesIO(picture._repr_png_())).format == "PNG"
     assert picture.save(tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
-    with pytest.raises(fg.StorageError, match="cannot write"):
+    with pytest.raises(fg.StorageError, match="cannot be written"):
         picture.save(tmp_path / "a.pdf" / "b.png")
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -12,14 +11,14 @@ from femfg.mesh.data import MeshData
 from femfg.mesh.reference import element, facet_nodes
 
 _CANDIDATES = 8
-_FEW = 1024
-"""Up to so many facets are all compared, which is nearly as quick as a tree and loads no SciPy."""
 
 
 class NearestWall:
     """Projects points onto the wall facets of a mesh and of its periodic images."""
 
     def __init__(self, mesh: MeshData) -> None:
+        from scipy.spatial import KDTree
+
         facets = np.argwhere(mesh.neighbours < 0)
         shifts = np.array(list(product((0, -1, 1), repeat=len(mesh.periods)))) @ mesh.periods
         self._cells, sides = np.tile(facets, (len(shifts), 1)).T
@@ -34,14 +33,18 @@ class NearestWall:
         middle = nodes[:, 2] - nodes[:, 0] if local.shape[1] == 3 else chord / 2
         self._slope, self._bend = 4 * middle - chord, 2 * chord - 4 * middle
 
-        # One search for each size of facet, or short facets would hide a long one that is nearer.
+        # One tree for each size of facet, or short facets would hide a long one that is nearer.
         size = np.frexp(np.linalg.norm(chord, axis=1))[1] // 2
         groups = [np.flatnonzero(size == value) for value in np.unique(size)]
-        self._searches = [(group, _search((self._start + middle)[group])) for group in groups]
+        self._trees = [(group, KDTree((self._start + middle)[group])) for group in groups]
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the cell and the reference coordinates of the nearest wall point."""
-        facets = np.hstack([group[search(points)] for group, search in self._searches])
+        near = [
+            group[tree.query(points, range(1, 1 + min(_CANDIDATES, len(group))))[1]]
+            for group, tree in self._trees
+        ]
+        facets = np.hstack(near)
         offset = points[:, None] - self._start[facets]
         slope, bend = self._slope[facets], self._bend[facets]
         t = np.full((*facets.shape, 1), 0.5)
@@ -54,26 +57,6 @@ class NearestWall:
         best = np.arange(len(points)), _dot(gap, gap)[..., 0].argmin(axis=1)
         first, last = self._reference[facets[best]].transpose(1, 0, 2)
         return self._cells[facets[best]], first + t[best] * (last - first)
-
-
-def _search(places: Array) -> Callable[[Array], Array]:
-    """Return what finds for each point some of the nearest places, the nearest first."""
-    if len(places) > _FEW:
-        from scipy.spatial import KDTree
-
-        tree = KDTree(places)
-        return lambda points: tree.query(points, _CANDIDATES)[1]
-    axes, count = np.ascontiguousarray(places.T), min(_CANDIDATES, len(places))
-
-    def compare(points: Array) -> Array:
-        squares = np.add.reduce(
-            [(x[:, None] - at) ** 2 for x, at in zip(points.T, axes, strict=True)]
-        )
-        found = np.sort(squares.argpartition(count - 1)[:, :count])
-        order = np.take_along_axis(squares, found, 1).argsort(kind="stable")
-        return np.take_along_axis(found, order, 1)
-
-    return lambda points: np.vstack([*map(compare, np.array_split(points, 1 + len(points) // 32))])
 
 
 def _dot(first: Array, second: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.parallel import on_root
-from femfg.plotting.export.vtu import VtuWriter, block
-from femfg.plotting.files import ranks_that_see, writing
+from femfg.plotting.export.vtu import VtuWriter, write_collection
+from femfg.plotting.files import ranks_that_see
 from femfg.plotting.lattice import Lattice, point_count
 from femfg.plotting.options import is_steady
 from femfg.plotting.root import excerpt
@@ -20,6 +20,7 @@ from femfg.result.result import Result
 FORMAT_VERSION = 1
 BUDGET = 500_000_000
 """Levels are left out where the fields would take more bytes than this."""
+_LAGRANGE = {"interval": 68, "triangle": 69, "quadrilateral": 70}
 _MOST_WRITERS = 4
 """Each one holds a lattice of the whole mesh."""
 
@@ -36,7 +37,8 @@ def plan_series(solution: Result, folder: Path, budget: int = BUDGET) -> Callabl
     size = 8 * columns * point_count(basis.mesh, divisions)
     count = min(len(times), max(budget // size, 2))
     levels = np.linspace(0, len(times) - 1, count).round().astype(int)
-    on_root(comm, lambda: _write_index(folder, times, levels))
+    files = {_file(level): times[level] for level in levels}
+    on_root(comm, lambda: write_collection(folder / "fields.pvd", files, FORMAT_VERSION))
 
     writers = ranks_that_see(folder / "fields", comm)[1:][: min(count, _MOST_WRITERS)] or [0]
     shares = dict(zip(writers, np.array_split(levels, len(writers)), strict=True))
@@ -53,27 +55,13 @@ def _file(level: int) -> str:
     return f"fields/level-{level:05d}.vtu"
 
 
-def _write_index(folder: Path, times: Array, levels: Array) -> None:
-    lines = [
-        '<?xml version="1.0"?>',
-        f'<VTKFile type="Collection" version="0.1" femfg_format="{FORMAT_VERSION}">',
-        "<Collection>",
-        *(f'<DataSet timestep="{float(times[n])!r}" part="0" file="{_file(n)}"/>' for n in levels),
-        "</Collection>",
-        "</VTKFile>\n",
-    ]
-    with writing(folder / "fields.pvd"):
-        (folder / "fields").mkdir(parents=True)
-        (folder / "fields.pvd").write_text("\n".join(lines))
-
-
 def _write_levels(solution: Result, folder: Path, divisions: int, levels: Array) -> None:
     lattice = Lattice(solution.record, divisions)
-    writer, fields = VtuWriter(lattice), {}
+    writer = VtuWriter(lattice.points, lattice.cells, _LAGRANGE[lattice.cell_type])
+    fields = {}
     for level in levels:
         t = float(solution.times[level])
         for name in solution.fields:
             if name not in fields or not is_steady(solution, name):
-                fields[name] = block(name, lattice(name, t))
-        with writing(file := folder / _file(level)):
-            writer.write(file, fields, {"TimeValue": t, "femfg_format": FORMAT_VERSION})
+                fields[name] = lattice(name, t)
+        writer.write(folder / _file(level), fields, TimeValue=t, femfg_format=FORMAT_VERSION)

@@ -1,4 +1,4 @@
-"""Writing many VTU files on one grid, without loading VTK."""
+"""VTK's XML files. Its own writer would add a tenth to the time of a small run."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.plotting.lattice import Lattice, in_space
+from femfg.atomic import writing
+from femfg.plotting.lattice import in_space
 
-_LAGRANGE = {"interval": 68, "triangle": 69, "quadrilateral": 70}
 _TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 _HEADER = (
     '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
@@ -21,20 +21,35 @@ _HEADER = (
 type _Block = tuple[str, list[bytes]]
 
 
-class VtuWriter:
-    """Holds a lattice's Lagrange cells, compressed once for all the files."""
+def write_collection(path: Path, files: Mapping[str, float], version: int) -> None:
+    """Write a .pvd file that lists ``files`` with their times, and make the folder for them."""
+    lines = [
+        '<?xml version="1.0"?>',
+        f'<VTKFile type="Collection" version="0.1" femfg_format="{version}">',
+        "<Collection>",
+        *(f'<DataSet timestep="{float(t)!r}" part="0" file="{n}"/>' for n, t in files.items()),
+        "</Collection>",
+        "</VTKFile>\n",
+    ]
+    with writing(path):
+        path.with_suffix("").mkdir(parents=True)
+        path.write_text("\n".join(lines))
 
-    def __init__(self, lattice: Lattice) -> None:
-        count, width = lattice.cells.shape
-        self._piece = f'<Piece NumberOfPoints="{len(lattice.points)}" NumberOfCells="{count}">'
-        self._points = [block("Points", lattice.points, "f8", 1)]
+
+class VtuWriter:
+    """Holds cells of one VTK ``kind``, compressed once for all the files."""
+
+    def __init__(self, points: Array, cells: Array, kind: int) -> None:
+        count, width = cells.shape
+        self._piece = f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">'
+        self._points = [_block("Points", points, 1)]
         self._cells = [
-            block("connectivity", lattice.cells.ravel(), "i8", 1),
-            block("offsets", width * np.arange(1, count + 1), "i8", 1),
-            block("types", np.full(count, _LAGRANGE[lattice.cell_type]), "u1", 1),
+            _block("connectivity", cells.ravel().astype(np.int64), 1),
+            _block("offsets", width * np.arange(1, count + 1), 1),
+            _block("types", np.full(count, kind, np.uint8), 1),
         ]
 
-    def write(self, path: Path, fields: Mapping[str, _Block], notes: Mapping[str, float]) -> None:
+    def write(self, path: Path, fields: Mapping[str, Array], **notes: float) -> None:
         """Write ``fields`` at the points, and ``notes`` as single numbers."""
         data: list[bytes] = []
 
@@ -48,21 +63,29 @@ class VtuWriter:
 
         parts = [
             f"{_HEADER}<UnstructuredGrid>",
-            section("FieldData", (block(name, np.array([value])) for name, value in notes.items())),
+            section(
+                "FieldData",
+                (_block(name, np.array([value], float)) for name, value in notes.items()),
+            ),
             self._piece,
             section("Points", self._points),
             section("Cells", self._cells),
-            section("PointData", fields.values(), f' Scalars="{next(iter(fields))}"'),
+            section(
+                "PointData",
+                (_block(*item) for item in fields.items()),
+                f' Scalars="{next(iter(fields))}"',
+            ),
             '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_',
         ]
-        with path.open("wb") as file:
+        with writing(path), path.open("wb") as file:
             file.writelines(["\n".join(parts).encode(), *data, b"\n</AppendedData>\n</VTKFile>\n"])
 
 
-def block(name: str, values: Array, kind: str = "f8", effort: int = 0) -> _Block:
-    """Return an array's XML attributes and bytes. Fields hardly shrink, so they get no effort."""
+def _block(name: str, values: Array, level: int = 0) -> _Block:
+    """Return an array's XML attributes and bytes. ``level`` is zlib's; fields hardly compress."""
+    kind = values.dtype.str[1:]
     raw = np.ascontiguousarray(in_space(values), dtype=f"<{kind}")
-    packed = zlib.compress(raw.data, effort)
+    packed = zlib.compress(raw.data, level)
     sizes = np.array([1, raw.nbytes, raw.nbytes, len(packed)], dtype="<u8")
     width = "" if raw.ndim == 1 else f' NumberOfComponents="{raw.shape[1]}"'
     description = f'type="{_TYPES[kind]}" Name="{name}" NumberOfTuples="{len(raw)}"{width}'

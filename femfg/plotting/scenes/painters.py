@@ -42,7 +42,7 @@ class RasterPainter:
     def __init__(self, record: Record, view: View, pixels: Array, minus: Record | None) -> None:
         pixels = pixels * min(1.0, (300_000 / pixels.prod()) ** 0.5)
         # Only a flat domain has land to paint over the colour that bleeds.
-        self._raster = Raster(record, view, pixels, minus, bleed=3 * bool(view.land()))
+        self._raster = Raster(record, view, pixels, minus, bleed=3 * bool(view.exterior))
         self._extent, self._light = tuple(view.bounds.ravel()), None
         if isinstance(view, SpaceView):
             self._light = np.nan_to_num(self._raster.image(view.brightness(*self._raster.where)))

@@ -117,7 +117,7 @@ class Plane:
         """Fill one panel."""
         self._painter.paint(axes, self._painter.sample(self._field, t), self._scale)
         self._overlays.draw(axes, t, self._scale)
-        land = Path.make_compound_path(*(Path(loop) for loop in self._view.land()))
+        land = Path.make_compound_path(*(Path(loop) for loop in self._view.exterior))
         axes.add_artist(PathPatch(land, facecolor=LAND, lw=0, zorder=2.3, snap=False))
         walls = LineCollection(list(self._walls), colors="black", lw=0.7, zorder=2.4)
         walls.set_capstyle("round")

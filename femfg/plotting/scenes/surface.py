@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
 
@@ -13,9 +14,10 @@ from femfg.discretization.lagrange import LagrangeBasis
 from femfg.mesh import MeshData
 from femfg.mesh.graph import expand
 from femfg.mesh.projection import compass, east_north, to_degrees
-from femfg.mesh.reference import element, facet_corners, sub_triangles, unit_normals
+from femfg.mesh.reference import element, sub_triangles, unit_normals
 from femfg.mesh.sphere import map_extent
 from femfg.mesh.surface import middles
+from femfg.plotting.scenes.outline import facet_curves
 
 _EYES = np.array(list(product((-60.0, 30.0), (25.0, 50.0))))
 """The azimuths and elevations among which the usual view is chosen."""
@@ -24,34 +26,21 @@ _BETTER = 1.1
 _TRIANGLES, _MOST_DIVISIONS = 30_000, 8
 _DEPTH_PIXELS, _DEPTH_SLACK = 500, 0.02
 """The grid that tells what is hidden, and how far behind it a point may be, over the size."""
-_MARGIN, _WALL_POINTS = 0.02, 17
+_MARGIN = 0.02
+_WALL_POINTS = 17
 AMBIENT = 0.5
 """The brightness of a face that is seen edge on. The light comes from the eye."""
 
 
-class _OnSurface:
-    def __init__(self, basis: LagrangeBasis) -> None:
-        self._basis, self._mesh = basis, basis.mesh
-
-    def _walls(self, facets: Array) -> Array:
-        mesh = self._mesh
-        ends = element(mesh.cell_type, 1).points[facet_corners(mesh.cell_type)[facets[:, 1]]]
-        reference = np.linspace(ends[:, 0], ends[:, 1], _WALL_POINTS, axis=1).reshape(-1, 2)
-        x = mesh.map_each(reference, facets[:, 0].repeat(_WALL_POINTS))[0]
-        return x.reshape(-1, _WALL_POINTS, 3)
-
-    def land(self) -> list[Array]:
-        return []
-
-
-class MapView(_OnSurface):
+class MapView:
     """Longitude against latitude, over as much of the sphere as the mesh covers."""
 
     labels: tuple[str, str] | None = ("longitude (°E)", "latitude (°N)")
     degrees = True
+    exterior: Sequence[Array] = ()
 
     def __init__(self, basis: LagrangeBasis) -> None:
-        super().__init__(basis)
+        self._basis, self._mesh = basis, basis.mesh
         self.bounds, self.stretch = map_extent(basis.mesh), np.ones(2)
 
     def find(self, x: Array, y: Array) -> tuple[Array, Array]:
@@ -69,19 +58,20 @@ class MapView(_OnSurface):
         )
 
     def along(self, facets: Array) -> Array:
-        curves = self.drawn(self._walls(facets))
+        curves = self.drawn(facet_curves(self._mesh, facets, _WALL_POINTS))
         curves[:, 1:][abs(np.diff(curves[..., 0])) > 180] = np.nan  # Across the date line.
         return curves
 
 
-class SpaceView(_OnSurface):
+class SpaceView:
     """A parallel projection from an ``eye``, an azimuth and an elevation in degrees, with z up."""
 
     labels: tuple[str, str] | None = None
     degrees = False
+    exterior: Sequence[Array] = ()
 
     def __init__(self, basis: LagrangeBasis, eye: tuple[float, ...] | None = None) -> None:
-        super().__init__(basis)
+        self._basis, self._mesh = basis, basis.mesh
         mesh = basis.mesh
         self.axes = compass(usual_eye(mesh) if eye is None else np.array(eye))
         """The rows are right, up and towards the eye."""
@@ -144,7 +134,7 @@ class SpaceView(_OnSurface):
         return np.asarray(vectors @ self.axes[:2].T)
 
     def along(self, facets: Array) -> Array:
-        return self.drawn(self._walls(facets))
+        return self.drawn(facet_curves(self._mesh, facets, _WALL_POINTS))
 
     def brightness(self, cells: Array, reference: Array) -> Array:
         facing = unit_normals(self._mesh.map_each(reference, cells)[1]) @ self.axes[2]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +21,8 @@ class View(Protocol):
     labels: tuple[str, str] | None
     """Those of the axes, if they are worth showing."""
     degrees: bool
+    exterior: Sequence[Array]
+    """Closed curves round what is outside the domain, which is drawn over the field."""
 
     def find(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return the cell, or -1, and the reference point seen at each of a grid's points."""
@@ -33,16 +36,14 @@ class View(Protocol):
     def along(self, facets: Array) -> Array:
         """Return curves along some walls, given as rows (cell, local facet)."""
 
-    def land(self) -> list[Array]:
-        """Return closed curves round what must be painted over, as it is not the domain."""
-
 
 class FlatView:
     """A flat domain in its `Chart`."""
 
     def __init__(self, basis: LagrangeBasis) -> None:
         self._basis, self._chart, outline = basis, Chart(basis.mesh), Outline(basis.mesh)
-        self.bounds, self.along, self.land = outline.bounds, outline.along, outline.land
+        self.bounds, self.along = outline.bounds, outline.along
+        self.exterior: Sequence[Array] = outline.exterior
         self.stretch, self.degrees = self._chart.stretch, self._chart.degrees
         self.labels: tuple[str, str] | None = self._chart.labels
         self.directions = self._chart.directions
