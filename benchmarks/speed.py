@@ -129,10 +129,10 @@ def paper() -> Iterator[Row]:
 
     def iteration() -> None:
         frozen = sliced.blank()
-        path.price(frozen)
+        path.evaluate(frozen)
         best = Trajectory.of(sliced, sliced.sweep(frozen, 1e-3))
         for mu in range(1, 10):
-            path.mixed(best, mu / 10).price()
+            path.mixed(best, mu / 10).evaluate()
 
     each = fastest(iteration) * 500
     search = solve("flow-2d-kl", "solver.method=mu-search", "domain.cells=14", LOOSE)

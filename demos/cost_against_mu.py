@@ -33,9 +33,9 @@ def main(small: bool, output: Path) -> dict:
         iterate = paths.Path.of(game, game.sweep(game.at_rest(), ACCURACY))
         for number in (1, 2):
             prices = game.blank()
-            before = iterate.price(prices).total
+            before = iterate.evaluate(prices).total
             response = paths.Path.of(game, game.sweep(prices, ACCURACY))
-            change = np.array([iterate.mixed(response, mu).price().total - before for mu in mus])
+            change = np.array([iterate.mixed(response, mu).evaluate().total - before for mu in mus])
             best = change.argmin()
             iterate = iterate.mixed(response, mus[best])
             panel.plot(mus, change, "o-", markevery=[best], label=f"iteration {number}")

@@ -1,1 +1,1 @@
-"""Finite elements and Fourier series, behind one protocol: sweep, prices, cost."""
+"""The HJB and Fokker–Planck equations and the cost, on finite elements or Fourier series."""

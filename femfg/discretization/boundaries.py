@@ -58,15 +58,15 @@ class BoundaryConditions:
         for rows, exits in self.exits:
             toll, (start, width) = exits.toll(times), exits.ramp(times, factor)
             if potential is None:
-                shut = np.clip(start, 0, 1)
-                states.append(ExitState(rows, exits, toll * (1 - shut), shut))
+                wall_share = np.clip(start, 0, 1)
+                states.append(ExitState(rows, exits, toll * (1 - wall_share), wall_share))
                 continue
             excess = apply(exits.excess, potential[rows])
             reach = start + (excess + toll) / width
-            shut = np.clip(reach, 0, 1)
-            charge = toll + shut * excess - width * (_area(reach) - _area(start))
-            bend = ((shut > 0) & (shut < 1)) / width
-            states.append(ExitState(rows, exits, charge, shut, bend))
+            wall_share = np.clip(reach, 0, 1)
+            charge = toll + wall_share * excess - width * (_area(reach) - _area(start))
+            share_slope = ((wall_share > 0) & (wall_share < 1)) / width
+            states.append(ExitState(rows, exits, charge, wall_share, share_slope))
         return LiftedGradient(self._space, states)
 
     def lifted(
@@ -84,7 +84,7 @@ class BoundaryConditions:
 
 
 def _area(reach: Array) -> Array:
-    """The integral of the share that is shut."""
+    """The integral of the share that acts as a wall."""
     return np.asarray(np.clip(reach, 0, 1) ** 2 / 2 + np.maximum(reach - 1, 0))
 
 
@@ -112,15 +112,15 @@ def facet_quadratures(crowd: Problem, space: Space) -> dict[str, FacetQuadrature
     return quadratures
 
 
-def _check(crowd: Problem, way: Boundary, rim: FacetQuadrature) -> None:
+def _check(crowd: Problem, way: Boundary, quadrature: FacetQuadrature) -> None:
     faults = Faults()
     for t in (crowd.start, crowd.end):
         if isinstance(way, Exit):
             with faults.at("cost"):
-                rim.sample(way.cost.values, t)
+                quadrature.sample(way.cost.values, t)
         elif isinstance(way, Inflow):
             with faults.at("flux"):
-                least = -rim.grid.largest(-rim.sample(way.flux.values, t))
+                least = -quadrature.grid.largest(-quadrature.sample(way.flux.values, t))
                 if least < 0 and not may_be_signed(crowd):
                     raise InputError(f"must not be negative, but is {least:.3g}; use an exit")
     faults.raise_any()
@@ -129,24 +129,24 @@ def _check(crowd: Problem, way: Boundary, rim: FacetQuadrature) -> None:
 class ExitState(NamedTuple):
     """The state of one crowd's exits, at each time and point.
 
-    What φ misses there is values(φ) − ``shut`` × excess(φ) + ``charge``, and the charge is paid on
-    all that crosses. ``bend`` is the derivative of ``shut`` by the excess.
+    The defect of φ's condition is values(φ) − ``wall_share`` × excess(φ) + ``charge``. All that
+    crosses pays the charge. ``share_slope`` is the derivative of the share by the excess.
     """
 
     rows: slice
     exits: Exits
     charge: Array | None = None
-    shut: Array | None = None
-    bend: Array | None = None
+    wall_share: Array | None = None
+    share_slope: Array | None = None
 
     def crossing(self, flux: Array) -> Array:
-        """Return a flux's outward part at the rims' points, times their weights."""
+        """Return a flux's outward part at the facets' points, times their weights."""
         beside = flux[:, self.rows][..., self.exits.points]
         return apply(self.exits.cross, np.concatenate(list(beside), axis=-1))
 
 
 class LiftedGradient:
-    """The gradient of φ, which is affine, and the forward equation's load, its transpose."""
+    """The gradient of φ, which is affine, and the Fokker–Planck load, its transpose."""
 
     def __init__(self, space: Space, states: list[ExitState]) -> None:
         self._space, self.states = space, states
@@ -163,10 +163,10 @@ class LiftedGradient:
     def change(self, phi: Array, *, charged: bool = False) -> Array:
         """Return the linear part of `slope`."""
         slope = self._space.gradients(phi)
-        for rows, exits, charge, shut, _ in self.states:
+        for rows, exits, charge, wall_share, _ in self.states:
             missed = apply(exits.values, phi[rows])
-            if shut is not None:
-                missed -= shut * apply(exits.excess, phi[rows])
+            if wall_share is not None:
+                missed -= wall_share * apply(exits.excess, phi[rows])
             lifted = apply(exits.lift, missed + charge if charged else missed)
             for component, part in zip(slope, np.split(lifted, len(slope), axis=-1), strict=True):
                 component[rows][..., exits.points] -= part
@@ -180,8 +180,8 @@ class LiftedGradient:
         load = self._space.load(scalar, vector)
         for state, crossing in self.crossings(vector):
             load[state.rows] -= apply(state.exits.values.T, crossing)
-            if state.shut is not None:
-                load[state.rows] += apply(state.exits.excess.T, state.shut * crossing)
+            if state.wall_share is not None:
+                load[state.rows] += apply(state.exits.excess.T, state.wall_share * crossing)
         return load
 
     def crossings(self, flux: Array | None) -> Iterator[tuple[ExitState, Array]]:

@@ -26,31 +26,33 @@ _SAME_MASS = 1e-4
 """The relative difference of two masses that quadrature explains."""
 
 
-class Placed(NamedTuple):
+class Projection(NamedTuple):
     coefficients: Array
     """The L2 projection of each population."""
     masses: Array
     peak: float
-    doubt: float
+    mass_error: float
     """About how far the masses may be off."""
 
 
-def place_all(problem: Problem, key: str, calculus: SpaceCalculus, coarse: bool) -> Placed:
+def project_all(problem: Problem, key: str, calculus: SpaceCalculus, coarse: bool) -> Projection:
     """Place the "initial" density or the "target" of every crowd. Collective."""
     most = _ROUGH_PARTS if coarse else _MOST_PARTS
     t, sign = problem.start if key == "initial" else problem.end, problem.parts[0].sign
     each = [
-        place(getattr(c, key), t, calculus.space, calculus.solver(0.0), most)
+        project(getattr(c, key), t, calculus.space, calculus.solver(0.0), most)
         for c in problem.crowds
     ]
-    coefficients, masses, peaks, doubts = zip(*each, strict=True)
-    return Placed(
-        sign * np.concatenate(coefficients), sign * np.concatenate(masses), max(peaks), max(doubts)
+    coefficients, masses, peaks, errors = zip(*each, strict=True)
+    return Projection(
+        sign * np.concatenate(coefficients), sign * np.concatenate(masses), max(peaks), max(errors)
     )
 
 
-def place(field: Field, t: float, space: Space, mass_solve: LinearSolver, most: int) -> Placed:
-    """Project a density. A rough one is integrated on cells cut in ``most`` parts. Collective."""
+def project(
+    field: Field, t: float, space: Space, mass_solve: LinearSolver, most: int
+) -> Projection:
+    """Project a density, on cells cut in up to ``most`` parts if it jumps. Collective."""
     grid = space.grid
     values = field.parts(grid, t)
     coefficients, masses = mass_solve(space.load(values)), grid.integrate(values)
@@ -61,22 +63,22 @@ def place(field: Field, t: float, space: Space, mass_solve: LinearSolver, most: 
     # A field that is zero at every point may lie between them.
     smooth = miss < _SMOOTH**2 * size or isinstance(field, Constant)
     if grid.cells is None or bound or parts < 2 or smooth:
-        return Placed(coefficients, masses, grid.largest(abs(values)), 0.0)
+        return Projection(coefficients, masses, grid.largest(abs(values)), 0.0)
     rule = _subdivided(grid.mesh.cell_type, 2 * space.basis.degree + 1, parts)
     fine = Grid.on_cells(grid.mesh, grid.comm, grid.cells, rule)
     values = field.parts(fine, t)
     closer = fine.integrate(values)
     load = space.load_on(fine, values)  # type: ignore[attr-defined]
-    doubt = (
+    mass_error = (
         abs(closer - masses).max()
         + 0.1 * np.sqrt(miss / size if size else 1) * abs(closer).sum() / parts
     )
-    return Placed(mass_solve(load), closer, grid.largest(abs(values)), float(doubt))
+    return Projection(mass_solve(load), closer, grid.largest(abs(values)), float(mass_error))
 
 
-def reachable(start: Placed, end: Placed, space: Space, mass: float, signed: bool) -> Array:
+def reachable(start: Projection, end: Projection, space: Space, mass: float, signed: bool) -> Array:
     """Return an exact target with the start's very mass, or raise if it differs. Collective."""
-    grid, allowed = space.grid, _SAME_MASS * mass + start.doubt + end.doubt
+    grid, allowed = space.grid, _SAME_MASS * mass + start.mass_error + end.mass_error
     if abs(end.masses - start.masses).max() > allowed:
         found, wanted = (", ".join(f"{m:.8g}" for m in both.masses) for both in (end, start))
         raise InputError(

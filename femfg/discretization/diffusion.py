@@ -86,13 +86,15 @@ class DiffusionOperator:
             load = factor * np.array([apply(*pair) for pair in zip(self.matrices, x, strict=True)])
         return load + self._space.form(x, mass) if mass else load
 
-    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
+    def solver(self, shift: float, inexact: bool = False) -> LinearSolver:
         """Return the inverse of M + shift K, as `Space.solver` does."""
         if self._uniform:
-            return self._space.solver(shift * self.typical, rough)
+            return self._space.solver(shift * self.typical, inexact)
         if self.plain or self.matrices is None:
-            solvers = [self._space.solver(shift * top, rough) for top in self._tops]
+            solvers = [self._space.solver(shift * top, inexact) for top in self._tops]
         else:
             space: FemSpace = self._space  # type: ignore[assignment]
-            solvers = [space.factorise(space.mass + shift * k, True, rough) for k in self.matrices]
+            solvers = [
+                space.factorise(space.mass + shift * k, True, inexact) for k in self.matrices
+            ]
         return lambda load: np.array([s(row) for s, row in zip(solvers, load, strict=True)])

@@ -4,9 +4,10 @@ The condition is weak. A gradient loses the lifting R of what its function misse
 ∇q − R(q) and ∇φ − R(φ + toll). So the flux through the boundary is that of the cell beside it, a
 layer that is too thin for the cell is left out, and the two equations stay exact adjoints.
 
-That fails where the velocity points away from an exit faster than diffusion crosses the ``depth``
-of a cell. Then no one gets there, and φ has the thin layer. So the exit *shuts* smoothly at such
-speeds. It becomes a wall that charges what the agents would pay to stay out of the layer.
+That fails if leaving costs more than staying, so that the velocity points away from an exit faster
+than diffusion crosses the ``depth`` of a cell. Then no one gets there, and φ has a boundary layer.
+So at such speeds a growing share of the exit acts as a wall: its Dirichlet condition gives way to a
+no-flux one, with a penalty of what the agents would pay to stay out of the layer.
 """
 
 from __future__ import annotations
@@ -26,27 +27,31 @@ from femfg.problem.problem import Problem
 if TYPE_CHECKING:
     from femfg.discretization.fem.facets import FacetQuadrature
 
-_HALF_SHUT = 0.5
-"""The speed, in units of D / depth, at which an exit is half shut. From about 1 on, a shut one
+_HALF_CLOSED = 0.5
+"""The speed, in units of D / depth, at which an exit is half a wall. From about 1 on, a wall
 would amplify φ, and from 2 on an open one q."""
-_FEEBLE = 1e-6
+_LEAST_MOBILITY = 1e-6
 """A control that cannot reach that speed counts as this much of a typical one."""
 
 
 class Exits:
-    """The ``rims`` of a crowd that absorb, with their points joined. Collective.
+    """The ``quadratures`` of a crowd that absorb, with their points joined. Collective.
 
     Attributes:
         points: The space's points in the cells beside them.
-        lifts: For each axis, the map from the rims' points to R at all the space's points.
-        values: The map from coefficients to the rims' points.
+        lifts: For each axis, the map from the facets' points to R at all the space's points.
+        values: The map from coefficients to the facets' points.
         excess: The same, less depth × the normal derivative. It is −depth × the lifted one.
     """
 
     def __init__(
-        self, crowd: Problem, rims: dict[str, FacetQuadrature], weights: Array, mobility: float
+        self,
+        crowd: Problem,
+        quadratures: dict[str, FacetQuadrature],
+        weights: Array,
+        mobility: float,
     ) -> None:
-        self._crowd, self.facets, each = crowd, rims, list(rims.values())
+        self._crowd, self.facets, each = crowd, quadratures, list(quadratures.values())
         self._samples = Samples(each[0].grid)
         self.lifts = [
             sparse.hstack(parts, format="csr")
@@ -55,31 +60,35 @@ class Exits:
         self.points = np.flatnonzero(np.diff(self.lifts[0].indptr))
         self.lift = sparse.vstack([lift[self.points] for lift in self.lifts], format="csr")
         self.cross = sparse.csr_array(self.lift.T * np.tile(weights[self.points], len(self.lifts)))
-        self.values = sparse.vstack([rim.table for rim in each], format="csr")
+        self.values = sparse.vstack([quadrature.table for quadrature in each], format="csr")
         self.excess = self.values - sparse.vstack([r.depth @ r.slopes for r in each], format="csr")
-        ends = np.cumsum([0, *(len(rim.weights) for rim in each)])
+        ends = np.cumsum([0, *(len(quadrature.weights) for quadrature in each)])
         self.names = {
-            name: slice(*ends[n : n + 2]) for name, n in zip(rims, range(len(each)), strict=True)
+            name: slice(*ends[n : n + 2])
+            for name, n in zip(quadratures, range(len(each)), strict=True)
         }
-        ways = [crowd.boundaries[name] for name in rims]
+        ways = [crowd.boundaries[name] for name in quadratures]
         self._tolls = [way.cost if isinstance(way, Exit) else None for way in ways]
-        self._shuts = np.repeat([toll is not None for toll in self._tolls], np.diff(ends))
+        self._may_close = np.repeat([toll is not None for toll in self._tolls], np.diff(ends))
         self.has_tolls = any(toll is not None for toll in self._tolls)
         """Whether any is an exit of agents, and not a free-slip wall."""
 
-        depth = np.concatenate([rim.depth.sum(axis=1) for rim in each])
+        depth = np.concatenate([quadrature.depth.sum(axis=1) for quadrature in each])
         control = crowd.control
-        self._speed = _HALF_SHUT * self._at_start(crowd.diffusion) / depth
+        self._speed = _HALF_CLOSED * self._at_start(crowd.diffusion) / depth
         local = mobility if isinstance(control.mobility, Reactive) else control.mobility
         able = control.is_velocity & (self._speed < (control.limit or np.inf))
-        m = np.maximum(able * self._at_start(local), _FEEBLE * mobility)
+        m = np.maximum(able * self._at_start(local), _LEAST_MOBILITY * mobility)
         self._width = control.typical_slope(self._speed, m, each[0].grid.dim) * depth
 
     def _at_start(self, field: Field | float) -> Array | float:
         if not isinstance(field, Field):
             return field
         return np.concatenate(
-            [rim.sample(field.values, self._crowd.start) for rim in self.facets.values()]
+            [
+                quadrature.sample(field.values, self._crowd.start)
+                for quadrature in self.facets.values()
+            ]
         )
 
     def toll(self, times: Array) -> Array:
@@ -91,14 +100,16 @@ class Exits:
 
         return self._samples("toll", all(f.steady for f in self._tolls if f), times, at)
 
-    def ramp(self, times: Array, ease: float) -> tuple[Array, Array]:
-        """Return a and w. The exit is shut by the share a + (excess + toll) / w, within 0 and 1."""
+    def ramp(self, times: Array, factor: float) -> tuple[Array, Array]:
+        """Return a and w. The share a + (excess + toll) / w, within 0 and 1, acts as a wall."""
         drift, outward = self._crowd.flow.drift or (), np.zeros((1, 1))
         if drift and not any(isinstance(component, Reactive) for component in drift):
 
             def at(t: float) -> Array:
-                return np.concatenate([rim.outward(drift, t) for rim in self.facets.values()])
+                return np.concatenate(
+                    [quadrature.outward(drift, t) for quadrature in self.facets.values()]
+                )
 
             outward = self._samples("drift", all(field.steady for field in drift), times, at)
-        start = np.where(self._shuts, -0.5 - outward / (ease * self._speed), -np.inf)
-        return start, self._width * ease ** (self._crowd.control.exponent - 1)
+        start = np.where(self._may_close, -0.5 - outward / (factor * self._speed), -np.inf)
+        return start, self._width * factor ** (self._crowd.control.exponent - 1)

@@ -13,16 +13,16 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization import densities, units
-from femfg.discretization.data_error.time_profiles import courses
+from femfg.discretization.data_error.time_profiles import time_profiles
 from femfg.discretization.interface import Cost, Frozen, Response, Stage
 from femfg.discretization.model.quantities import DENSITY, LIFTING, SHARES
 from femfg.discretization.model.structure import Structure
 from femfg.discretization.operators import FokkerPlanckOperator, HJBOperator
 from femfg.discretization.semidiscrete import Policy, Semidiscrete
-from femfg.discretization.space import AT_ONCE
+from femfg.discretization.space import BLOCK_SIZE
+from femfg.discretization.stepping.grading import choose_time_grid
 from femfg.discretization.stepping.imex import ImexStepper
-from femfg.discretization.stepping.midpoint import Law, MidpointStepper
-from femfg.discretization.stepping.roughness import choose_time_grid
+from femfg.discretization.stepping.midpoint import MidpointStepper, StepOperator
 from femfg.problem.costs import Exact
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
@@ -69,8 +69,8 @@ class Game(Semidiscrete):
         self.fully_actuated = structure.fully_actuated and not self.depends_on_density
         """Whether the control can make up for any error of a frozen flow."""
 
-        self.courses = courses(problem, settings.steps)
-        self.time = choose_time_grid(self, self.courses)
+        self.time_profiles = time_profiles(problem, settings.steps)
+        self.time = choose_time_grid(self, self.time_profiles)
         self.decoupled = structure.linear_costs and not (
             self.coupled or self.depends_on_density or self.exact or self.time.steady
         )
@@ -80,14 +80,14 @@ class Game(Semidiscrete):
         units.check_controls(self, self.time)
         self.exact_target = None
         if self.exact:
-            end = densities.place_all(problem, "target", self.calculus, coarse)
+            end = densities.project_all(problem, "target", self.calculus, coarse)
             self.exact_target = densities.reachable(
                 self.start, end, self.space, self.mass, self.signed
             )
 
         points, steps = max(self.grid.comm.allgather(len(self.grid.weights))), self.time.steps
         batch = max(1, _BATCH_POINTS // points)
-        span = max(batch, min(AT_ONCE, _SPAN_POINTS // points))
+        span = max(batch, min(BLOCK_SIZE, _SPAN_POINTS // points))
         self.batches = [slice(n, min(n + batch, steps)) for n in range(0, steps, batch)]
         self.spans = [slice(n, min(n + span, steps)) for n in range(0, steps, span)]
         """Longer runs of steps, whose linear solves are made together."""
@@ -211,38 +211,46 @@ class Game(Semidiscrete):
         return lambda steps: Policy(control=np.stack([control(t) for t in times[steps]], axis=2))
 
     def stepwise(
-        self, operator: Callable[[Semidiscrete, Batch], Law], batch: Callable[[slice], Batch]
-    ) -> Callable[[slice], Law]:
+        self,
+        operator: Callable[[Semidiscrete, Batch], StepOperator],
+        batch: Callable[[slice], Batch],
+    ) -> Callable[[slice], StepOperator]:
         """Return the operator of each step. Its fixed data are computed batch by batch."""
         whole, length = lru_cache(1)(lambda n: batch(self.batches[n])), self.batches[0].stop
         return lambda now: operator(self, whole(now.start // length).step(now.start % length))
 
     def backward(
-        self, coupling: Frozen, law: Callable[[slice], Law], accuracy: float, guess: Array | None
+        self,
+        coupling: Frozen,
+        operator: Callable[[slice], StepOperator],
+        accuracy: float,
+        guess: Array | None,
     ) -> Array:
         """Return φ under a frozen coupling."""
         tolerance = 2 * self.value_scale * accuracy
         with np.errstate(all="ignore"):
             return self.stepper.backward(
-                -coupling.terminal, law, coupling.running, tolerance, guess
+                -coupling.terminal, operator, coupling.running, tolerance, guess
             )
 
     def solve_hjb(self, frozen: Frozen, accuracy: float, guess: Array | None) -> Array:
         """Return φ of the agents who do their best against frozen mean fields."""
-        law = self.stepwise(HJBOperator, partial(self.frozen_batch, frozen))
-        return self.backward(frozen, law, accuracy, guess)
+        operator = self.stepwise(HJBOperator, partial(self.frozen_batch, frozen))
+        return self.backward(frozen, operator, accuracy, guess)
 
     def solve_fokker_planck(
         self, schedule: PolicySchedule, accuracy: float, guess: Array | None = None
     ) -> Array:
         """Return the density that a policy moves."""
-        law = self.stepwise(FokkerPlanckOperator, lambda s: self.batch(None, s, schedule(s)))
+        operator = self.stepwise(FokkerPlanckOperator, lambda s: self.batch(None, s, schedule(s)))
         # Above this density the accuracy is a relative one.
         resolved = (
             30 * self.epsilon if self.logarithmic else (1e-3 if self.exact else 0.03) * self.peak
         )
         with np.errstate(all="ignore"):
-            return self.stepper.forward(self.initial, law, accuracy, guess, (self.mass, resolved))
+            return self.stepper.forward(
+                self.initial, operator, accuracy, guess, (self.mass, resolved)
+            )
 
     def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
         """Return the best response: solve backward for φ, then forward for q."""
@@ -329,7 +337,7 @@ class Game(Semidiscrete):
         tolls = np.zeros(control.shape)
         if self.boundaries.exits:
             for state, crossing in batch[LIFTING].crossings(self.equations.flux(batch)):
-                toll = state.exits.toll(batch.times) * (1 - state.shut)
+                toll = state.exits.toll(batch.times) * (1 - state.wall_share)
                 population = self.model.rows.index(state.rows)
                 tolls[population] = (crossing * toll).sum(axis=(0, 2))
                 control[population] += (crossing * (state.charge - toll)).sum(axis=(0, 2))

@@ -90,7 +90,7 @@ class Scales(NamedTuple):
     """Speed × node spacing / 2D, where the mass is."""
     running_gain: float
     terminal_gain: float
-    """The factors by which a sweep amplifies an error in the prices."""
+    """The factors by which a sweep amplifies an error in the coupling."""
 
 
 class Frozen:
@@ -151,6 +151,6 @@ class Assessment:
     negative: float
     """The largest share of the mass that is negative at any one time."""
     change: Frozen
-    """The response's own flow and prices, less the frozen ones."""
+    """The response's own flow and coupling, less the frozen ones."""
     weights: Frozen
     """Factors on ``change``, whose squares then add up over the ranks to a norm of it."""

@@ -28,17 +28,17 @@ class Path:
 
     @classmethod
     def of(cls, game: Game, response: Response) -> Path:
-        drive, flow = game.policy(response), game.flow_states(response.density)
+        schedule, flow = game.policy(response), game.flow_states(response.density)
 
         def velocity(steps: slice) -> Array:
             batch = game.batch(
-                game.time.density(response.density, steps), steps, drive(steps), flow
+                game.time.density(response.density, steps), steps, schedule(steps), flow
             )
             return game.equations.speed(batch)
 
         return cls(game, response.density, _collect(game, velocity), flow)
 
-    def price(self, out: Frozen | None = None) -> Cost:
+    def evaluate(self, out: Frozen | None = None) -> Cost:
         def policy(steps: slice) -> Policy:
             return Policy(velocity=self.velocity[:, :, steps])
 

@@ -94,8 +94,8 @@ class ReducedFunctional:
             return game.batch(time.density(density, steps), steps, policy(steps), flow)
 
         accuracy *= min(1.0, game.action(cost) / (game.value_scale * game.mass))
-        law = game.stepwise(partial(PolicyEvaluation, coupled=True), batch_of)
-        response.value = game.backward(response.frozen, law, accuracy, response.value)
+        operator = game.stepwise(partial(PolicyEvaluation, coupled=True), batch_of)
+        response.value = game.backward(response.frozen, operator, accuracy, response.value)
         potential = self.potential_of(response)
         gap = potential - time.value(response.value)
         load, sums = np.empty(gap.shape), np.zeros(2)
@@ -116,6 +116,8 @@ class ReducedFunctional:
             return 0.0
         gap = batch[CHANGE]
         load, flux = np.zeros(gap.shape), self._game.equations.flux(batch)
-        for (rows, exits, *_, bend), crossing in batch[LIFTING].crossings(flux):
-            load[rows] = apply(exits.excess.T, crossing * bend * apply(exits.excess, gap[rows]))
+        for (rows, exits, *_, share_slope), crossing in batch[LIFTING].crossings(flux):
+            load[rows] = apply(
+                exits.excess.T, crossing * share_slope * apply(exits.excess, gap[rows])
+            )
         return load

@@ -4,12 +4,12 @@ With S = D + control cost / mass, and δ for a response's own data less the froz
 
     mismatch² = [T ∫∫ q δP² + ∫ q δG′²] / (2 D S mass) + ∫∫ q |δu|² / (S mass).
 
-A price error δ moves log q by at most δ / 2D. Where a convex cost pushes back with a gain g, the
+An error δ in P moves log q by at most δ / 2D. Where a convex cost pushes back with a gain g, the
 optimum is only 1 / (1 + g) of that away, and the *residual* divides each point's share by 1 + g.
 So residual² bounds the relative error of the cost, and the residual that of the control.
 
-In general D is the game's temperature, and q has its floor added. A frozen density counts by the
-change that it makes in the Hamiltonian, like a price.
+In general D is the game's `value_scale`, and q has its floor added. A frozen density counts by the
+change that it makes in the Hamiltonian, like an error in P.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, SweepFailed
 from femfg.discretization.model.model import When
 from femfg.discretization.model.quantities import DENSITY_VALUES
-from femfg.discretization.space import AT_ONCE
+from femfg.discretization.space import BLOCK_SIZE
 
 _EXACT_MARGIN = 30
 """A missed constraint changes the cost at first order, so it is held this much tighter."""
@@ -62,10 +62,10 @@ def _compare(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessm
 
     size = _square(game, frozen, running, final)
     action = game.action(cost) / game.mass
-    # Weak prices are measured against themselves, or a zero control would pass for converged.
+    # A weak coupling is measured against itself, or a zero control would pass for converged.
     scale = min(2 * d * action, max(size, (1e-6 * d) ** 2) * 100)
     square = _square(game, change, running, final) / scale
-    credited = _credited(game, response, change, running, final) / scale
+    credited = _square_over_gain(game, response, change, running, final) / scale
     if game.logarithmic or game.exact:
         # A logarithm is as stiff in the tails as anywhere, so the mixing must see them.
         tail = (
@@ -82,21 +82,25 @@ def _compare(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessm
     weights.terminal[:] = np.sqrt(final / (2 * d * action))
     drift = 0.0
     if game.coupled:
-        drift = _drift(game, response, change) / (action * game.mass * game.reference_mobility)
+        drift = _velocity_change(game, response, change) / (
+            action * game.mass * game.reference_mobility
+        )
         volumes = (
             game.space.lumped if game.model.points[0].streams else np.tile(grid.weights, grid.dim)
         )
-        _weigh(game, change.flow, volumes, drift, weights.flow)
+        _set_weights(game, change.flow, volumes, drift, weights.flow)
     if game.depends_on_density:
-        crowding = _crowding(game, response) * time.duration / (2 * d * action * game.mass)
-        _weigh(game, change.density, game.space.lumped, crowding, weights.density)
-        drift += crowding
+        mean_field = (
+            _hamiltonian_change(game, response) * time.duration / (2 * d * action * game.mass)
+        )
+        _set_weights(game, change.density, game.space.lumped, mean_field, weights.density)
+        drift += mean_field
     square, credited = square + drift, credited + drift
     mismatch, residual = np.sqrt([square, credited]).tolist()
     if game.exact_target is not None:
         miss = game.space.values(response.density[:, -1] - game.exact_target)
-        worth = grid.integrate(miss * game.space.values(frozen.terminal)).sum()
-        residual = max(residual, _EXACT_MARGIN * abs(float(worth)) / (action * game.mass))
+        tested = grid.integrate(miss * game.space.values(frozen.terminal)).sum()
+        residual = max(residual, _EXACT_MARGIN * abs(float(tested)) / (action * game.mass))
     negative = negative_share(game, response.density)
     return Assessment(cost, residual, max(residual, mismatch), negative, change, weights)
 
@@ -104,13 +108,13 @@ def _compare(game: Game, response: Response, own: Frozen, cost: Cost) -> Assessm
 def negative_share(game: Game, density: Array, first: int = 0) -> float:
     """Return the largest share of the mass whose control has a negative cost, from a level on."""
     if game.is_velocity or not game.signed:
-        starts = range(first, density.shape[1], AT_ONCE)
-        below = [np.minimum(density[:, n : n + AT_ONCE], 0) @ game.space.lumped for n in starts]
+        starts = range(first, density.shape[1], BLOCK_SIZE)
+        below = [np.minimum(density[:, n : n + BLOCK_SIZE], 0) @ game.space.lumped for n in starts]
         return float(-game.grid.sum(np.hstack(below)).sum(axis=0).min()) / game.mass
     return 0.0
 
 
-def _weigh(game: Game, change: Array, volumes: Array, square: float, out: Array) -> None:
+def _set_weights(game: Game, change: Array, volumes: Array, square: float, out: Array) -> None:
     """Find the uniform weights that give a change this square."""
     widths = game.time.widths
     plain = game.grid.sum(
@@ -133,7 +137,7 @@ def _square(game: Game, data: Frozen, running: Array, final: Array) -> float:
     return float(game.grid.sum(local + (final * data.terminal**2).sum()))
 
 
-def _credited(
+def _square_over_gain(
     game: Game, response: Response, change: Frozen, running: Array, final: Array
 ) -> float:
     """The same square, each point's share divided by 1 + the gain of its own convex costs."""
@@ -152,7 +156,7 @@ def _credited(
 def _match_constants(
     game: Game, response: Response, change: Frozen, running: Array, final: Array
 ) -> None:
-    """Move the constants in ``change`` into the frozen prices and φ. No control depends on them."""
+    """Move the constants in ``change`` into the frozen P and φ. No control depends on them."""
     one = game.space.assemble(game.volumes) / game.lumped
     sums = [np.einsum("kni,kni,i->kn", running, change.running, one), running @ one**2]
     ends = [(final * change.terminal).sum(axis=1), final.sum(axis=1)]
@@ -168,7 +172,7 @@ def _match_constants(
     response.value -= np.cumsum(paid[:, ::-1], axis=1)[:, ::-1, None]
 
 
-def _drift(game: Game, response: Response, change: Frozen) -> float:
+def _velocity_change(game: Game, response: Response, change: Frozen) -> float:
     """Return ∫∫ |q| |δu|²."""
     total = 0.0
     for steps, batch in game.batches_of(response.density, flow=change.flow):
@@ -177,7 +181,7 @@ def _drift(game: Game, response: Response, change: Frozen) -> float:
     return float(game.grid.sum(total))
 
 
-def _crowding(game: Game, response: Response) -> float:
+def _hamiltonian_change(game: Game, response: Response) -> float:
     """Return ∫∫ |q| δH², where δH comes from taking a response's own density for the frozen one."""
     total, policy, frozen = 0.0, game.policy(response), response.frozen
     for steps, own in game.batches_of(response.density, policy, frozen.flow):

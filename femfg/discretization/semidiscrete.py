@@ -26,7 +26,7 @@ from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 from femfg.symbolic.batch import Batch, Quantity
 
-_LOOKS = 5
+_SAMPLES = 5
 """The times at which a D that changes is sampled for its greatest value."""
 
 
@@ -73,7 +73,7 @@ class Semidiscrete:
         self.mass_solve = self.calculus.solver(0.0)
         self.volumes = space.load(np.ones(len(grid.weights)))
         self.lumped = space.assemble(space.lumped)
-        self.start = densities.place_all(problem, "initial", self.calculus, coarse)
+        self.start = densities.project_all(problem, "initial", self.calculus, coarse)
         self.initial = self.start.coefficients
         self.masses = self.start.masses
         self.peak = self.start.peak or 1.0
@@ -91,7 +91,7 @@ class Semidiscrete:
         self.mobilities = self._typical_mobilities()
         for arguments in zip(problem.crowds, self.model.rows, facets, self.mobilities, strict=True):
             self.boundaries.add(*arguments)
-        times = np.linspace(problem.start, problem.end, _LOOKS)
+        times = np.linspace(problem.start, problem.end, _SAMPLES)
         batch = self.batch_at(self.initial[:, None], times).replace(DIFFUSION_FACTOR, parameter(1))
         profiles = self.equations.diffusivity(batch).max(axis=1)
         plain = self.equations.plain_diffusion and not self.boundaries.exits

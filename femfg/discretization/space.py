@@ -14,7 +14,7 @@ from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis
 from femfg.problem.grid import Grid
 
-AT_ONCE = 8
+BLOCK_SIZE = 8
 """So many loads cost a direct solver little more than two, as it reads its factor once for all."""
 
 
@@ -46,8 +46,8 @@ class Space(Protocol):
     """At each of the grid's points, the distance between nodes along each axis of its cell."""
     stiffest: float
     """An estimate of the largest eigenvalue of −Δ, or infinity if a solver costs nothing."""
-    laborious: bool
-    """Whether solvers cost so much that time steps do better with few, and with rough ones."""
+    inexact_solves: bool
+    """Whether solvers cost so much that time steps do better with few, and with inexact ones."""
 
     def values(self, coefficients: Array) -> Array: ...
 
@@ -62,10 +62,10 @@ class Space(Protocol):
     def assemble(self, load: Array) -> Array:
         """Add the ranks' parts up at shared nodes. Collective."""
 
-    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
+    def solver(self, shift: float, inexact: bool = False) -> LinearSolver:
         """Return the inverse of M + shift K, mass and stiffness. Collective.
 
-        A ``rough`` one finds most of each solution, and all of its mass.
+        An ``inexact`` one finds most of each solution, and all of its mass.
         """
 
     def stream_solver(self, radius: float | None) -> StreamSolver:

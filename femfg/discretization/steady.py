@@ -1,6 +1,6 @@
 """What a steady state adds to the equations, where a population can neither leave nor die.
 
-There the forward equation holds for any mass, and with no discount the backward one needs the
+There the Fokker–Planck equation holds for any mass, and with no discount the HJB one needs the
 unknown ∂φ/∂t. So the first gains κ × (the mean of q less that of the first guess), which its sum
 forces to zero. The second gains κ × the mean of φ, which thereby is −∂φ/∂t. κ is 1 / duration.
 """
@@ -19,7 +19,7 @@ _BALANCED = 1e-4
 """The net share of a source that quadrature explains."""
 
 
-class Sealed(NamedTuple):
+class ClosedComponent(NamedTuple):
     """A population on a piece of the mesh that it cannot leave."""
 
     row: int
@@ -35,12 +35,12 @@ class Sealed(NamedTuple):
         return float(game.grid.sum(coefficients[self.row] @ self.volumes)) / self.area
 
 
-def sealed(game: Game) -> list[Sealed]:
+def closed_components(game: Game) -> list[ClosedComponent]:
     """Return them for a steady game, or raise if one is fed. Collective."""
-    return game.once("sealed", lambda: _sealed(game)) if game.time.steady else []
+    return game.once("sealed", lambda: _closed_components(game)) if game.time.steady else []
 
 
-def _sealed(game: Game) -> list[Sealed]:
+def _closed_components(game: Game) -> list[ClosedComponent]:
     space, grid = game.space, game.grid
     if grid.cells is None or grid.reference is None:
         return []
@@ -62,14 +62,16 @@ def _sealed(game: Game) -> list[Sealed]:
                     "no way out, so there is no steady state. Add an exit or a decay"
                 )
             found.append(
-                Sealed(row, nodes, volumes, float(grid.sum(volumes.sum())), not crowd.discount)
+                ClosedComponent(
+                    row, nodes, volumes, float(grid.sum(volumes.sum())), not crowd.discount
+                )
             )
     return found
 
 
 def close(game: Game, state: Array, residual: Array) -> None:
     """Add the two terms to a residual of `coupled.equations`. Collective."""
-    for place in sealed(game):
+    for place in closed_components(game):
         load = place.volumes / game.time.duration
         residual[0, place.row, 1] += place.mean(game, state[0, :, 1] - game.initial) * load
         if place.ergodic:
@@ -82,7 +84,7 @@ def centred(game: Game, value: Array) -> tuple[Array, dict[int, float]]:
     On several pieces that is the mean over the agents.
     """
     value, sums = value.copy(), dict[int, Array]()
-    for place in (place for place in sealed(game) if place.ergodic):
+    for place in (place for place in closed_components(game) if place.ergodic):
         mean, mass = place.mean(game, value[:, 0]), place.area * abs(place.mean(game, game.initial))
         value[place.row, 0] -= mean * place.nodes
         weighed = np.array([-mean / game.time.duration, 1.0]) * (mass + 1e-12 * game.mass)

@@ -9,7 +9,7 @@ import numpy as np
 
 from femfg.discretization import residual, steady
 from femfg.discretization.analysis.findings import Finding
-from femfg.discretization.analysis.health import examine, smoothing_bias
+from femfg.discretization.analysis.health import check_health, smoothing_bias
 from femfg.discretization.coupled.equations import Residual as Residual
 from femfg.discretization.coupled.size import linear_method
 from femfg.discretization.coupled.system import CoupledSystem
@@ -62,7 +62,7 @@ class System:
         problem, time = game.problem, game.time
         if problem.signs.mixed and game.is_velocity:
             raise InputError(f"control: the usual one moves a field of one sign. {BOTH_SIGNS}")
-        steady.sealed(game)  # It refuses a game that can have no steady state.
+        steady.closed_components(game)  # It refuses a game that can have no steady state.
         self._game = game
         self.settings = game.settings
         if game.selfish or time.steady:
@@ -127,7 +127,7 @@ class System:
     def findings(self, response: Response, cost: Cost) -> list[Finding]:
         """Return what the health checks say of an iterate."""
         policy = self._game.policy(response)
-        return examine(self._game, response.density, policy, cost.scale, final=False).findings
+        return check_health(self._game, response.density, policy, cost.scale, final=False).findings
 
 
 class BestResponses:

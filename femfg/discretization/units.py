@@ -11,7 +11,7 @@ from femfg.discretization.stepping.timegrid import TimeGrid
 from femfg.errors import InputError
 from femfg.problem.terms import dot
 
-_LOOKS = 9
+_SAMPLES = 9
 """The times at which a source or an inflow is sampled."""
 _CONSISTENT = 1e-6
 """The relative error to which a user's control must agree with its own cost."""
@@ -26,7 +26,7 @@ def amounts(game: Semidiscrete, time: TimeGrid) -> tuple[float, float]:
         sizes = abs(np.array([f.sample(grid, t) for f in fields for t in time.times[[0, -1]]]))
         mass, peak = float(grid.integrate(sizes).max()), grid.largest(sizes)
     if not problem.closed and not (time.steady and mass > 0):
-        times = time.middles[:: max(1, time.steps // _LOOKS)]
+        times = time.middles[:: max(1, time.steps // _SAMPLES)]
         empty = np.zeros((len(game.initial), len(times), game.space.size))
         births = game.equations.births(game.batch_at(empty, times))
         rate = sum(

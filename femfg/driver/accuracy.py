@@ -16,7 +16,7 @@ from femfg.problem.domain import Mesh
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
-_ROUNDS, _BLIND_ROUNDS = 30, 7
+_ROUNDS, _UNIFORM_ROUNDS = 30, 7
 """The most refinements, and the most with no estimate to guide them. A corner may need twenty."""
 _SPACE, _TIME, _SMOOTHING, _ITERATION = 0.4, 0.4, 0.15, 0.3
 """The share of the accuracy at which each part of the error aims."""
@@ -52,10 +52,10 @@ def refine_to(accuracy: float, first: Solution, solve: Solve, advance: Solve) ->
             return solution
         blind += found is None or found.cells is None
         reason = f"it was not met in {rounds} rounds of refinement"
-        if rounds == _ROUNDS or blind > _BLIND_ROUNDS:
+        if rounds == _ROUNDS or blind > _UNIFORM_ROUNDS:
             break
         try:
-            finer = _blindly(solution) if found is None else _refined(solution, found, accuracy)
+            finer = _uniformly(solution) if found is None else _refined(solution, found, accuracy)
             solution = advance(*finer, solution if solution.converged else None)
         except InputError as refusal:
             reason = str(refusal)
@@ -71,7 +71,7 @@ def _unseen(solution: Solution) -> float:
     return float(solution.summary["health"].get("unseen_data", 0.0))
 
 
-def _blindly(solution: Solution) -> tuple[Problem, Settings]:
+def _uniformly(solution: Solution) -> tuple[Problem, Settings]:
     problem = solution.problem
     assert problem is not None
     if not solution.converged and set(solution.warnings) <= set(problem.domain.data.warnings).union(
@@ -134,7 +134,7 @@ def _smaller_cells(mesh: MeshData, found: Estimate, over: float) -> MeshData | N
     if (
         found.cells is None
         or mesh.is_surface
-        or (mesh.cell_type == "quadrilateral" and not found.rough)
+        or (mesh.cell_type == "quadrilateral" and not found.nonsmooth)
     ):
         return None
     falling = np.sort(found.cells)[::-1]

@@ -12,7 +12,7 @@ from femfg.problem.problem import Problem
 logger = logging.getLogger(__name__)
 
 
-def rival(problem: Problem) -> Problem:
+def with_other_players(problem: Problem) -> Problem:
     """Return the same game with the other kind of players."""
     players = "cooperative" if problem.players == "selfish" else "selfish"
     tables = {name: {**own, "players": players} for name, own in problem.populations.items()}
@@ -28,7 +28,7 @@ def add_anarchy(solution: Solution, solve: Solve) -> None:
     If the other game does not converge, the status says so.
     """
     assert solution.problem is not None
-    problem, summary = rival(solution.problem), solution.summary
+    problem, summary = with_other_players(solution.problem), solution.summary
     logger.info("solving for %s players", problem.players)
     method = solution.settings.method if solution.settings.method == "newton" else "auto"
     settings = solution.settings.replace(method=method, mu=None, mu_grid=None, first_guess="free")

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from femfg.discretization.analysis.notes import notes
+from femfg.discretization.analysis.model_warnings import model_warnings
 from femfg.discretization.game import Game
 from femfg.discretization.system import System
 from femfg.driver.solution import Solution
@@ -28,8 +28,8 @@ _PECLET = 5.0
 _SHARE, _MOST_SWEEPS = 0.7, 300
 """A start is solved to this share of the tolerance, and the change of grid adds the rest."""
 _TOLERANCE, _SHORT_TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 3e-3, 0.05
-"""But it need not be closer than the next grid, more steps or the next diffusion will move it. A
-fast flow magnifies that, and so does an exit, so their starts are always rough."""
+"""A coarse level is not solved more accurately than its difference from the next level. A
+fast flow magnifies that, and so does an exit, so their starts are always solved loosely."""
 
 
 def shown(poll: Callable[[], None]) -> Observer:
@@ -52,15 +52,18 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     size = game.space.dofs * (0.05 if game.problem.steady else 1)
     if (size := size / _WORTHWHILE.get(method, math.inf)) < 1:
         return None, 1.0
-    ease = max(1.0, 2 * system.scales.peclet / _PECLET)
-    roughly = ease > 1 or method == "descent" or not game.closed
+    factor = max(1.0, 2 * system.scales.peclet / _PECLET)
+    loosely = factor > 1 or method == "descent" or not game.closed
     # Where the space is resolved, a start with all the steps is right at once. So only the coarsest
     # grid, which takes most of the sweeps, has fewer.
     coarsest = size < 2**game.grid.mesh.cell_dim
-    shorter = roughly or method != "anderson" or coarsest
+    shorter = loosely or method != "anderson" or coarsest
     try:
         coarse = Game(
-            *_coarser(game, roughly, shorter), game.comm, ease * game.diffusion_factor, coarse=True
+            *_coarser(game, loosely, shorter),
+            game.comm,
+            factor * game.diffusion_factor,
+            coarse=True,
         )
     except InputError:
         # There is no coarser mesh, or it loses a small feature of the data.
@@ -73,21 +76,21 @@ def coarse_start(game: Game, observer: Observer) -> tuple[Solution | None, float
     # If mixing fails on so small a grid, dearer methods would take longer than the game itself.
     methods = [method] if coarsest and method == "anderson" else None
     solution = run_sweeps(
-        coarse, start, ease=easier, observer=observer, methods=methods, coarser=True
+        coarse, start, factor=easier, observer=observer, methods=methods, coarser=True
     )
-    # Mixing starts from the prices, which are noise where a mesh is at all too coarse.
-    noisy = method == "anderson" and set(solution.warnings) - set(notes(game))
+    # Mixing starts from the coupling, which is noise where a mesh is at all too coarse.
+    noisy = method == "anderson" and set(solution.warnings) - set(model_warnings(game))
     logger.info("going on with %d unknowns and %d steps", game.space.dofs, game.time.steps)
-    return (None, 1.0) if noisy or not solution.converged else (solution, ease)
+    return (None, 1.0) if noisy or not solution.converged else (solution, factor)
 
 
-def _coarser(game: Game, roughly: bool, shorter: bool) -> tuple[Problem, Settings]:
+def _coarser(game: Game, loosely: bool, shorter: bool) -> tuple[Problem, Settings]:
     settings, domain = game.settings, game.problem.domain
     close = _SHORT_TOLERANCE if shorter else _TOLERANCE
     settings = settings.replace(
         **game.time.ends,
         steps=max(settings.steps // (1 + shorter), min(settings.steps, _FEWEST_STEPS)),
-        tolerance=max(_SHARE * settings.tolerance, _ROUGH_TOLERANCE if roughly else close),
+        tolerance=max(_SHARE * settings.tolerance, _ROUGH_TOLERANCE if loosely else close),
         max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
     )
     if domain.refine:

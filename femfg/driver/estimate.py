@@ -11,9 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
-from femfg.discretization.analysis import dual_weighted_residual as weighing
+from femfg.discretization.analysis import dual_weighted_residual
 from femfg.discretization.coupled.equations import Residual, residual_at
-from femfg.discretization.data_error.quadrature_error import Sight
+from femfg.discretization.data_error.quadrature_error import DataError
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Stage, SweepFailed
 from femfg.driver import indicators
@@ -30,15 +30,15 @@ from femfg.result.capture import restore_state
 logger = logging.getLogger(__name__)
 _ROUGH_ORDER = 2
 """The order in space at jumps, corners and the ends of doors. The true one is 1 or more."""
-_DOUBT, _NEGLIGIBLE = 0.5, 1e-9
-"""The weighted residuals are believed up to a doubt of this share of the error, or of the scale."""
+_REMAINDER, _NEGLIGIBLE = 0.5, 1e-9
+"""The weighted residuals are believed up to a remainder of this share of the error or the scale."""
 
 _LARGE = 0.01
 """An error over this share of the scale is beyond their linear correction."""
-_FAINT, _SEEN = 1e-3, 0.03
-"""The worth of unseen data is only of first order. So the finer mesh closes in on them, until it
+_NEGLIGIBLE_DATA, _SEEN = 1e-3, 0.03
+"""The effect of unresolved data is known only to first order. So the mesh is refined until it
 misses under this share of the scale, or of what it missed at first."""
-_CLOSER, _CROWDED, _SPARE_CELLS = 8, 2, 100
+_CLOSER, _MOST_CELLS, _SPARE_CELLS = 8, 2, 100
 """That takes at most so many halvings, and so many times the cells plus these."""
 
 type Solve = Callable[[Problem, Settings, Solution | None], Solution]
@@ -57,7 +57,7 @@ class Estimate(NamedTuple):
     steps: Array | None
     unseen: dict[str, float]
     """What the grids in "space" and in "time" miss of the data."""
-    rough: bool
+    nonsmooth: bool
     """Whether the solution may be singular somewhere."""
 
 
@@ -68,32 +68,34 @@ class _Finer:
         logger.info("estimating the error in %s", axis)
         require_memory(problem, settings, solution.record.comm)
         self._solution, self._axis, self.resolved = solution, axis, False
-        game, state, sight = _examined(solution, problem, settings, [axis])
-        self.rough, first = sight.rough, sight.size(axis)
-        most = _CROWDED * problem.domain.cell_count + _SPARE_CELLS
+        game, state, data_error = _examined(solution, problem, settings, [axis])
+        self.nonsmooth, first = data_error.nonsmooth, data_error.size(axis)
+        most = _MOST_CELLS * problem.domain.cell_count + _SPARE_CELLS
         usual = settings.backend == "fem" and "duality_gap" not in solution.summary
         for _ in range(_CLOSER if usual and axis == "space" else 0):
-            mesh, missed = game.grid.mesh, abs(sight.total(axis))
-            seen = sight.size(axis) < max(_FAINT * solution.cost.scale, _SEEN * first)
+            mesh, missed = game.grid.mesh, abs(data_error.total(axis))
+            seen = data_error.size(axis) < max(
+                _NEGLIGIBLE_DATA * solution.cost.scale, _SEEN * first
+            )
             if seen or mesh.is_surface or mesh.cell_type == "quadrilateral":
                 break
             mesh = refine_cells(mesh, missed > _SEEN * missed.max())[0]
             if len(mesh.cells) > most:
                 break
             problem = problem.replace(domain=Mesh(mesh, comm=game.comm))
-            game, state, sight = _examined(solution, problem, settings, [axis])
-        self.unseen = float(sight.total(axis).sum())
-        self._grids, self.cost, self.doubt = (problem, settings), solution.cost.total, math.inf
+            game, state, data_error = _examined(solution, problem, settings, [axis])
+        self.unseen = float(data_error.total(axis).sum())
+        self._grids, self.cost, self.remainder = (problem, settings), solution.cost.total, math.inf
         self.shares: Array | None = None
         if usual:
-            self._weigh(game, state)
+            self._from_residuals(game, state)
 
-    def _weigh(self, game: Game, state: Array) -> None:
-        if not weighing.suits(game):
+    def _from_residuals(self, game: Game, state: Array) -> None:
+        if not dual_weighted_residual.applies(game):
             return
         try:
             at = residual_at(game, state)
-            self.cost, self.doubt, correction = weighing.weigh(game, at)
+            self.cost, self.remainder, correction = dual_weighted_residual.estimate_cost(game, at)
         except SweepFailed:
             return
         self._locate(game, at, correction)
@@ -108,11 +110,11 @@ class _Finer:
         logger.info("solving again, refined in %s", self._axis)
         finer, record = solve(*self._grids, self._solution), self._solution.record
         if not finer.converged:
-            if self.doubt == math.inf:
+            if self.remainder == math.inf:
                 raise NoEstimate(f"the run refined in {self._axis} ended as {finer.status}")
-            # The residuals still say where to refine, and their doubt counts as error.
+            # The residuals still say where to refine, and their remainder counts as error.
             logger.info("it ended as %s. %s", finer.status, finer.summary["reason"])
-            self.cost += math.copysign(self.doubt, self.cost - self._solution.cost.total)
+            self.cost += math.copysign(self.remainder, self.cost - self._solution.cost.total)
             return
         self.cost, self.resolved = finer.cost.total, True
         if finer.settings.backend == "fem" and "duality_gap" not in finer.summary:
@@ -133,16 +135,16 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
         grids["time"] = problem, finer_in_time(settings, solution.times, 2)
     with threadpool_limits(1), np.errstate(all="ignore"):
         finer = {axis: _Finer(solution, axis, *grid) for axis, grid in grids.items()}
-    change = sum(abs(cost.total - f.cost) for f in finer.values() if f.doubt < math.inf)
+    change = sum(abs(cost.total - f.cost) for f in finer.values() if f.remainder < math.inf)
     for each in finer.values():
-        others = max(change - each.doubt, 0.0)
-        believed = each.doubt <= _DOUBT * others + _NEGLIGIBLE * cost.scale
+        others = max(change - each.remainder, 0.0)
+        believed = each.remainder <= _REMAINDER * others + _NEGLIGIBLE * cost.scale
         if not believed or abs(cost.total - each.cost) > _LARGE * cost.scale:
             each.solve(solve)
     walls = not isinstance(problem.domain, Box) or any(c.boundaries for c in problem.crowds)
-    rough = finer["space"].rough or walls or gap is not None
+    nonsmooth = finer["space"].nonsmooth or walls or gap is not None
     smooth = 2 * settings.degree if settings.backend == "fem" else math.inf
-    orders = {"space": _ROUGH_ORDER if rough else smooth, "time": 2}
+    orders = {"space": _ROUGH_ORDER if nonsmooth else smooth, "time": 2}
     parts, shares, own = {"space": 0.0, "time": 0.0}, {}, None
     if solution.summary["health"].get("unseen_data"):
         own = _examined(solution, problem, settings, list(orders))[2]
@@ -165,17 +167,17 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
         "method": "re-solve" if any(each.resolved for each in finer.values()) else "adjoint",
     }
     sizes = {axis: 0.0 if own is None else own.size(axis) for axis in orders}
-    return Estimate(table, shares.get("space"), shares.get("time"), sizes, rough)
+    return Estimate(table, shares.get("space"), shares.get("time"), sizes, nonsmooth)
 
 
 def _examined(
     solution: Solution, problem: Problem, settings: Settings, axes: list[str]
-) -> tuple[Game, Array, Sight]:
+) -> tuple[Game, Array, DataError]:
     """Return a game, the solution's q and φ on it, and what it misses of the data."""
     game = Game(problem, settings, solution.record.comm)
     game.stage = Stage(**solution.summary["stage"])
     state = restore_state(game, solution.record)
-    return game, state, Sight(game, lambda: (state[0], state[1]), solution.cost.scale, axes)
+    return game, state, DataError(game, lambda: (state[0], state[1]), solution.cost.scale, axes)
 
 
 def record_estimate(solution: Solution, found: Estimate) -> None:

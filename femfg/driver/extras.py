@@ -13,12 +13,12 @@ from mpi4py import MPI
 
 from femfg.discretization.game import Game
 from femfg.driver.accuracy import refine_to, with_error_estimate
-from femfg.driver.anarchy import add_anarchy, rival
+from femfg.driver.anarchy import add_anarchy, with_other_players
 from femfg.driver.coarse import coarse_start, shown
+from femfg.driver.data_error import check_data_error
 from femfg.driver.memory import fit_history, require_memory, require_particle_memory
-from femfg.driver.saddles import settle
-from femfg.driver.scrutiny import check_rough_error, with_more_steps
-from femfg.driver.sight import check_sight
+from femfg.driver.postchecks import check_nonsmooth_error, with_more_steps
+from femfg.driver.saddles import classify_optimum
 from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
@@ -67,7 +67,7 @@ def require_room(problem: Problem, settings: Settings, extras: Extras, comm: MPI
     """Refuse a run that cannot fit or be had, before anything is built or written. Collective."""
     require_memory(problem, settings, comm)
     if extras.price_of_anarchy:
-        rival(problem)
+        with_other_players(problem)
     if extras.baseline and problem.steady:
         raise InputError("baseline: a steady state has no run without control to compare with")
     if extras.particles is not None:
@@ -94,18 +94,18 @@ def carry_out(
         began = time.perf_counter()
         game = Game(problem, settings, comm)
         fit_history(game)
-        coarse, ease = None, 1.0
+        coarse, factor = None, 1.0
         if start is None:
             # The run proper stores its first sweep before it answers an interruption.
             with contextlib.suppress(Interrupted):
-                coarse, ease = coarse_start(game, shown(watcher.poll))
+                coarse, factor = coarse_start(game, shown(watcher.poll))
         resumed = resuming and coarse is None and not answers
         preparing = comm.bcast(time.perf_counter() - began)
         solution = run_sweeps(
             game,
             start or coarse,
             resuming=resumed,
-            ease=ease,
+            factor=factor,
             observer=observer,
             coarser=start is None,
         )
@@ -128,11 +128,11 @@ def carry_out(
         began, spent = time.perf_counter(), answers[0].summary["seconds"]
         if answers[0].converged:
             watcher.milestone(answers[0], sure=False)
-            answers[0] = settle(game, answers[0], watcher.sweep, watcher.poll)
+            answers[0] = classify_optimum(game, answers[0], watcher.sweep, watcher.poll)
         if answers[0].status != "interrupted":
-            sight = check_sight(answers[0], game)
-            if sight.rough and extras.accuracy is None:
-                check_rough_error(answers[0], game, sight, test)
+            data_error = check_data_error(answers[0], game)
+            if data_error.nonsmooth and extras.accuracy is None:
+                check_nonsmooth_error(answers[0], game, data_error, test)
         answers[0].summary["seconds"] = spent + comm.bcast(time.perf_counter() - began)
         if answers[0].converged and extras != Extras():
             watcher.milestone(answers[0])

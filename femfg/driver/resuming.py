@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from femfg.driver.extras import Extras, require_room
 from femfg.driver.progress import read_progress, showing
-from femfg.driver.recognition import require_same
+from femfg.driver.restart_check import require_same
 from femfg.driver.runs import Job, begin, conduct
 from femfg.driver.solution import Solution
 from femfg.driver.solving import verdict

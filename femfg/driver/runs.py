@@ -11,7 +11,7 @@ from femfg.driver.extras import Extras, carry_out
 from femfg.driver.signals import deferred
 from femfg.driver.solution import Solution, load
 from femfg.driver.views import views
-from femfg.driver.watcher import Keeper, Progress
+from femfg.driver.watcher import Checkpointer, Progress
 from femfg.errors import InputError
 from femfg.problem import checks
 from femfg.problem.problem import Problem
@@ -62,7 +62,7 @@ def conduct(
     """Solve with checkpoints, and write the result. Collective."""
     folder.extras = job.extras.table()
     with deferred() as signals:
-        keeper = Keeper(folder, signals, progress)
+        keeper = Checkpointer(folder, signals, progress)
         solution = carry_out(
             job.problem, job.settings, job.extras, keeper, start, resuming=resuming
         )

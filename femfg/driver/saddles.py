@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
-from femfg.discretization.analysis.hessian import FLAT, Bend, least_curvature
+from femfg.discretization.analysis.hessian import FLAT, LowestEigenpair, least_curvature
 from femfg.discretization.game import Game
 from femfg.discretization.interface import SweepFailed
 from femfg.driver.solution import Solution
@@ -27,7 +27,7 @@ _SHIFT = 0.381966
 """A share of a period that is no simple fraction."""
 
 
-def settle(
+def classify_optimum(
     game: Game, solution: Solution, observer: Observer, poll: Callable[[], None]
 ) -> Solution:
     """Return the solution or a better one, with ``optimum`` in its summary. Collective."""
@@ -51,17 +51,17 @@ def settle(
         logger.info("testing for a saddle point")
         try:
             with threadpool_limits(1):
-                bend = least_curvature(game, restore(game, solution.record), most, poll)
+                lowest = least_curvature(game, restore(game, solution.record), most, poll)
         except SweepFailed as failure:
             solution.summary["warnings"].append(f"The saddle test failed, as {failure}.")
             break
-        sweeps += bend.sweeps
-        solution.summary |= {"curvature": bend.curvature, "curvature_sweeps": sweeps}
-        if bend.lower is None or not left or game.settings.method not in ("auto", "descent"):
-            _judge(solution, bend)
+        sweeps += lowest.sweeps
+        solution.summary |= {"curvature": lowest.curvature, "curvature_sweeps": sweeps}
+        if lowest.lower is None or not left or game.settings.method not in ("auto", "descent"):
+            _judge(solution, lowest)
             break
         logger.info("leaving a saddle point of cost %.8g", solution.cost.total)
-        solution = _descend(game, solution, bend, observer)
+        solution = _descend(game, solution, lowest, observer)
         if not solution.converged:
             break
     return solution
@@ -75,24 +75,24 @@ def _obstacle(game: Game) -> str | None:
     return 'it needs the scheme "midpoint"' if game.settings.scheme == "imex" else None
 
 
-def _judge(solution: Solution, bend: Bend) -> None:
-    if bend.curvature >= -FLAT:
-        solution.summary["optimum"] = "local minimum" if bend.settled else "not tested"
+def _judge(solution: Solution, lowest: LowestEigenpair) -> None:
+    if lowest.curvature >= -FLAT:
+        solution.summary["optimum"] = "local minimum" if lowest.settled else "not tested"
         return
     advice = "Start from a solution with less symmetry, or lower solver.tolerance"
     if solution.settings.method not in ("auto", "descent"):
         advice = 'With solver.method = "auto" the run goes on down'
     solution.summary["optimum"] = "saddle point"
     solution.summary["warnings"].append(
-        f"This is a saddle point and no minimum: the cost has a curvature of {bend.curvature:.2g} "
-        f"in one direction. {advice}."
+        f"This is a saddle point and no minimum: the cost has a curvature of "
+        f"{lowest.curvature:.2g} in one direction. {advice}."
     )
 
 
-def _descend(game: Game, saddle: Solution, bend: Bend, observer: Observer) -> Solution:
+def _descend(game: Game, saddle: Solution, lowest: LowestEigenpair, observer: Observer) -> Solution:
     """Go on by descent, as the other methods would be drawn back to the saddle."""
-    assert bend.lower is not None
-    start = Solution(game.problem, game.settings, capture(game, bend.lower), saddle.summary)
+    assert lowest.lower is not None
+    start = Solution(game.problem, game.settings, capture(game, lowest.lower), saddle.summary)
     solution = run_sweeps(game, start, resuming=True, observer=observer, methods=["descent"])
     solution.summary["optimum"] = "not tested"
     solution.summary["saddle_costs"] = [*saddle.summary.get("saddle_costs", ()), saddle.cost.total]

@@ -13,12 +13,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
-from femfg.discretization.analysis.health import examine
-from femfg.discretization.data_error.quadrature_error import Sight
+from femfg.discretization.analysis.health import check_health
+from femfg.discretization.data_error.quadrature_error import DataError
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, SweepFailed
+from femfg.driver.data_error import report_data_error
 from femfg.driver.memory import require_memory
-from femfg.driver.sight import report_sight
 from femfg.driver.solution import Solution, load
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
@@ -42,7 +42,7 @@ def simulate(
     comm: MPI.Comm | None = None,
     **settings: object,
 ) -> Solution:
-    """Run the density forward in its flow, and price the result. Collective.
+    """Run the density forward in its flow, and evaluate its cost. Collective.
 
     ``control`` is None, a field for each axis (these may use t), or a `Solution` or its
     folder, whose control is replayed.
@@ -58,15 +58,15 @@ def simulate(
     game = Game(problem, chosen, comm)
     require_memory(problem, chosen.replace(steps=game.time.steps), comm)
     alpha = _control(game, control)
-    drive = game.given_control(alpha)
+    schedule = game.given_control(alpha)
     with threadpool_limits(1):
         try:
-            density = game.solve_fokker_planck(drive, min(chosen.tolerance / 1000, 1e-6))
+            density = game.solve_fokker_planck(schedule, min(chosen.tolerance / 1000, 1e-6))
         except SweepFailed as failure:
             raise NotConverged(f"{failure}. Raise discretization.steps") from None
-        costs = game.cost_by_step(density, drive)
+        costs = game.cost_by_step(density, schedule)
         cost = Cost(*costs.sum(axis=(0, 2)).tolist())
-        health = examine(game, density, drive, cost.scale)
+        health = check_health(game, density, schedule, cost.scale)
         record = capture_controlled(game, density, alpha, idle=control is None)
     if game.exact_target is not None:
         miss = game.grid.integrate(abs(game.space.values(density[:, -1] - game.exact_target))).sum()
@@ -83,7 +83,7 @@ def simulate(
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)
     scale = sum(abs(part) for part in cost if math.isfinite(part))
-    report_sight(solution, game, Sight(game, lambda: (density, None), scale), scale)
+    report_data_error(solution, game, DataError(game, lambda: (density, None), scale), scale)
     if strict and reason:
         raise NotConverged(f"{status}: {reason}", solution)
     return solution

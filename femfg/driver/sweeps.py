@@ -11,7 +11,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from femfg.discretization.analysis.health import blame, examine
+from femfg.discretization.analysis.health import check_health, explain_failure
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.system import System
@@ -69,9 +69,11 @@ class _Run:
         game, last, running = self.game, self.last, status == "running"
         assert last is not None
         game.stage, response = last.stage, last.response
-        drive = game.policy(response)
+        schedule = game.policy(response)
         convex = last.method == "convex"
-        health = examine(game, response.density, drive, last.cost.scale, last.converged, convex)
+        health = check_health(
+            game, response.density, schedule, last.cost.scale, last.converged, convex
+        )
         severe = [finding.message for finding in health.findings if finding.severe]
         ringing = [
             finding.message for finding in health.findings if finding.name == "spectral_tail"
@@ -142,7 +144,7 @@ def run_sweeps(
     start: Solution | None = None,
     *,
     resuming: bool = False,
-    ease: float = 1.0,
+    factor: float = 1.0,
     observer: Observer | None = None,
     methods: list[str] | None = None,
     coarser: bool = False,
@@ -150,8 +152,8 @@ def run_sweeps(
     """Iterate until the game is solved or cannot be. The status says which. Collective.
 
     When ``resuming``, the history and the stage of ``start`` carry on, and ``max_sweeps``
-    counts from there. Otherwise ``start`` is known to have ``ease`` times the diffusion.
-    A rough game is only to give a start, which is not worth falling back to the convex method.
+    counts from there. Otherwise ``start`` is known to have ``factor`` times the diffusion.
+    A coarse game is only to give a start, which is not worth falling back to the convex method.
     With ``coarser``, the ``start`` is the run of such a game, made for this one.
     """
     system = System(game)
@@ -169,7 +171,7 @@ def run_sweeps(
             if not game.logarithmic or not (resuming or start.converged):
                 stage = dataclasses.replace(stage, smoothing=0.0, depth=0.0)
             game.stage = (
-                stage if resuming else dataclasses.replace(stage, diffusion=ease, weight=1.0)
+                stage if resuming else dataclasses.replace(stage, diffusion=factor, weight=1.0)
             )
         iterates = sweeps_of(system, methods, guess)
         del guess
@@ -177,7 +179,9 @@ def run_sweeps(
             status, reason = _follow(run, iterates, observer)
         except (GaveUp, SweepFailed) as failure:
             status = getattr(failure, "status", "diverged")
-            run.stuck = failure.warnings if isinstance(failure, GaveUp) else blame(game, failure)
+            run.stuck = (
+                failure.warnings if isinstance(failure, GaveUp) else explain_failure(game, failure)
+            )
             reason = f"{str(failure)[0].upper()}{str(failure)[1:]}."
         del iterates  # This frees the iteration's memory before the result takes its own.
         if run.last is None:

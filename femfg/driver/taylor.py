@@ -53,10 +53,10 @@ class TaylorTest:
 def check_gradient(
     problem: Problem, *, strict: bool = True, comm: MPI.Comm | None = None, **settings: object
 ) -> TaylorTest:
-    """Test the prices and T* against differences of the discrete cost. Collective.
+    """Test the coupling and T* against differences of the discrete cost. Collective.
 
     J is taken as a function of the control's potential p, at a smooth p that is not optimal. Its
-    gradient comes from the solver's own prices and backward pass. A failure raises unless
+    gradient comes from the solver's own coupling and backward pass. A failure raises unless
     ``strict`` is false. ``settings`` are those of `solve`; ``steps`` defaults to 20.
     """
     require_problem(problem)

@@ -44,7 +44,7 @@ class Watcher:
         """Raise `Interrupted` if the run is to end."""
 
 
-class Keeper(Watcher):
+class Checkpointer(Watcher):
     """Also writes checkpoints, and ends the run when a signal has come."""
 
     def __init__(self, folder: RunFolder, signals: Signals, progress: Progress | None) -> None:

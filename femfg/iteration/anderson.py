@@ -1,4 +1,4 @@
-"""Anderson mixing of the frozen flow and prices. Every iterate is a real best response."""
+"""Anderson mixing of the frozen flow and coupling. Every iterate is a real best response."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from femfg.iteration.iterate import Iterate, Sweeps
 from femfg.iteration.mixing import Mixer, history_depth
 from femfg.iteration.solver import NEGATIVE, Solver
 
-_TAME = 20
+_SAFE_MISMATCH = 20
 """The mismatch of the uncontrolled flow up to which damped steps find their way."""
 _NEAR = 1.5
 """The mismatch under which the sweep is linear enough for Anderson's method."""
@@ -62,7 +62,7 @@ class Anderson(Solver):
         return response.frozen.vector
 
     def initial_diffusion_factor(self) -> float:
-        return self.mismatch / _TAME if self.mismatch > 1.5 * _TAME else 1.0
+        return self.mismatch / _SAFE_MISMATCH if self.mismatch > 1.5 * _SAFE_MISMATCH else 1.0
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         self._mixer.forget()
@@ -76,7 +76,7 @@ class Anderson(Solver):
         self.arrived = near and self.current.residual < self.system.settings.tolerance
 
     def restage(self) -> Sweeps[bool]:
-        """Price the same response again, which takes no sweep and keeps the history."""
+        """Evaluate the same response again, which takes no sweep and keeps the history."""
         self._costs.clear()
         self._take(
             self._point._replace(assessment=self.system.best_responses.assess(self._point.response))
@@ -109,10 +109,12 @@ class Anderson(Solver):
         gains, start = system.best_responses.gains(old.response), old.response.frozen
         self.patience = _PATIENCE + _PATIENCE_PER_GAIN * gains.running**0.5
         while self._trust > _LEAST_TRUST:
-            bold, change = self._plain == 0, old.assessment.change
+            accelerated, change = self._plain == 0, old.assessment.change
             step = change.like(change.vector.copy())
-            mixture = self._mixer.mix(step.vector, old.assessment.weights.vector) if bold else None
-            damp(step, gains, bold, self._trust)
+            mixture = (
+                self._mixer.mix(step.vector, old.assessment.weights.vector) if accelerated else None
+            )
+            damp(step, gains, accelerated, self._trust)
             mixed = mixture is not None
             if mixture is not None:
                 step.vector += mixture

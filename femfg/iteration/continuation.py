@@ -12,9 +12,9 @@ from femfg.iteration.solver import Solver
 
 _STARTS, _EASIER = 6, 4
 """How often the first stage is made easier, and by what factor after a failure."""
-_BOLDEST, _USUAL, _FINEST = 0.25, 0.85, 0.93
+_SMALLEST_RATIO, _USUAL, _FINEST = 0.25, 0.85, 0.93
 """The bounds on the ratio of two factors after a success, and where failures end the descent."""
-_QUICK, _SLOW, _BOLDER, _WARIER = 5, 15, 1.3, 0.7
+_QUICK, _SLOW, _LONGER, _SHORTER = 5, 15, 1.3, 0.7
 """A stage of so few or so many sweeps raises the ratio to these powers."""
 
 
@@ -31,7 +31,7 @@ class Continuation:
         self._solver.system.stage = replace(self._stage, diffusion=factor, weight=1.0)
 
     def from_rest(self) -> Sweeps[bool]:
-        """Start from no control, at a factor where the first steps stay tame."""
+        """Start from no control, at a factor where the first steps succeed."""
         solver, factor = self._solver, 1.0
         for _ in range(_STARTS):
             self._set(factor)
@@ -69,8 +69,8 @@ class Continuation:
                     self._solved.clear()
                     return False
             spent = solver.sweeps - before
-            ratio **= _BOLDER if spent <= _QUICK else _WARIER if spent > _SLOW else 1
-            ratio = min(max(ratio, _BOLDEST), _USUAL)
+            ratio **= _LONGER if spent <= _QUICK else _SHORTER if spent > _SLOW else 1
+            ratio = min(max(ratio, _SMALLEST_RATIO), _USUAL)
         self.reached = 1.0
         self._solved.clear()
         return True

@@ -23,7 +23,7 @@ _TRIALS = 6
 _ROUNDING = 1e-14
 """A change of the cost under this much of its scale cannot be seen."""
 _SETTLED = 0.1
-"""An exact target's multiplier moves once the gradient is worth this much of the miss."""
+"""An exact target's multiplier moves once the gradient's square is this share of the miss."""
 _RESOLVED = 0.01
 """An uncontrolled flow with a larger negative share has a gradient that is mostly noise."""
 

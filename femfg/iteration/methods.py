@@ -16,7 +16,7 @@ from femfg.iteration.anderson import Anderson
 from femfg.iteration.descent import Descent
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.newton import Newton
-from femfg.iteration.solver import ROUGHLY, Solver
+from femfg.iteration.solver import INTERMEDIATE_TOLERANCE, Solver
 from femfg.iteration.stages import single_sweep, staged
 
 logger = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ _LONG = 3000.0
 _ATTEMPTS = 2
 """Where two methods fail, so does a third as a rule, unless it is the convex one."""
 _VERDICT, _INTERVAL = 100, 25
-"""From this sweep on, a run ends if two iterates this far apart are hopeless. One may be so only
+"""From this sweep on, a run ends if two iterates this far apart fail a health check. One may only
 because its stage has just begun."""
 _USABLE = 0.01
 """The residual under which a stalled iterate is a better start for the convex method than none."""
@@ -101,12 +101,12 @@ def choose(system: System) -> list[str]:
     return able[: _ATTEMPTS if direct or not surest else 1] + surest
 
 
-def _hopeless(system: System, last: Iterate, near: bool) -> bool:
+def _unresolved(system: System, last: Iterate, near: bool) -> bool:
     """Tell whether a health check fails badly, or warns of a run that never came ``near``."""
     return any(f.severe or not near for f in system.findings(last.response, last.cost))
 
 
-def _impatient(system: System) -> bool:
+def _prefers_convex(system: System) -> bool:
     """Tell whether the convex method is a quicker way to an exact target than a long approach."""
     chosen = bool(system.lacks(Property.FREE_END)) and system.settings.method == "auto"
     return chosen and not obstacle(system, "convex") and system.coupled.linear_method != "direct"
@@ -133,14 +133,14 @@ def iterate(system: System, methods: list[str], start: Response | None) -> Itera
             for last in steps:
                 yield last if _single(system, method) else replace(last, method=method)
                 sweeps += 1
-                near |= last.stage.diffusion == 1 and last.residual < ROUGHLY
+                near |= last.stage.diffusion == 1 and last.residual < INTERMEDIATE_TOLERANCE
                 if method == "convex" or sweeps % _INTERVAL:
                     continue
-                if not near and _impatient(system):
+                if not near and _prefers_convex(system):
                     raise GaveUp("stalled", f"it is far from the target after {sweeps} sweeps")
                 if sweeps < _VERDICT - _INTERVAL:
                     continue
-                if (bad := bad + 1 if _hopeless(system, last, near) else 0) > 1:
+                if (bad := bad + 1 if _unresolved(system, last, near) else 0) > 1:
                     others = [other for other in others if other == "convex"]
                     raise GaveUp("stalled", f"it has not converged in {sweeps} sweeps")
             return

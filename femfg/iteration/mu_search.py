@@ -10,7 +10,7 @@ from dataclasses import replace
 from femfg.discretization.interface import Property, Response, Stage, SweepFailed
 from femfg.discretization.system import Path, System
 from femfg.iteration.iterate import GaveUp, Iterate
-from femfg.iteration.softening import first_stages, sharper
+from femfg.iteration.smoothing import first_stages, sharper
 
 REQUIRES = (
     Property.PARABOLIC,
@@ -39,7 +39,7 @@ def mu_search(system: System, start: Response | None = None) -> Iterator[Iterate
     steps: list[float] = []
     while True:
         frozen = system.best_responses.blank()
-        cost = path.price(frozen)
+        cost = path.evaluate(frozen)
         try:
             response = system.best_responses.sweep(frozen, 1e-3 * min(residual, 0.1), response)
         except SweepFailed as failure:
@@ -57,7 +57,7 @@ def mu_search(system: System, start: Response | None = None) -> Iterator[Iterate
             steps.append(1 - mu)
         if mu < 1:
             path = path.mixed(best, mu)
-            cost = path.price()
+            cost = path.evaluate()
         if not math.isfinite(residual + cost.total):
             raise GaveUp("diverged", "the cost is no longer finite")
         done = residual < tolerance and not system.stage.easier
@@ -97,7 +97,7 @@ def _choose(system: System, old: Path, new: Path, cost: float) -> float:
     """Return the μ to take. It is 1 if no μ lowers the cost."""
 
     def total(mu: float) -> float:
-        value = old.mixed(new, mu).price().total
+        value = old.mixed(new, mu).evaluate().total
         return value if math.isfinite(value) else math.inf
 
     if system.settings.mu is not None:

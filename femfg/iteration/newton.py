@@ -18,7 +18,7 @@ _REUSE = 0.15
 """The factors serve again after a full step that shrank the next one to this share."""
 _STEPS = 10.0
 """The steps without progress after which a stage has stalled."""
-_TAME = 3
+_SAFE_MISMATCH = 3
 """The mismatch of the uncontrolled flow up to which the first steps need no damping."""
 
 
@@ -35,8 +35,8 @@ class Newton(Solver):
 
     def initial_diffusion_factor(self) -> float:
         # A failed direct step is cheap. A Krylov one is not, so it starts where full steps serve.
-        wild = self.system.coupled.linear_method == "krylov" and self.mismatch > 1.5 * _TAME
-        return self.mismatch / _TAME if wild else 1.0
+        far = self.system.coupled.linear_method == "krylov" and self.mismatch > 1.5 * _SAFE_MISMATCH
+        return self.mismatch / _SAFE_MISMATCH if far else 1.0
 
     def _begin(self, state: Array | None, guess: Response | None) -> None:
         mismatch = 1.0  # Only a step can tell.
@@ -84,11 +84,11 @@ class Newton(Solver):
         while damping > least:
             trial = system.coupled.residual(system.coupled.advance(at.state, damping * step))
             due = self._solve(linear, trial)
-            left, bend = (
+            left, nonlinearity = (
                 system.coupled.norm(at, due),
                 2 * system.coupled.norm(at, due - (1 - damping) * step),
             )
-            best = min(1.0, size * damping**2 / bend) if bend else 1.0
+            best = min(1.0, size * damping**2 / nonlinearity) if nonlinearity else 1.0
             # Near rounding nothing shrinks any more.
             if left <= (1 - damping / 4) * size or size < system.settings.tolerance / 10:
                 self._take(trial, system.coupled.norm(trial, due))

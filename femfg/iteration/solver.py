@@ -14,7 +14,7 @@ from femfg.discretization.interface import Property, Response, SweepFailed
 from femfg.discretization.system import System
 from femfg.iteration.iterate import Iterate, Sweeps
 
-ROUGHLY = 0.5
+INTERMEDIATE_TOLERANCE = 0.5
 """The mismatch at which a stage is solved well enough to start the next one from."""
 NEGATIVE = 0.01
 """A step may make this share of the mass negative, or twice as much as before. More can make any
@@ -96,7 +96,10 @@ class Solver(ABC):
         return started
 
     def converge(
-        self, tolerance: float = ROUGHLY, final: bool = False, stop_on_noise: bool = False
+        self,
+        tolerance: float = INTERMEDIATE_TOLERANCE,
+        final: bool = False,
+        stop_on_noise: bool = False,
     ) -> Sweeps[bool]:
         """Step until the mismatch is under ``tolerance``. Return False once it has stalled.
 

@@ -11,12 +11,12 @@ from femfg.discretization.interface import Response, Stage
 from femfg.discretization.system import System
 from femfg.iteration.continuation import Continuation
 from femfg.iteration.iterate import GaveUp, Iterate, Sweeps
-from femfg.iteration.softening import SOFTEST, first_stages, sharper
-from femfg.iteration.solver import ROUGHLY, Solver
+from femfg.iteration.smoothing import LARGEST_SMOOTHING, first_stages, sharper
+from femfg.iteration.solver import INTERMEDIATE_TOLERANCE, Solver
 
 _IDLE = 2.5
 """A run must come nearer its answer in this many times the patience of one stage."""
-_BEARABLE = 0.01
+_LARGEST_BIAS = 0.01
 """The bias of the smoothing, over the cost's scale, beyond which another start is tried first."""
 _ENOUGH, _FINEST = 30, 1e-5
 """A soft stage is solved to a mismatch of 30 √ε, which is about how far the next one moves it."""
@@ -38,7 +38,7 @@ def staged(kind: type[Solver], system: System, start: Response | None = None) ->
             # New logarithms, or an easier start, cannot be held to what came before.
             best, easiest[logarithms] = math.inf, factor
         # Progress is measured by (diffusion factor)³ × residual.
-        distance = factor**3 * max(solver.mismatch, ROUGHLY * (factor > 1))
+        distance = factor**3 * max(solver.mismatch, INTERMEDIATE_TOLERANCE * (factor > 1))
         best, since = (distance, 0) if distance < best / 2 else (best, since + 1)
         suspect = since == solver.noisy_patience and system.findings(iterate.response, iterate.cost)
         if suspect or since > _IDLE * solver.patience:
@@ -69,7 +69,7 @@ def _stages(solver: Solver, start: Response | None) -> Iterator[Iterate]:
 
 
 def single_sweep(system: System) -> Iterator[Iterate]:
-    """The paper's Algorithm 1, for a flow and prices that do not depend on the density."""
+    """The paper's Algorithm 1, for a flow and a coupling that do not depend on the density."""
     system.stage = Stage()
     response = system.best_responses.sweep(
         system.best_responses.at_rest(), system.settings.tolerance / 10
@@ -99,7 +99,7 @@ def _finish(solver: Solver, has_fallback: bool) -> Sweeps[bool]:
         enough = _ENOUGH * math.sqrt(max(system.stage.smoothing, _FINEST))
         if not (yield from solver.converge(enough, stop_on_noise=stop_on_noise)):
             break
-        if checkpoint is None or 20 * system.stage.smoothing > SOFTEST:
+        if checkpoint is None or 20 * system.stage.smoothing > LARGEST_SMOOTHING:
             # Noise outlives its cause, so a fallback starts from before it.
             checkpoint = solver.snapshot()
         system.stage = sharper(system)
@@ -115,27 +115,30 @@ def _finish(solver: Solver, has_fallback: bool) -> Sweeps[bool]:
     if system.logarithms is None:
         return False
     return (
-        yield from _soften(
+        yield from _raise_smoothing(
             solver, solver.snapshot() if checkpoint is None else checkpoint, has_fallback
         )
     )
 
 
-def _soften(solver: Solver, checkpoint: Array, has_fallback: bool) -> Sweeps[bool]:
+def _raise_smoothing(solver: Solver, checkpoint: Array, has_fallback: bool) -> Sweeps[bool]:
     """End at an ε above the noise of unresolved tails. The health check reports what that costs.
 
     If ``has_fallback``, there is another way to try, and a costly ε counts as a failure.
     """
     system = solver.system
     assert system.logarithms is not None
-    while (smoothing := 10 * system.logarithms.smoothing) < 5 * SOFTEST:
-        system.stage = replace(system.stage, smoothing=min(smoothing, SOFTEST))
+    while (smoothing := 10 * system.logarithms.smoothing) < 5 * LARGEST_SMOOTHING:
+        system.stage = replace(system.stage, smoothing=min(smoothing, LARGEST_SMOOTHING))
         if not (yield from solver.begin(checkpoint)):
             continue
         now = solver.current
-        if has_fallback and abs(system.logarithms.bias(now.response)) > _BEARABLE * now.cost.scale:
+        if (
+            has_fallback
+            and abs(system.logarithms.bias(now.response)) > _LARGEST_BIAS * now.cost.scale
+        ):
             return False
-        stop_on_noise = 2 * smoothing < SOFTEST
+        stop_on_noise = 2 * smoothing < LARGEST_SMOOTHING
         if (
             yield from solver.converge(
                 system.settings.tolerance, final=True, stop_on_noise=stop_on_noise

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -11,8 +12,28 @@ from femfg.arrays import Array
 from femfg.mesh.graph import lowest_connected
 from femfg.mesh.reference import facet_corners, ring
 
-if TYPE_CHECKING:
-    from femfg.mesh.data import MeshData
+
+class Topology(Protocol):
+    """What the search for walls reads of a `MeshData`."""
+
+    @property
+    def cell_type(self) -> str: ...
+    @property
+    def points(self) -> Array: ...
+    @property
+    def cells(self) -> Array: ...
+    @property
+    def vertices(self) -> Array: ...
+    @property
+    def neighbours(self) -> Array: ...
+    @property
+    def pieces(self) -> Array: ...
+    @property
+    def boundaries(self) -> Mapping[str, Array]: ...
+    @property
+    def cell_dim(self) -> int: ...
+    @property
+    def is_surface(self) -> bool: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +52,7 @@ class Wall:
     names: tuple[str, ...]
 
 
-def find_walls(mesh: MeshData) -> tuple[Wall, ...]:
+def find_walls(mesh: Topology) -> tuple[Wall, ...]:
     """Return the outer walls and then the islands, each from left to right, then upwards."""
     facets = np.argwhere(mesh.neighbours < 0)
     if not len(facets):
@@ -70,7 +91,7 @@ def find_walls(mesh: MeshData) -> tuple[Wall, ...]:
     return tuple(walls)
 
 
-def corner_angles(mesh: MeshData) -> Array:
+def corner_angles(mesh: Topology) -> Array:
     """Return the inner angle between the chords at each corner of each cell."""
     order = ring(mesh.cell_type)
     corners = mesh.points[mesh.cells[:, order]]

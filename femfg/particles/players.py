@@ -57,9 +57,9 @@ class PlayersGame(Game):
 
     def choose_substeps(self, rule: Substeps, guess: Response) -> None:
         """Fix the steps once. Steps that followed the iterate would make the sweep jump."""
-        drive = self.policy(guess)
+        schedule = self.policy(guess)
         for step, width in enumerate(self.time.widths):
-            velocity = self._vectors(drive, step)[0]
+            velocity = self._vectors(schedule, step)[0]
             density = self.local(guess.density[:, step : step + 2].mean(axis=1))
             wanted = (
                 rule(velocity[s.population], self.diffusion, density[s.population], width)
@@ -73,10 +73,10 @@ class PlayersGame(Game):
         local = self._cells.local(self._whole.gather(rows))
         return local.reshape(*coefficients.shape[:-1], *local.shape[1:])
 
-    def _vectors(self, drive: PolicySchedule, step: int, control: bool = False) -> Array:
+    def _vectors(self, schedule: PolicySchedule, step: int, control: bool = False) -> Array:
         """Project b, and α on request, so that paths depend on them continuously across edges."""
         steps = slice(step, step + 1)
-        policy = drive(steps)
+        policy = schedule(steps)
         values = [policy.velocity]
         if policy.velocity is None:
             values = [self.equations.speed(self.batch(None, steps, policy))]
@@ -115,12 +115,12 @@ class PlayersGame(Game):
 
     def record_paths(self, response: Response, recorder: Recorder) -> tuple[float, float]:
         """Record a response's paths. Return the variance of J, and their control cost."""
-        frozen, drive, solve = response.frozen, self.policy(response), self.mass_solve
+        frozen, schedule, solve = response.frozen, self.policy(response), self.mass_solve
         for group in self.groups:
             group.restart()
         recorder.record(0)
         for step in range(self.time.steps):
-            velocity, control = self._vectors(drive, step, control=True)
+            velocity, control = self._vectors(schedule, step, control=True)
             coupling = self.local(solve(frozen.running[:, step] * self.space.lumped))
             for group in self.groups:
                 k = group.population

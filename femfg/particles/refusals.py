@@ -71,7 +71,7 @@ def _of_crowd(crowd: Problem, degree: int, comm: MPI.Comm) -> Iterator[str]:
         yield "a steady state (horizon = inf) has no paths from a start; give a finite horizon"
     if not crowd.control.is_velocity:
         yield 'a flux control moves no agents; take the control { kind = "velocity" }'
-    if crowd.flow.stirs:
+    if crowd.flow.has_background_vorticity:
         yield "a rotating flow with rotation, beta or topography makes q of either sign by itself"
     inflow = any(isinstance(way, Inflow) for way in crowd.boundaries.values())
     if inflow and isinstance(crowd.flow, Rotating):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from femfg.arrays import Array
@@ -14,20 +12,18 @@ from femfg.problem import signs
 from femfg.problem.boundaries import Inflow, facets_of
 from femfg.problem.checks import Faults
 from femfg.problem.costs import KL, Distance, Exact, Functional, Price
+from femfg.problem.data import ProblemData, Signs
 from femfg.problem.fields.data import find_name
 from femfg.problem.fields.plain import Constant, Field
 from femfg.problem.fields.reactive import Reactive
 from femfg.problem.fields.signed import SignedField
 from femfg.problem.flows import GivenFlow, Inversion, Rotating
 from femfg.problem.grid import Grid
-from femfg.problem.signs import BOTH_SIGNS, Signs, dip, require_non_negative
+from femfg.problem.signs import BOTH_SIGNS, dip, require_non_negative
 from femfg.problem.terms import Term
 
-if TYPE_CHECKING:
-    from femfg.problem.problem import Problem
 
-
-def check(problem: Problem, sound: set[str], grid: Grid | None, faults: Faults) -> Signs:
+def check(problem: ProblemData, sound: set[str], grid: Grid | None, faults: Faults) -> Signs:
     """Record the faults among the ``sound`` attributes, those that have the right type."""
     timed = {"start", "horizon"} <= sound
     if timed and problem.start >= problem.horizon:
@@ -60,7 +56,7 @@ def check(problem: Problem, sound: set[str], grid: Grid | None, faults: Faults) 
     return found
 
 
-def check_on(problem: Problem, grid: Grid) -> None:
+def check_on(problem: ProblemData, grid: Grid) -> None:
     """Check a built problem again, at the very points of a discretisation. Collective."""
     faults = Faults()
     for crowd in problem.crowds:
@@ -72,7 +68,7 @@ def check_on(problem: Problem, grid: Grid) -> None:
 
 
 def _check_densities(
-    problem: Problem, sound: set[str], grid: Grid, times: tuple[float, float], faults: Faults
+    problem: ProblemData, sound: set[str], grid: Grid, times: tuple[float, float], faults: Faults
 ) -> None:
     split = isinstance(problem.initial, SignedField)
     # A faulty flow or control may have been meant to allow any sign.
@@ -94,12 +90,12 @@ def _check_densities(
                 raise InputError("is signed, so the initial density must be signed too")
 
 
-def _fed(problem: Problem) -> bool:
+def _fed(problem: ProblemData) -> bool:
     return bool(problem.source) or any(isinstance(b, Inflow) for b in problem.boundaries.values())
 
 
 def _check_coefficients(
-    problem: Problem, sound: set[str], grid: Grid, times: tuple[float, float], faults: Faults
+    problem: ProblemData, sound: set[str], grid: Grid, times: tuple[float, float], faults: Faults
 ) -> None:
     if "diffusion" in sound and isinstance(problem.diffusion, Field):
         with faults.at("diffusion"):
@@ -117,7 +113,7 @@ def _check_coefficients(
 
 
 def _check_control(
-    problem: Problem, grid: Grid, times: tuple[float, float], faults: Faults
+    problem: ProblemData, grid: Grid, times: tuple[float, float], faults: Faults
 ) -> Signs:
     """Check the mobility and the source, and return the signs that q can then take."""
     if problem.control.usual and problem.source is None and not signs.may_be_signed(problem):
@@ -140,7 +136,7 @@ def _check_control(
 
 
 def _check_flow(
-    problem: Problem, sound: set[str], grid: Grid, times: tuple[float, float], faults: Faults
+    problem: ProblemData, sound: set[str], grid: Grid, times: tuple[float, float], faults: Faults
 ) -> None:
     flow, given = problem.flow, isinstance(problem.flow, GivenFlow)
     with faults.at("flow.vorticity" if given else "flow"):
@@ -168,7 +164,7 @@ def _check_flow(
                 raise InputError("needs a flow that comes from a stream function")
 
 
-def _check_shape(problem: Problem, mesh: MeshData, faults: Faults) -> None:
+def _check_shape(problem: ProblemData, mesh: MeshData, faults: Faults) -> None:
     """Check that the domain's shape allows the flow."""
     flow = problem.flow
     if (flow.coupled or flow.source is not None) and isinstance(flow.linear_part, Inversion):
@@ -182,7 +178,7 @@ def _check_shape(problem: Problem, mesh: MeshData, faults: Faults) -> None:
         faults.add("flow.rotation", f"is the spin of a sphere, but the domain is {what}")
 
 
-def circulations(problem: Problem, mesh: MeshData) -> Array:
+def circulations(problem: ProblemData, mesh: MeshData) -> Array:
     """Return the circulation round each island, in the order of ``mesh.walls``."""
     islands = [wall for wall in mesh.walls if wall.island]
     strengths: dict[int, float] = {}
@@ -197,7 +193,7 @@ def circulations(problem: Problem, mesh: MeshData) -> Array:
     return np.array([strengths.get(index, 0.0) for index in range(len(islands))])
 
 
-def _sample(field: Field, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Array:
+def _sample(field: Field, problem: ProblemData, grid: Grid, times: tuple[float, ...]) -> Array:
     """Return finite values at some times. The initial density stands in for every density."""
     if not isinstance(field, Reactive):
         return np.array([field.sample(grid, t) for t in (times[:1] if field.steady else times)])
@@ -215,7 +211,7 @@ def _sample(field: Field, problem: Problem, grid: Grid, times: tuple[float, ...]
 
 
 def _react(
-    field: Reactive, problem: Problem, grid: Grid, times: tuple[float, ...], q: Array
+    field: Reactive, problem: ProblemData, grid: Grid, times: tuple[float, ...], q: Array
 ) -> Array:
     def spread(name: str, values: Array, length: Array = np.ones(())) -> Array:  # noqa: B008
         if np.ndim(length) or not 0 < length < np.inf:
@@ -226,7 +222,9 @@ def _react(
     return np.atleast_2d(values + np.zeros(len(q)))
 
 
-def _check_term(problem: Problem, term: Term, final: bool, sound: set[str], found: Signs) -> None:
+def _check_term(
+    problem: ProblemData, term: Term, final: bool, sound: set[str], found: Signs
+) -> None:
     signed = isinstance(problem.initial, SignedField)
     if term.logarithmic and (found.free or (signed and isinstance(term, Price))):
         raise InputError(
@@ -252,7 +250,7 @@ def _check_term(problem: Problem, term: Term, final: bool, sound: set[str], foun
 
 
 def _check_values(
-    problem: Problem, term: object, grid: Grid, times: tuple[float, ...], usable: bool
+    problem: ProblemData, term: object, grid: Grid, times: tuple[float, ...], usable: bool
 ) -> None:
     faults = Faults()
     for name, value in vars(term).items():

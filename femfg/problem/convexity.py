@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
+from femfg.problem.data import ProblemData
 from femfg.problem.fields.plain import Field
 from femfg.problem.fields.signed import SignedField
 
-if TYPE_CHECKING:
-    from femfg.problem.problem import Problem
 
-
-def demands(problem: Problem) -> list[str]:
+def demands(problem: ProblemData) -> list[str]:
     """Return the keys that call for the convex method."""
     keys = ["diffusion"] if any(crowd.diffusion == 0 for crowd in problem.crowds) else []
     return keys + (["cap"] if any(crowd.cap is not None for crowd in problem.crowds) else [])
 
 
-def obstacles(problem: Problem) -> Iterator[str]:
+def obstacles(problem: ProblemData) -> Iterator[str]:
     """Yield the names of the features that the convex method cannot serve."""
     if problem.populations:
         yield "named populations"

@@ -104,7 +104,7 @@ class Flow(Checked, eq=False):
         return [Advection()]
 
     @property
-    def stirs(self) -> bool:
+    def has_background_vorticity(self) -> bool:
         """Whether it carries a background vorticity f, and so makes q at the rate −u·∇f."""
         return False
 
@@ -164,14 +164,14 @@ class Rotating(Flow, kw_only=True):
 
     def terms(self) -> list[Term]:
         background = BackgroundVorticity(self.beta, self.rotation or 0.0, self.topography)
-        return [Advection(), background] if self.stirs else [Advection()]
+        return [Advection(), background] if self.has_background_vorticity else [Advection()]
 
     @property
     def linear_part(self) -> VelocityOperator:
         return Inversion(self.deformation_radius)
 
     @property
-    def stirs(self) -> bool:
+    def has_background_vorticity(self) -> bool:
         return bool(self.beta or self.rotation or self.topography)
 
 

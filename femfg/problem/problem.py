@@ -1,12 +1,15 @@
 """The statement of a mean field game."""
 
+# Each attribute is declared with what it accepts, and in `ProblemData` with what it holds.
+# mypy: disable-error-code="assignment"
+
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,26 +17,25 @@ import numpy as np
 
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
-from femfg.problem import checks, consistency, dynamics, populations, refusals
-from femfg.problem.boundaries import Boundary, BoundaryLike, Inflow, as_boundary
+from femfg.problem import checks, consistency, populations, refusals
+from femfg.problem.boundaries import Boundary, BoundaryLike, as_boundary
 from femfg.problem.checks import MISSING, Checked, Converted, Faults, Table, checked
 from femfg.problem.controls import Control, as_control
 from femfg.problem.costs import TermLike, as_term
+from femfg.problem.data import ProblemData
 from femfg.problem.domain import Domain, as_domain
 from femfg.problem.fields.binding import bind
 from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
-from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Flow, FlowLike, as_flow
 from femfg.problem.grid import Grid
-from femfg.problem.populations import Population, Populations
-from femfg.problem.signs import Signs
 from femfg.problem.terms import Term
-
-type Terms = Converted[TermLike | Sequence[TermLike] | None, tuple[Term, ...]]
-type Named[Given, Held] = Converted[Mapping[str, Given] | None, Mapping[str, Held]]
 
 SHARED = ("horizon", "start", "players", "on", "circulation")
 """The keys that all populations have in common."""
+
+
+type Terms = Converted[TermLike | Sequence[TermLike] | None, tuple[Term, ...]]
+type Named[Given, Held] = Converted[Mapping[str, Given] | None, Mapping[str, Held]]
 
 
 def _terms(value: Any) -> tuple[Term, ...]:
@@ -69,7 +71,7 @@ def _population(table: Any) -> dict[str, Any]:
     return entries
 
 
-class Problem(Checked, eq=False):
+class Problem(Checked, ProblemData, eq=False):
     """Minimise ∫ e^(−rt) [∫ L(α) q dx + F(q)] dt + e^(−rT) G(q(T)) over the control α, subject to
 
         ∂q/∂t + ∇·[(u + α) q] = ∇·(D∇q) + source − decay × q,    q(start) = initial.
@@ -80,7 +82,7 @@ class Problem(Checked, eq=False):
     D may be 0, and ``cap`` is the constraint q ≤ cap, where the game is convex.
     ``boundaries`` maps names to conditions. ``populations`` maps names to tables of any of these
     arguments, which replace the others for that population.
-    With ``on="flow"`` the prices come from the given vorticity, as in the paper's MFG-1.
+    With ``on="flow"`` the costs are linearised at the given vorticity, as in the paper's MFG-1.
     ``circulation`` maps islands to the anticlockwise circulation round them.
     ``reference`` stands in for ``initial`` in the costs' Q.
     """
@@ -107,11 +109,6 @@ class Problem(Checked, eq=False):
     players: str = checked(checks.choice(["cooperative", "selfish"]), default="cooperative")
     boundaries: Named[BoundaryLike, Boundary] = checks.named(as_boundary, "names and conditions")
     populations: Named[Table, Table] = checks.named(_population, "names and tables")
-
-    name: ClassVar[str] = ""
-    """Its name, if it is one of the ``crowds`` of another problem."""
-    names: ClassVar[tuple[str, ...]] = ("q",)
-    """What its formulas may call the densities."""
 
     def _check(self, faults: Faults, sound: set[str]) -> None:
         if "populations" not in sound:
@@ -158,96 +155,6 @@ class Problem(Checked, eq=False):
         cells = np.arange(len(mesh.cells))
         degree = 9 if len(cells) < 1000 else 3
         return Grid.on_cells(mesh, MPI.COMM_SELF, cells, quadrature(mesh.cell_type, degree))
-
-    @property
-    def crowds(self) -> tuple[Problem, ...]:
-        """The problem as each named population sees it, or else the problem itself."""
-        crowds: tuple[Problem, ...] = self.__dict__.get("crowds", (self,))
-        return crowds
-
-    @property
-    def signs(self) -> Signs:
-        signs: Signs = self.__dict__.get("signs", Signs())
-        return signs
-
-    @property
-    def parts(self) -> Populations:
-        """The densities that are solved for: one for each crowd, or two if it is split."""
-        if self.populations:
-            return tuple(Population(name) for name in self.populations)
-        return (Population("", -1.0),) if self.signs.negative else self.initial.populations
-
-    @property
-    def steady(self) -> bool:
-        return self.horizon == math.inf
-
-    @property
-    def end(self) -> float:
-        """The last time at which its fields are read."""
-        return self.start if self.steady else self.horizon
-
-    @property
-    def duration(self) -> float:
-        return self.horizon - self.start
-
-    @property
-    def origin(self) -> Field:
-        """The density that stands for the initial one in the costs."""
-        return self.initial if self.reference is None else self.reference
-
-    @property
-    def depends_on_density(self) -> bool:
-        """Whether a mobility or a given velocity depends on the densities."""
-        fields = (f for c in self.crowds for f in (c.control.mobility, *(c.flow.drift or ())))
-        return any(isinstance(field, Reactive) for field in fields)
-
-    @property
-    def closed(self) -> bool:
-        """Whether nothing enters or leaves, so that each population keeps its mass."""
-        ways = (way for crowd in self.crowds for way in crowd.boundaries.values())
-        rates = (rate for crowd in self.crowds for rate in (crowd.source, crowd.decay))
-        return not any(rates) and not any(way.absorbs or isinstance(way, Inflow) for way in ways)
-
-    def dynamics(self) -> Iterator[tuple[str, Term]]:
-        """Yield the terms of a crowd's Fokker–Planck equation with their keys."""
-        agents = self.control.is_velocity and not self.signs.free and len(self.parts) == 1
-        yield "control", dynamics.Steering(self.control, positive=agents)
-        yield from (("flow", term) for term in self.flow.terms())
-        yield "diffusion", dynamics.Diffusion(self.diffusion)
-        if self.ito and isinstance(self.diffusion, Field):
-            yield "diffusion", dynamics.ItoDrift(self.diffusion)
-        if self.source is not None:
-            yield "source", dynamics.Source(self.source)
-        if self.decay is not None:
-            yield "decay", dynamics.Decay(self.decay)
-        for name, condition in self.boundaries.items():
-            if isinstance(condition, Inflow):
-                yield f"boundaries.{name}", dynamics.Influx(condition.flux, name)
-
-    def terms(self) -> Iterator[tuple[str, Term]]:
-        """Yield every cost term with its key."""
-        for crowd in self.crowds:
-            for part in ("running", "terminal"):
-                terms = getattr(crowd, part)
-                for index, term in enumerate(terms):
-                    yield (part if len(terms) == 1 else f"{part}[{index}]"), term
-
-    def fields(self) -> Iterator[tuple[str, Field]]:
-        """Yield a crowd's fields with their keys, apart from its initial density."""
-        found: dict[str, object] = {
-            k: vars(self)[k] for k in ("target", "diffusion", "source", "decay", "cap")
-        }
-        found |= {f"flow.velocity[{n}]": field for n, field in enumerate(self.flow.drift or ())}
-        found["flow.vorticity"] = self.flow.source
-        boundaries = ((f"boundaries.{name}", way) for name, way in self.boundaries.items())
-        for key, part in (
-            ("flow", self.flow),
-            ("control", self.control),
-            *boundaries,
-            *self.terms(),
-        ):
-            found |= {f"{key}.{name}": value for name, value in vars(part).items() if value}
-        return ((key, field) for key, field in found.items() if isinstance(field, Field))
 
     def replace(self, **changes: object) -> Problem:
         """Return a copy with some arguments changed."""

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from femfg.problem import convexity
 from femfg.problem.boundaries import Exit, Inflow
 from femfg.problem.checks import Faults
 from femfg.problem.costs import Exact
+from femfg.problem.data import ProblemData
 from femfg.problem.fields.signed import SignedField
-
-if TYPE_CHECKING:
-    from femfg.problem.problem import Problem
 
 _INSTEAD = {
     "diffusion": ("0", "Give a small diffusion"),
@@ -20,7 +17,7 @@ _INSTEAD = {
 }
 
 
-def check(problem: Problem, faults: Faults) -> None:
+def check(problem: ProblemData, faults: Faults) -> None:
     """Record the refusals for a problem whose parts are each sound."""
     for crowd in problem.crowds:
         for key, reason in _of_crowd(crowd):
@@ -30,7 +27,7 @@ def check(problem: Problem, faults: Faults) -> None:
         faults.add(key, reason)
 
 
-def _of_crowd(crowd: Problem) -> Iterator[tuple[str, str]]:
+def _of_crowd(crowd: ProblemData) -> Iterator[tuple[str, str]]:
     split, flux = isinstance(crowd.initial, SignedField), not crowd.control.is_velocity
     if flux and split:
         yield "initial", "a flux control moves one signed field, so give it without the split"
@@ -49,7 +46,7 @@ def _of_crowd(crowd: Problem) -> Iterator[tuple[str, str]]:
         yield "terminal", "an exact target needs a fixed mass: no source, decay, exit or inflow"
 
 
-def _of_all(problem: Problem) -> Iterator[tuple[str, str]]:
+def _of_all(problem: ProblemData) -> Iterator[tuple[str, str]]:
     crowds = problem.crowds
     if problem.on == "flow" and (
         problem.populations or problem.steady or problem.depends_on_density
@@ -68,5 +65,5 @@ def _of_all(problem: Problem) -> Iterator[tuple[str, str]]:
             yield key, f"{subject} does not go with {features}. {advice}"
 
 
-def _exact(crowd: Problem) -> bool:
+def _exact(crowd: ProblemData) -> bool:
     return any(isinstance(term, Exact) for term in crowd.terminal)

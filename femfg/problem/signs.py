@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
-
 import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
+from femfg.problem.data import ProblemData, Signs
 from femfg.problem.fields.signed import SignedField
 from femfg.problem.flows import Rotating
 from femfg.problem.grid import Grid
-
-if TYPE_CHECKING:
-    from femfg.problem.problem import Problem
 
 BOTH_SIGNS = (
     'For vorticity of both signs, take the control { kind = "flux" }, or split the field as '
@@ -21,21 +17,12 @@ BOTH_SIGNS = (
 )
 
 
-class Signs(NamedTuple):
-    negative: bool = False
-    """q starts nowhere above zero, so that the usual control carries −q."""
-    mixed: bool = False
-    """Its start and its source have both signs between them."""
-    free: bool = False
-    """It is one field that may change sign, by its data, its flow or its control."""
-
-
-def may_be_signed(problem: Problem) -> bool:
+def may_be_signed(problem: ProblemData) -> bool:
     """Tell whether the game has a meaning for one field of any sign."""
     return not problem.control.is_velocity or isinstance(problem.flow, Rotating)
 
 
-def measure(problem: Problem, grid: Grid, data: list[Array], creates: bool) -> Signs:
+def measure(problem: ProblemData, grid: Grid, data: list[Array], creates: bool) -> Signs:
     """Judge by the values of the start and of the source. Collective.
 
     ``creates`` tells whether the control has a flux where q is zero.
@@ -46,7 +33,7 @@ def measure(problem: Problem, grid: Grid, data: list[Array], creates: bool) -> S
         any(dip(grid, sign * values, problem.initial.undershoot) for values in data)
         for sign in (1, -1)
     )
-    free = below or creates or problem.flow.stirs
+    free = below or creates or problem.flow.has_background_vorticity
     return Signs(below and not above and problem.control.is_velocity, below and above, free)
 
 

@@ -14,7 +14,7 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
 from femfg.discretization.model.quantities import DENSITY
 from femfg.discretization.semidiscrete import Policy
-from femfg.discretization.space import AT_ONCE, apply, curl
+from femfg.discretization.space import BLOCK_SIZE, apply, curl
 from femfg.errors import InputError
 from femfg.problem.fields.reactive import Reactive
 from femfg.problem.flows import Inversion
@@ -26,7 +26,7 @@ from femfg.symbolic.expression import Expr
 def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
     """Record a best response. With ``lazy``, derived series are computed when asked for.
 
-    That of a rough game has only what another run needs to start from.
+    That of a coarse game has only what another run needs to start from.
     """
     space, frozen = game.space, response.frozen
     density, value, times = response.density, response.value, game.time.times
@@ -70,11 +70,11 @@ type _Derived = dict[str, _Levels]
 
 def _together(count: int, compute: Callable[[range], Array]) -> Callable[[int], Array]:
     """Serve single levels out of several, which share their linear solves."""
-    known = lru_cache(1)(lambda first: compute(range(first, min(first + AT_ONCE, count))))
+    known = lru_cache(1)(lambda first: compute(range(first, min(first + BLOCK_SIZE, count))))
 
     def level(n: int) -> Array:
-        group, place = divmod(range(count)[n], AT_ONCE)
-        return known(group * AT_ONCE)[place]
+        group, place = divmod(range(count)[n], BLOCK_SIZE)
+        return known(group * BLOCK_SIZE)[place]
 
     return level
 
@@ -194,9 +194,11 @@ def _carrier(game: Game, record: Record) -> Callable[[str, Array], Array]:
     def series(name: str, times: Array) -> Array:
         there = times if later else np.interp(times, new[[0, -1]], old[[0, -1]])
         out = np.empty((len(record.series[name].level(0)), len(times), space.size))
-        for first in range(0, len(times), AT_ONCE):
-            levels = np.stack([record.at(name, t) for t in there[first : first + AT_ONCE]], axis=1)
-            out[:, first : first + AT_ONCE] = apply(to_nodes, levels)
+        for first in range(0, len(times), BLOCK_SIZE):
+            levels = np.stack(
+                [record.at(name, t) for t in there[first : first + BLOCK_SIZE]], axis=1
+            )
+            out[:, first : first + BLOCK_SIZE] = apply(to_nodes, levels)
         return out
 
     return series
@@ -215,7 +217,7 @@ def restore_state(game: Game, record: Record) -> Array:
 
 
 def restore(game: Game, record: Record) -> Response:
-    """Return the same with its prices, to start from. Collective."""
+    """Return the same with its coupling, to start from. Collective."""
     space, series = game.space, _carrier(game, record)
     density, value = _state(game, series)
     stored = (

@@ -10,8 +10,8 @@ from femfg.arrays import Array
 from femfg.discretization import steady
 from femfg.discretization.analysis.exploitability import exploitability
 from femfg.discretization.analysis.health import Health
-from femfg.discretization.analysis.mass_balance import Accounts
-from femfg.discretization.analysis.notes import notes
+from femfg.discretization.analysis.mass_balance import MassBalance
+from femfg.discretization.analysis.model_warnings import model_warnings
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response
 from femfg.mesh.projection import distortion
@@ -28,18 +28,18 @@ def cost_table(cost: Cost) -> dict[str, float | None]:
 
 def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) -> dict[str, Any]:
     """Return what every result reports. ``more`` adds the iteration's own entries."""
-    mesh, problem, books = game.grid.mesh, game.problem, health.accounts
+    mesh, problem, balance = game.grid.mesh, game.problem, health.mass_balance
     diffusions = {crowd.diffusion for crowd in problem.crowds}
     summary = {
         "format": SUMMARY_FORMAT,
         "version": __version__,
         "status": status,
         "cost": cost_table(cost),
-        **_masses(game, books, slice(None)),
-        "mass_drift": books.drift,
+        **_masses(game, balance, slice(None)),
+        "mass_drift": balance.drift,
         "min_density": health.min_density,
         "health": health.measures,
-        "warnings": [*(finding.message for finding in health.findings), *notes(game)],
+        "warnings": [*(finding.message for finding in health.findings), *model_warnings(game)],
         "measure": mesh.measure,
         "dofs": game.space.dofs,
         "steps": game.time.steps,
@@ -49,7 +49,7 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
     }
     for crowd, rows in zip(problem.crowds, game.model.rows, strict=True):
         if crowd.name:
-            summary |= _named(crowd.name, _masses(game, books, rows))
+            summary |= _named(crowd.name, _masses(game, balance, rows))
         if crowd.boundaries:
             kinds = {name: way.kind for name, way in crowd.boundaries.items()}
             summary |= _named(crowd.name, {"boundaries": kinds})
@@ -69,20 +69,18 @@ def _named(name: str, entries: dict[str, Any]) -> dict[str, Any]:
     return {f"{key}_{name}" if name else key: value for key, value in entries.items()}
 
 
-def _masses(game: Game, books: Accounts, rows: slice) -> dict[str, Any]:
+def _masses(game: Game, balance: MassBalance, rows: slice) -> dict[str, Any]:
     """Return the balance of some populations. In a steady state it is that of a unit of time."""
     # The parts of a split vorticity both count, but one field of negative sign is as it is.
     sign, widths = game.model.signs[0], game.time.widths
-    masses = sign * books.masses[rows].sum(axis=0)
+    masses = sign * balance.masses[rows].sum(axis=0)
     first = masses[-1] if game.problem.steady else sign * game.masses[rows].sum()
     entries: dict[str, Any] = {"mass": float(first), "final_mass": float(masses[-1])}
     if not game.closed:
-        outflow = {name: sign * rates[rows].sum(axis=0) for name, rates in books.outflow.items()}
-        rates = {"source": books.source, "inflow": books.inflow, "decay": books.decay}
-        balance = {
-            key: float(sign * rate[rows].sum(axis=0) @ widths) for key, rate in rates.items()
-        }
-        entries["mass_balance"] = balance | {
+        outflow = {name: sign * rates[rows].sum(axis=0) for name, rates in balance.outflow.items()}
+        rates = {"source": balance.source, "inflow": balance.inflow, "decay": balance.decay}
+        totals = {key: float(sign * rate[rows].sum(axis=0) @ widths) for key, rate in rates.items()}
+        entries["mass_balance"] = totals | {
             "outflow": float(sum(r @ widths for r in outflow.values()))
         }
         entries["outflow"] = {name: float(rate @ widths) for name, rate in outflow.items()}

@@ -116,7 +116,10 @@ class _Parts:
         yield from self.boundaries()
         if any(problem.circulation.values()):
             yield "circulation", consistency.circulations(problem, self.grid.mesh)[:, None].tolist()
-        yield "flow", [[float(flow.coupled)], [getattr(flow, "beta", 0.0) * flow.stirs]]
+        yield (
+            "flow",
+            [[float(flow.coupled)], [getattr(flow, "beta", 0.0) * flow.has_background_vorticity]],
+        )
         if rotation := getattr(flow, "rotation", None):
             yield "flow.rotation", [[rotation]]
         yield "flow's operator", self.operator()
@@ -161,23 +164,23 @@ class _Parts:
         return self.rows(field.at(self.grid, when, densities, spread) + 0 * densities["q"])
 
     def boundaries(self) -> Iterator[tuple[str, list[list[float]]]]:
-        for name, rim in facet_quadratures(self.problem, self.space).items():
+        for name, quadrature in facet_quadratures(self.problem, self.space).items():
             if name not in self.problem.boundaries:
                 continue
             way, weighed = (
                 self.problem.boundaries[name],
-                rim.weights * (rim.table @ self.nodal.T).T,
+                quadrature.weights * (quadrature.table @ self.nodal.T).T,
             )
             fields = [field for field in vars(way).values() if isinstance(field, Field)]
             values = [
                 1.0,
                 *(
-                    rim.sample(f.values, t)
+                    quadrature.sample(f.values, t)
                     for f in fields
                     for t in self.times[: 1 if f.steady else None]
                 ),
             ]
-            rows = [[abs(rim.weights * v).sum(), *(weighed * v).sum(axis=1)] for v in values]
+            rows = [[abs(quadrature.weights * v).sum(), *(weighed * v).sum(axis=1)] for v in values]
             yield f"{way.kind} {name}", self.grid.sum(np.array(rows)).tolist()
 
     def operator(self) -> list[list[float]]:

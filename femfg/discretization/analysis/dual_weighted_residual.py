@@ -20,27 +20,27 @@ from femfg.discretization.model.quantities import CHANGE, LIFTING
 from femfg.discretization.stepping.midpoint import shared_shifts
 
 
-class Weighed(NamedTuple):
+class CostEstimate(NamedTuple):
     cost: float
-    doubt: float
+    remainder: float
     """How far that is from the quadratic model's value, which it equals if e is right."""
     correction: Array
 
 
-def suits(game: Game) -> bool:
-    """Tell whether the cost is stationary at the solution, in the way that `weigh` needs."""
+def applies(game: Game) -> bool:
+    """Tell whether the cost is stationary at the solution, as `estimate_cost` needs."""
     usual = game.settings.backend == "fem" and bool(game.diffusion)
     return usual and not (game.selfish or game.exact or game.time.steady)
 
 
-def weigh(game: Game, at: Residual) -> Weighed:
+def estimate_cost(game: Game, at: Residual) -> CostEstimate:
     """Return the cost of a game, from the balance of a state near its solution. Collective."""
     correction = _correction(game, at)
     slope = sum(part.sum() for part in products(game, at.loads, correction))
     model = _lagrangian(game, at.cost.total, at.state[1], at.loads[0])
     model += float(game.grid.sum(slope)) / 2
     cost = _corrected(game, *(at.state + correction))
-    return Weighed(cost, abs(cost - model), correction)
+    return CostEstimate(cost, abs(cost - model), correction)
 
 
 def products(game: Game, residual: Array, change: Array) -> tuple[Array, Array]:
@@ -56,33 +56,33 @@ def products(game: Game, residual: Array, change: Array) -> tuple[Array, Array]:
 
 def _lagrangian(game: Game, cost: float, value: Array, forward: Array) -> float:
     """Return L from J, φ and the forward residual."""
-    worth = ((forward[:, 1:] * game.time.value(value)).sum(axis=2) * game.time.weights).sum()
-    return cost + float(game.grid.sum(worth + np.vdot(forward[:, 0], value[:, 0])))
+    tested = ((forward[:, 1:] * game.time.value(value)).sum(axis=2) * game.time.weights).sum()
+    return cost + float(game.grid.sum(tested + np.vdot(forward[:, 0], value[:, 0])))
 
 
 def _corrected(game: Game, density: Array, value: Array) -> float:
-    """Return L of a state that meets the initial condition. It needs no prices."""
-    drive, flow = (
+    """Return L of a state that meets the initial condition. It needs no coupling."""
+    schedule, flow = (
         game.policy(Response(density, value, game.blank(), True)),
         game.flow_states(density),
     )
     forward = np.zeros(density.shape)
-    for steps, batch in game.batches_of(density, drive, flow):
+    for steps, batch in game.batches_of(density, schedule, flow):
         forward[:, 1:][:, steps] = game.forward_residual(density, steps, batch)
-    return _lagrangian(game, game.evaluate(density, drive, flow=flow).total, value, forward)
+    return _lagrangian(game, game.evaluate(density, schedule, flow=flow).total, value, forward)
 
 
 def _correction(game: Game, at: Residual) -> Array:
-    time, space, spreading = game.time, game.space, game.diffusion_operator
+    time, space, diffusion = game.time, game.space, game.diffusion_operator
     halves = time.widths * time.implicit
-    shifts = shared_shifts(halves, spreading.stiffest, space.laborious).tolist()
-    solvers = {shift: spreading.solver(shift) for shift in sorted(set(shifts))}
+    shifts = shared_shifts(halves, diffusion.stiffest, space.inexact_solves).tolist()
+    solvers = {shift: diffusion.solver(shift) for shift in sorted(set(shifts))}
 
     def step(n: int, known: Array, rate: Array) -> Array:
         solve, load = solvers[shifts[n]], space.form(known) + halves[n] * rate
         middle = solve(load[:, None])
         if excess := shifts[n] - halves[n]:
-            middle = solve(load[:, None] + excess * spreading.apply(middle))
+            middle = solve(load[:, None] + excess * diffusion.apply(middle))
         return np.asarray(known + (middle[:, 0] - known) / time.implicit[n])
 
     correction, (forward, backward) = np.empty(at.state.shape), at.loads

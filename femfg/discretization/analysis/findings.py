@@ -90,7 +90,9 @@ def _advice(game: Game, name: str, excess: float, time_error: float, lasting: fl
     """Return what ends a warning whose measure is ``excess`` times its limit."""
     steps, cells = game.time.steps, finer(game, _SPARE * excess)
     match name:
-        case "negative_mass" if game.problem.crowds[0].flow.stirs or game.problem.signs.mixed:
+        case "negative_mass" if (
+            game.problem.crowds[0].flow.has_background_vorticity or game.problem.signs.mixed
+        ):
             return _CHANGES_SIGN
         case "negative_mass" if lasting < _RINGING:
             return raise_steps(game, max(needed_steps(steps, time_error), 2 * steps))

@@ -9,7 +9,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.analysis.findings import NEGATIVE_MASS, PECLET, Finding, findings, finer
-from femfg.discretization.analysis.mass_balance import Accounts, accounts
+from femfg.discretization.analysis.mass_balance import MassBalance, mass_balance
 from femfg.discretization.convex.measures import edge_bias, over_cap, turnover
 from femfg.discretization.gains import convexity
 from femfg.discretization.game import Game, PolicySchedule
@@ -27,33 +27,33 @@ from femfg.problem.terms import dot
 from femfg.symbolic.batch import Batch
 
 _SMOOTH_PRICE = 1e-4
-"""A terminal price of which the elements lose less is not worth the solve that blurs it."""
+"""If the elements lose less than this of G′, the last step's smoothing of it is not measured."""
 _EMPTY = 1e-6
 """A domain with less than this share of the game's mass holds only noise."""
 
 
 @dataclass(frozen=True)
 class Health:
-    accounts: Accounts
+    mass_balance: MassBalance
     min_density: float
     measures: dict[str, float]
     findings: list[Finding]
 
 
-def examine(
+def check_health(
     game: Game,
     density: Array,
-    drive: PolicySchedule,
+    schedule: PolicySchedule,
     scale: float,
     final: bool = True,
     convex: bool = False,
 ) -> Health:
-    """Measure a density that ``drive`` moves. ``scale`` is that of its cost. Collective.
+    """Measure a density that ``schedule`` moves. ``scale`` is that of its cost. Collective.
 
     The smoothing is judged only for a ``final`` answer, and the tails' noise only for others.
     The ``convex`` method has neither, and needs no diffusion to be stable.
     """
-    grid, measures = game.grid, _in_space(game, density, drive)
+    grid, measures = game.grid, _in_space(game, density, schedule)
     scale = max(scale, 1e-3 * game.value_scale * game.mass) or 1.0
     if convex or not game.diffusion:
         del measures["peclet"]
@@ -79,22 +79,22 @@ def examine(
         )
     if final and not convex and game.diffusion:
         measures["terminal_edge"] = _terminal_edge(game, density[:, -1]) / scale
-    books = accounts(game, density, drive)
+    balance = mass_balance(game, density, schedule)
     if game.boundaries.exits:
-        measures["shut_exit"] = books.shut_cost / scale
+        measures["shut_exit"] = balance.wall_penalty / scale
     negative = measures["negative_mass"] > NEGATIVE_MASS and not game.problem.steady
     return Health(
-        books,
+        balance,
         -grid.largest(-density[:, int(game.problem.steady) :]),
         measures,
         findings(game, measures, _lasting(game, density) if negative else 1.0),
     )
 
 
-def _in_space(game: Game, density: Array, drive: PolicySchedule) -> dict[str, float]:
+def _in_space(game: Game, density: Array, schedule: PolicySchedule) -> dict[str, float]:
     space, weights, equations, sums = game.space, game.grid.weights, game.equations, np.zeros(9)
     by_reach = weights * game.node_spacing**2
-    for steps, batch in game.batches_of(density, drive, solves=True):
+    for steps, batch in game.batches_of(density, schedule, solves=True):
         q, slopes = batch[DENSITY_VALUES], space.gradients(batch[DENSITY])
         size, b = abs(q), equations.speed(batch)
         speed = dot(b, b)
@@ -137,26 +137,31 @@ def _in_space(game: Game, density: Array, drive: PolicySchedule) -> dict[str, fl
 
 
 def _terminal_edge(game: Game, final: Array) -> float:
-    """Return about what a final density that could follow its price more closely would save.
+    """Return about what a final density that could follow G′ more closely would save.
 
-    Where the elements and the last step blur the price by δ, as beside a jump of the target, log q
+    Where the elements and the last step blur G′ by δ, as beside a jump of the target, log q
     would move by δ / (2D + q G″) in the last instant, and save q δ times half of that.
     """
     costs = [s for s in game.model.costs["terminal"] if not s.linear]
     costs = [s for s in costs if s.local or isinstance(s.term, Price)]
     batch = game.end_batch(final)
-    price, q = game.equations.local_variation(costs, batch), abs(batch[DENSITY_VALUES]) + game.floor
+    coupling_term, q = (
+        game.equations.local_variation(costs, batch),
+        abs(batch[DENSITY_VALUES]) + game.floor,
+    )
     stiffness = convexity(game, "terminal", q)
 
     def saved(followed: Array) -> float:
-        missed = abs(price - game.space.values(followed))
+        missed = abs(coupling_term - game.space.values(followed))
         gains = q * missed * np.minimum(missed / (4 * game.value_scale + 2 * stiffness), 1)
         return float(game.grid.integrate(gains[:, 0]).sum() * game.time.last.max())
 
-    if (in_space := saved(game.project(price))) < _SMOOTH_PRICE * game.value_scale * game.mass:
+    if (
+        in_space := saved(game.project(coupling_term))
+    ) < _SMOOTH_PRICE * game.value_scale * game.mass:
         return in_space
     blur = game.diffusion * game.time.widths[-1] * game.time.implicit[-1]
-    return saved(game.space.solver(blur)(game.space.load(price)))
+    return saved(game.space.solver(blur)(game.space.load(coupling_term)))
 
 
 def _lasting(game: Game, density: Array) -> float:
@@ -203,7 +208,7 @@ def smoothing_bias(game: Game, density: Array) -> float:
     return 2 * float(game.grid.sum(total))
 
 
-def blame(game: Game, failure: SweepFailed) -> list[str]:
+def explain_failure(game: Game, failure: SweepFailed) -> list[str]:
     """Return a warning if the mesh is too coarse for the velocity of a failed step. Collective."""
     if (b := failure.velocity) is None:
         return []

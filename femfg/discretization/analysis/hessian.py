@@ -1,7 +1,7 @@
 """The least curvature of the cost J(p) at a solution, by the Lanczos method.
 
 It is measured against that of the control's cost alone, ∫∫ q |∇δp|². So it is 1 where nothing else
-bends, and negative at a saddle point. Each product with the Hessian is a difference of gradients.
+curves, and negative at a saddle point. A product with the Hessian is a difference of gradients.
 """
 
 from __future__ import annotations
@@ -23,13 +23,13 @@ FLAT = 0.02
 """A curvature within this of zero is that of a symmetry, or the iteration's error."""
 _FEWEST = 8
 """The first few products only bring the lowest mode out of the noise."""
-_NUDGE, _ACCURACY = 1e-3, 1e-6
+_STEP, _ACCURACY = 1e-3, 1e-6
 """The size of a difference, against the action, and the accuracy of its passes."""
 _LENGTHS = 0.05 * 2.0 ** np.arange(7)
 """The steps that are tried down a direction, against the action."""
 
 
-class Bend(NamedTuple):
+class LowestEigenpair(NamedTuple):
     curvature: float
     settled: bool
     """Whether that is the least, as far as its sign goes."""
@@ -38,7 +38,9 @@ class Bend(NamedTuple):
     """A state of lower cost, down a direction of negative curvature."""
 
 
-def least_curvature(game: Game, solution: Response, most: int, poll: Callable[[], None]) -> Bend:
+def least_curvature(
+    game: Game, solution: Response, most: int, poll: Callable[[], None]
+) -> LowestEigenpair:
     """Take up to the ``most`` products, and call ``poll`` before each. Collective."""
     reduced = ReducedFunctional(game)
     base = reduced.potential_of(solution)
@@ -50,8 +52,8 @@ def least_curvature(game: Game, solution: Response, most: int, poll: Callable[[]
     while size > _ACCURACY * bool(basis) and len(basis) < most:
         poll()
         basis.append(vector / size)
-        moved = reduced.forward(base + _NUDGE * unit * basis[-1], _ACCURACY, at)
-        vector = (reduced.adjoint(*moved, _ACCURACY)[1].gap - gradient.gap) / (_NUDGE * unit)
+        moved = reduced.forward(base + _STEP * unit * basis[-1], _ACCURACY, at)
+        vector = (reduced.adjoint(*moved, _ACCURACY)[1].gap - gradient.gap) / (_STEP * unit)
         load = _metric(game, at, vector)
         overlaps = game.grid.sum(np.array([np.vdot(load, known) for known in basis]))
         for overlap, known in zip(overlaps, basis, strict=True):
@@ -64,9 +66,11 @@ def least_curvature(game: Game, solution: Response, most: int, poll: Callable[[]
         if miss < (abs(lowest) + FLAT) / 4 and (lowest < -FLAT or len(basis) >= _FEWEST):
             break
     if lowest >= -FLAT:
-        return Bend(lowest, bool(lowest - miss > -FLAT), len(basis) + 1, None)
+        return LowestEigenpair(lowest, bool(lowest - miss > -FLAT), len(basis) + 1, None)
     direction = unit * sum(share * known for share, known in zip(mode, basis, strict=True))
-    return Bend(lowest, True, len(basis) + 1, _down(game, at, cost, np.asarray(direction)))
+    return LowestEigenpair(
+        lowest, True, len(basis) + 1, _line_search(game, at, cost, np.asarray(direction))
+    )
 
 
 def _metric(game: Game, at: Response, change: Array) -> Array:
@@ -94,7 +98,7 @@ def _noise(game: Game) -> Array:
     return np.asarray(np.cos(np.pi * share * np.arange(3)) @ fields)
 
 
-def _down(game: Game, at: Response, cost: Cost, direction: Array) -> Response | None:
+def _line_search(game: Game, at: Response, cost: Cost, direction: Array) -> Response | None:
     """Go along a direction or against it for as long as the cost falls."""
     reduced, best, least = ReducedFunctional(game), None, cost.total
     for sign in (1, -1):

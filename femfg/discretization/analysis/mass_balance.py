@@ -11,7 +11,7 @@ from femfg.discretization.game import Game, PolicySchedule
 from femfg.discretization.model.quantities import LIFTING
 
 
-class Accounts(NamedTuple):
+class MassBalance(NamedTuple):
     """Rates have the shape (populations, steps), and masses (populations, levels)."""
 
     masses: Array
@@ -22,22 +22,22 @@ class Accounts(NamedTuple):
     """Through each exit and free-slip wall."""
     drift: float
     """The greatest error of the balance, over the game's mass."""
-    shut_cost: float
-    """What shut exits charge. It is about as much again that the cost is too low by."""
+    wall_penalty: float
+    """The penalty paid at exits that act as walls. The cost is too low by about this amount."""
 
 
-def accounts(game: Game, density: Array, drive: PolicySchedule) -> Accounts:
+def mass_balance(game: Game, density: Array, schedule: PolicySchedule) -> MassBalance:
     """Collective."""
     time, grid = game.time, game.grid
     names = list(dict.fromkeys(name for _, exits in game.boundaries.exits for name in exits.names))
     rates = np.zeros((3 + len(names), len(density), time.steps))
     charged = 0.0
-    breeds = not game.closed or game.problem.crowds[0].flow.stirs
-    for steps, batch in game.batches_of(density, drive) if breeds else ():
+    breeds = not game.closed or game.problem.crowds[0].flow.has_background_vorticity
+    for steps, batch in game.batches_of(density, schedule) if breeds else ():
         rates[:3, :, steps] = game.equations.births(batch).sum(axis=-1)
         flux = game.equations.flux(batch) if names else None
-        for (rows, exits, charge, shut, _), crossing in batch[LIFTING].crossings(flux):
-            passing = crossing if shut is None else crossing * (1 - shut)
+        for (rows, exits, charge, wall_share, _), crossing in batch[LIFTING].crossings(flux):
+            passing = crossing if wall_share is None else crossing * (1 - wall_share)
             beyond = (crossing * charge - passing * exits.toll(batch.times)).sum(axis=(0, 2))
             charged += beyond @ time.weights[rows.start % len(time.weights), steps]
             for name, points in exits.names.items():
@@ -51,4 +51,4 @@ def accounts(game: Game, density: Array, drive: PolicySchedule) -> Accounts:
         drift = abs(masses - expected).max() / game.mass
     source, inflow, decay, *outflow = rates
     ways = dict(zip(names, outflow, strict=True))
-    return Accounts(masses, source, inflow, decay, ways, float(drift), float(grid.sum(charged)))
+    return MassBalance(masses, source, inflow, decay, ways, float(drift), float(grid.sum(charged)))

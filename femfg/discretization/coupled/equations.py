@@ -1,4 +1,4 @@
-"""The residual of the forward and the backward equation together.
+"""The residual of the Fokker–Planck and the HJB equation together.
 
 A *state* has the shape (2, populations, levels, nodes), and holds q and φ. Its residual has the
 same shape and holds loads. For q they are the initial condition and then the steps, and for φ the
@@ -20,14 +20,14 @@ from femfg.discretization.model.quantities import CHANGE, DENSITY_VALUES
 from femfg.problem.terms import dot
 
 _NEAR_ZERO = 1e-4
-"""Within this much of the peak, a density that no logarithm prices may pass through zero."""
+"""Within this much of the peak, a density with no logarithmic cost may pass through zero."""
 TAIL, _EXACT_TAIL = 1e-3, 1e-6
 """Empty places count in the norm as if they had this much of the peak density. An exact target
 hardly fixes φ there."""
 
 
 class Residual(NamedTuple):
-    """A state, with its own flow and prices, its cost and its residual."""
+    """A state, with its own flow and coupling, its cost and its residual."""
 
     state: Array
     response: Response
@@ -42,11 +42,11 @@ def residual_at(game: Game, state: Array) -> Residual:
         Response(density, value, game.blank(), own_flow=True),
         np.empty(state.shape),
     )
-    own, drive = response.frozen, game.policy(response)
-    cost = game.evaluate(density, drive, own)
+    own, schedule = response.frozen, game.policy(response)
+    cost = game.evaluate(density, schedule, own)
     if not math.isfinite(cost.total):
         raise SweepFailed("the cost is not finite")
-    for steps, batch in game.batches_of(density, drive, own.flow):
+    for steps, batch in game.batches_of(density, schedule, own.flow):
         loads[0, :, 1:][:, steps] = game.forward_residual(density, steps, batch)
         now, then = time.rates[1:, :, steps, None]
         rate = space.values(now * value[:, :-1][:, steps] - then * value[:, 1:][:, steps])
@@ -106,7 +106,7 @@ def norm(game: Game, at: Residual, change: Array) -> float:
 def unsolved(game: Game, at: Residual) -> float:
     """Return the cost's relative error from the forward steps' residuals, which is first order."""
     value = game.time.value(steady.centred(game, at.state[1])[0])
-    worth = np.einsum("kni,kni,n->", at.loads[0, :, 1:], value, game.time.widths)
+    tested = np.einsum("kni,kni,n->", at.loads[0, :, 1:], value, game.time.widths)
     if game.exact:
-        worth -= np.vdot(at.loads[1, :, -1], at.state[1, :, -1])
-    return abs(float(game.grid.sum(worth))) / game.action(at.cost)
+        tested -= np.vdot(at.loads[1, :, -1], at.state[1, :, -1])
+    return abs(float(game.grid.sum(tested))) / game.action(at.cost)

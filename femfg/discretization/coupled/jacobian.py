@@ -54,10 +54,10 @@ class Jacobian:
         self._blocks = {when: each.at(batches[when]) for when, each in found.items()}
         self._auxiliaries = [(when, u) for when, each in found.items() for u in each.auxiliaries]
         flux = game.equations.flux(batch) if game.boundaries.exits else None
-        self._shut = [
-            (state, crossing * state.bend)
+        self._walled = [
+            (state, crossing * state.share_slope)
             for state, crossing in batch[LIFTING].crossings(flux)
-            if game.grid.largest(state.shut) > 0
+            if game.grid.largest(state.wall_share) > 0
         ]
         """The exits that partly act as walls, each with the derivative of what it turns back."""
 
@@ -119,10 +119,14 @@ class Jacobian:
                 if (when, unknown) in trials:
                     column, form = unknown, form @ trials[when, unknown]
                 add(row, column, form)
-        for state, bend in self._shut if whole and not self._alone else ():
+        for state, share_slope in self._walled if whole and not self._alone else ():
             excess = on.in_time(state.exits.excess @ on.to_nodes, steps)
             for k in range(state.rows.start, state.rows.stop):
-                turned = excess.T @ sparse.diags_array(bend[k - state.rows.start].ravel()) @ excess
+                turned = (
+                    excess.T
+                    @ sparse.diags_array(share_slope[k - state.rows.start].ravel())
+                    @ excess
+                )
                 add(q[k], phi[k], -tests["running", q[k]] @ turned @ trials["running", phi[k]])
 
         order = [*q, *phi, *(self._auxiliaries if whole else ())]
@@ -155,9 +159,11 @@ class Jacobian:
             )
             if unknown.kind == "density" or facets is not None or isinstance(on, Diagonal):
                 return tables
-            for (rows, exits, _, shut, _), _ in self._shut:
+            for (rows, exits, _, wall_share, _), _ in self._walled:
                 if rows.start <= unknown.row < rows.stop:
-                    share = sparse.diags_array(np.asarray(shut)[unknown.row - rows.start].ravel())
+                    share = sparse.diags_array(
+                        np.asarray(wall_share)[unknown.row - rows.start].ravel()
+                    )
                     walled = share @ on.in_time(exits.excess @ on.to_nodes, times)
                     pairs = zip(tables[1:], exits.lifts, strict=True)
                     return [tables[0], *(g + on.in_time(lift, times) @ walled for g, lift in pairs)]
@@ -168,7 +174,7 @@ class Jacobian:
     def _bordered(self, matrix: Table, on: Subspace) -> Table:
         """Add an unknown for each mean that `steady.close` takes."""
         game, columns = self._game, []
-        for place in steady.sealed(game):
+        for place in steady.closed_components(game):
             load = place.volumes @ on.to_nodes / np.sqrt(place.area * game.time.duration)
             for level in [2 * place.row + 1] + [
                 2 * (len(game.initial) + place.row)

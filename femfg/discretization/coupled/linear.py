@@ -27,7 +27,7 @@ _USELESS = 0.5
 """The relative residual at which GMRES has failed."""
 _RELAX = 0.5
 """The damping of the Jacobi smoother."""
-_NUDGE = 1e-7
+_STEP = 1e-7
 """The relative step of a forward difference."""
 
 
@@ -65,7 +65,7 @@ class Linearisation:
     def _apply(self, change: Array) -> Array:
         game, at = self._game, self._at
         q, phi, known = (game.grid.largest(abs(part)) for part in (*change, at.state[1]))
-        step = _NUDGE / (max(q / game.peak, phi / (game.value_scale + known)) or 1)
+        step = _STEP / (max(q / game.peak, phi / (game.value_scale + known)) or 1)
         return (residual_at(game, at.state + step * change).loads - at.loads) / step
 
     def _smooth(self, residual: Array) -> Array:

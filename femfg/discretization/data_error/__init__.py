@@ -1,1 +1,1 @@
-"""Whether the quadrature points and the time steps see the data, and what it costs if not."""
+"""The error from quadrature points and time steps that do not resolve the data."""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.data_error.ingredients import (
-    Scatter,
-    Written,
+from femfg.discretization.data_error.subfields import (
+    FormulaField,
+    PatchGrid,
     finite,
     opaque,
     unexplained,
@@ -29,9 +29,9 @@ _TOLERANCE = 1e-5
 """A patch is cut while it may miss this share of the field's whole integral."""
 _DEEPEST, _BUDGET = 24, 1500
 """The most halvings, and the most patches beyond the cells' number that each may cut."""
-_BLIND = 60_000
+_OPAQUE_POINTS = 60_000
 """A field that is known only by its values is first looked at in up to this many points."""
-_SPELLS = 8
+_INTERVALS = 8
 """A function that moves shares those points among about so many times."""
 _TALLEST = 1e6
 """An unbounded feature counts as this many times the field's mean size."""
@@ -100,20 +100,22 @@ class Site:
         count = len(self.cells)
         return Patches(np.arange(count), np.zeros((count, self.axes.shape[2])), np.ones(count))
 
-    def looks(self, patches: Patches) -> tuple[Scatter, Scatter]:
+    def rules(self, patches: Patches) -> tuple[PatchGrid, PatchGrid]:
         """Return the checking rule on some patches, and the fine one on their children."""
-        return self._first_looks if patches is self.whole else self._looks(patches)
+        return self._first_rules if patches is self.whole else self._rules(patches)
 
     @cached_property
-    def _first_looks(self) -> tuple[Scatter, Scatter]:
+    def _first_rules(self) -> tuple[PatchGrid, PatchGrid]:
         """Every field begins with these, and a smooth one needs no others."""
-        return self._looks(self.whole)
+        return self._rules(self.whole)
 
-    def _looks(self, patches: Patches) -> tuple[Scatter, Scatter]:
+    def _rules(self, patches: Patches) -> tuple[PatchGrid, PatchGrid]:
         check = quadrature(self.kind, _CHECK)
         return self.scatter(patches, *check), self.scatter(patches, *_halved_rule(self.kind))
 
-    def scatter(self, patches: Patches, reference: Array, weights: Array | float = 1.0) -> Scatter:
+    def scatter(
+        self, patches: Patches, reference: Array, weights: Array | float = 1.0
+    ) -> PatchGrid:
         """Return the points of a rule on each patch in turn.
 
         A patch is a cell of the mesh's own order, so from its nodes one table serves them all.
@@ -132,7 +134,7 @@ class Site:
         sizes = abs(determinant(sides.transpose(2, 3, 1, 0))) * weights
         where = (cells.repeat(len(reference)), np.zeros((1, mesh.cell_dim)))
         flat = points.reshape(mesh.dim, sizes.size), sizes.ravel()
-        return Scatter(mesh, self.grid.comm, *flat, *where, (to_marks, table))
+        return PatchGrid(mesh, self.grid.comm, *flat, *where, (to_marks, table))
 
 
 def fine_rule(kind: str) -> tuple[Array, Array]:
@@ -148,21 +150,21 @@ def _halved_rule(kind: str) -> tuple[Array, Array]:
 
 
 def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
-    """Cover a site with patches that resolve some ingredients. Collective.
+    """Cover a site with patches that resolve some subfields. Collective.
 
     Also return how many halvings their features called for.
     """
     grid, patches, done = site.grid, site.whole, []
     count, family = float(grid.sum(len(site.cells))), len(_children(site.kind)[1])
-    for _ in range(max(_blind_depth(site, part, count) for part in parts)):
+    for _ in range(max(_initial_depth(site, part, count) for part in parts)):
         patches = patches.halved(site.kind)
     totals: dict[int, tuple[float, float]] = {}
     for depth in range(_DEEPEST + 1):
-        doubt = _doubt(site, patches, parts, t, totals)
+        error = _patch_errors(site, patches, parts, t, totals)
         limit = _TOLERANCE if depth < _DEEPEST else np.inf
-        while (cut := grid.sum(int(np.sum(doubt > limit)))) > _BUDGET + count:
+        while (cut := grid.sum(int(np.sum(error > limit)))) > _BUDGET + count:
             limit *= 1.5
-        children, again = patches.halved(site.kind), (doubt > limit).repeat(family)
+        children, again = patches.halved(site.kind), (error > limit).repeat(family)
         done.append(children.pick(~again))
         patches = children.pick(again)
         if not cut:
@@ -170,11 +172,11 @@ def resolve(site: Site, parts: list[Field], t: float) -> tuple[Patches, int]:
     return Patches(*map(np.concatenate, zip(*done, strict=True))), depth
 
 
-def _blind_depth(site: Site, part: Field, count: float) -> int:
+def _initial_depth(site: Site, part: Field, count: float) -> int:
     """Return the halvings that reach a file's spacing, or that a function can afford."""
     points = count * len(fine_rule(site.kind)[1]) * len(_children(site.kind)[1])
-    points *= _SPELLS if opaque(part) and not part.steady else 1
-    most = int(np.log2(max(_BLIND / max(points, 1), 1)) / site.axes.shape[2])
+    points *= _INTERVALS if opaque(part) and not part.steady else 1
+    most = int(np.log2(max(_OPAQUE_POINTS / max(points, 1), 1)) / site.axes.shape[2])
     if not isinstance(part, GridData):
         return most * opaque(part)
     mesh = site.grid.mesh
@@ -184,20 +186,20 @@ def _blind_depth(site: Site, part: Field, count: float) -> int:
     return min(max(int(np.log2(max(ratios))) - 1, 0), most + 2)
 
 
-def _doubt(
+def _patch_errors(
     site: Site,
     patches: Patches,
     parts: list[Field],
     t: float,
     totals: dict[int, tuple[float, float]],
 ) -> Array:
-    """Return the share of any ingredient's integral that each patch may miss.
+    """Return the share of any subfield's integral that each patch may miss.
 
     ``totals`` holds the integral of each one's size and the site's measure, from the first call.
     """
-    (coarse, fine), count = site.looks(patches), len(patches.sizes)
+    (coarse, fine), count = site.rules(patches), len(patches.sizes)
     shape, checks = (count, len(fine.tables[1])), len(coarse.tables[1])
-    weights, doubt = fine.weights.reshape(shape), np.zeros(count)
+    weights, error = fine.weights.reshape(shape), np.zeros(count)
     for number, part in enumerate(parts):
         samples = finite(part.values(fine, t)).reshape(shape)
         rough = (finite(part.values(coarse, t)) * coarse.weights).reshape(count, checks)
@@ -206,15 +208,21 @@ def _doubt(
         size, measure = totals.get(number, here)
         hidden = _hidden(site, patches, fine, part, samples, t, _TALLEST * (size / measure or 1.0))
         miss += hidden * weights.sum(axis=1)
-        # What has not been seen at all must not make every doubt huge for ever.
+        # What has not been seen at all must not make every error huge for ever.
         size = max(size, _TOLERANCE * site.grid.largest(miss))
         totals[number] = max(size, here[0]), measure
-        doubt = np.maximum(doubt, miss / (totals[number][0] or 1.0))
-    return doubt
+        error = np.maximum(error, miss / (totals[number][0] or 1.0))
+    return error
 
 
 def _hidden(
-    site: Site, patches: Patches, fine: Scatter, part: Field, samples: Array, t: float, most: float
+    site: Site,
+    patches: Patches,
+    fine: PatchGrid,
+    part: Field,
+    samples: Array,
+    t: float,
+    most: float,
 ) -> Array | float:
     """Return the height of what may hide in each patch."""
     if isinstance(part, Shape):
@@ -226,7 +234,7 @@ def _hidden(
         spread = highest - logs.min(axis=1)
         top = np.exp(np.minimum(highest + 2 * spread, 0))
         return np.asarray(top * (spread > -np.log(_TOLERANCE)))
-    if not isinstance(part, Written) or not part.parsed:
+    if not isinstance(part, FormulaField) or not part.parsed:
         return 0.0
     nodes = element(site.kind, site.grid.mesh.order).points
     corners = site.scatter(patches, nodes.mean(axis=0) * (1 - _INSIDE) + _INSIDE * nodes)

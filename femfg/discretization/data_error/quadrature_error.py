@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.data_error.ingredients import finite, ingredients, opaque
 from femfg.discretization.data_error.patches import Patches, Site, fine_rule, resolve
 from femfg.discretization.data_error.sensitivities import Sensitivity, sensitivities
+from femfg.discretization.data_error.subfields import finite, opaque, subfields
 from femfg.discretization.game import Game
 from femfg.discretization.lagrange import lagrange_element
 from femfg.discretization.semidiscrete import Policy
 from femfg.discretization.spectral.space import FourierSpace
-from femfg.discretization.stepping.following import MISSED
+from femfg.discretization.stepping.adaptive import MISSED
 from femfg.errors import InputError
 from femfg.mesh.reference import quadrature
 from femfg.problem.fields.curl import Curl
@@ -29,7 +29,7 @@ _SMOOTH = 1
 """Fields that call for up to this many halvings are integrated well by the cells' own rule."""
 _NOTHING = 1e-5
 """A rule that misses less than this share of a field is not weighed."""
-_SPELLS, _MOST_SPELLS = 8, 24
+_INTERVALS, _MOST_INTERVALS = 8, 24
 """A field that moves is examined in space at so many times, and after jumps up to the most."""
 _FOLLOWED = 2e-3
 """Steps that miss less than this share of a field's variation are not weighed."""
@@ -40,7 +40,7 @@ type State = tuple[Array, Array | None]
 """q and φ at the levels. A simulation has no φ."""
 
 
-class Miss(NamedTuple):
+class QuadratureError(NamedTuple):
     """What the true field would add to the cost, in each cell of the mesh or on each step."""
 
     key: str
@@ -55,7 +55,7 @@ class Miss(NamedTuple):
         return float(max(abs(self.effects.sum()), np.linalg.norm(self.effects) / 4))
 
 
-class Sight:
+class DataError:
     """Examines a game at a state, which is only asked for if something is missed. Collective."""
 
     def __init__(
@@ -69,85 +69,95 @@ class Sight:
         self._mesh = game.space.basis.mesh
         self._patches: dict[tuple[object, ...], tuple[Patches, int]] = {}
         self._cells: Site | None = None
-        self.rough = False
+        self.nonsmooth = False
         """Whether any field was found to have a jump or a narrow feature."""
-        self.rough_end = False
+        self.nonsmooth_terminal = False
         """Whether a field of the terminal cost was."""
         self.sampled: list[str] = []
         """The keys of the fields of which nothing is known between their samples."""
-        self.misses: list[Miss] = []
-        for use in sensitivities(game):
-            name = game.problem.crowds[use.crowd].name
-            key = f"populations.{name}.{use.key}" if name else use.key
-            parts = [part for field in use.fields for part in ingredients(field, game.peak)]
-            blind = any(map(opaque, parts))
-            self.sampled += [key] * (blind and key not in self.sampled)
-            for axis in (axis for axis in use.axes if axis in axes):
+        self.errors: list[QuadratureError] = []
+        for sensitivity in sensitivities(game):
+            name = game.problem.crowds[sensitivity.crowd].name
+            key = f"populations.{name}.{sensitivity.key}" if name else sensitivity.key
+            parts = [part for field in sensitivity.fields for part in subfields(field, game.peak)]
+            is_opaque = any(map(opaque, parts))
+            self.sampled += [key] * (is_opaque and key not in self.sampled)
+            for axis in (axis for axis in sensitivity.axes if axis in axes):
                 with np.errstate(all="ignore"):
-                    effects = self._in_space(use, parts) if axis == "space" else self._in_time(use)
+                    effects = (
+                        self._in_space(sensitivity, parts)
+                        if axis == "space"
+                        else self._in_time(sensitivity)
+                    )
                 if effects is not None:
-                    self.misses.append(Miss(key, axis, effects, blind))
+                    self.errors.append(QuadratureError(key, axis, effects, is_opaque))
         self._cells = None  # Its points take as much memory as several time levels.
 
     def size(self, axis: str) -> float:
-        return sum((miss.size for miss in self.misses if miss.axis == axis), 0.0)
+        return sum((error.size for error in self.errors if error.axis == axis), 0.0)
 
     def total(self, axis: str) -> Array:
         """Return the effects of all fields in each cell, or on each step."""
         count = self._game.time.steps if axis == "time" else len(self._mesh.cells)
-        return sum((miss.effects for miss in self.misses if miss.axis == axis), np.zeros(count))
+        return sum((error.effects for error in self.errors if error.axis == axis), np.zeros(count))
 
     @cached_property
     def _state(self) -> State:
         return self._get_state()
 
-    def _weights(self, use: Sensitivity) -> Array:
-        return use.facets.weights if use.facets else self._game.grid.weights
+    def _weights(self, sensitivity: Sensitivity) -> Array:
+        return sensitivity.facets.weights if sensitivity.facets else self._game.grid.weights
 
-    def _sample(self, use: Sensitivity, t: float) -> Array:
-        if use.facets:
-            return use.facets.sample(use.values, t)
-        return finite(use.values(self._game.grid, t))
+    def _sample(self, sensitivity: Sensitivity, t: float) -> Array:
+        if sensitivity.facets:
+            return sensitivity.facets.sample(sensitivity.values, t)
+        return finite(sensitivity.values(self._game.grid, t))
 
-    def _worth(self, use: Sensitivity, steps: slice) -> Array:
+    def _derivative(self, sensitivity: Sensitivity, steps: slice) -> Array:
         """Return it on some steps, times their weights, or at an end: (terms, times, points)."""
         game, time, (density, value) = self._game, self._game.time, self._state
-        if use.when == "running":
-            times, weights = time.middles[steps], time.weights[use.crowd, steps]
+        if sensitivity.when == "running":
+            times, weights = time.middles[steps], time.weights[sensitivity.crowd, steps]
             pair = (
                 time.density(density, steps),
                 time.value(density if value is None else value, steps),
             )
         else:
-            level = [0 if use.when == "start" else -1]
+            level = [0 if sensitivity.when == "start" else -1]
             times, weights = (
                 time.times[level],
-                time.last[use.crowd, None] ** (use.when == "terminal"),
+                time.last[sensitivity.crowd, None] ** (sensitivity.when == "terminal"),
             )
             pair = density[:, level], (density if value is None else value)[:, level]
-        if use.derivative is not None and not (use.adjoint and value is None):
+        if sensitivity.derivative is not None and not (sensitivity.adjoint and value is None):
             batch = game.batch_at(pair[0], times, Policy(pair[1]))
-            return np.asarray(use.derivative(batch) * weights[:, None])
+            return np.asarray(sensitivity.derivative(batch) * weights[:, None])
         # In proportion to the field, and to the time.
-        size = game.grid.sum((abs(self._sample(use, times[0])) @ self._weights(use)).sum())
-        span = time.widths.sum() if use.when == "running" else 1.0
+        size = game.grid.sum(
+            (abs(self._sample(sensitivity, times[0])) @ self._weights(sensitivity)).sum()
+        )
+        span = time.widths.sum() if sensitivity.when == "running" else 1.0
         return np.asarray(self._scale / span / (size or np.inf) * weights[None, :, None])
 
-    def _spells(self, use: Sensitivity) -> Iterator[tuple[float, list[slice], float]]:
-        """Yield times at which to examine a field in space, steps, and a factor on their worth."""
+    def _intervals(self, sensitivity: Sensitivity) -> Iterator[tuple[float, list[slice], float]]:
+        """Yield times at which to examine a field in space, steps, and a factor on their sum."""
         game, time = self._game, self._game.time
-        if use.when != "running":
+        if sensitivity.when != "running":
             yield (
-                game.problem.start if use.when == "start" else game.problem.end,
+                game.problem.start if sensitivity.when == "start" else game.problem.end,
                 [slice(0, 1)],
                 1.0,
             )
             return
-        if not (moving := [course for f in use.fields for course in game.courses.get(id(f), ())]):
+        if not (
+            moving := [
+                profile for f in sensitivity.fields for profile in game.time_profiles.get(id(f), ())
+            ]
+        ):
             yield game.problem.start, game.batches, 1.0
             return
-        jumps = np.concatenate([course.jumps for course in moving])[:_MOST_SPELLS]
-        even = np.linspace(0, time.steps, _SPELLS + 1).astype(int)
+        jumps = np.concatenate([profile.jumps for profile in moving])[:_MOST_INTERVALS]
+        even = np.linspace(0, time.steps, _INTERVALS + 1).astype(int)
         for first, last in pairwise(
             np.union1d(even, np.searchsorted(time.middles, jumps)).tolist()
         ):
@@ -162,58 +172,62 @@ class Sight:
             return Site.of_cells(Grid.on_cells(self._mesh, grid.comm, cells, rule), cells, rule[0])
         return Site.of_cells(grid, grid.cells, grid.reference)
 
-    def _site(self, use: Sensitivity) -> Site | None:
+    def _site(self, sensitivity: Sensitivity) -> Site | None:
         game, grid = self._game, self._game.grid
-        if use.facets is None or grid.cells is None:
+        if sensitivity.facets is None or grid.cells is None:
             self._cells = self._cells or self._cell_site()
             return self._cells
         if grid.mesh.cell_type == "interval":
             return None
         rule = quadrature("interval", 2 * game.settings.degree + 1)[0]
-        return Site.of_facets(grid, use.facets.facets, rule)
+        return Site.of_facets(grid, sensitivity.facets.facets, rule)
 
-    def _in_space(self, use: Sensitivity, parts: list[Field]) -> Array | None:
+    def _in_space(self, sensitivity: Sensitivity, parts: list[Field]) -> Array | None:
         # A curl may need a solve, which only the space's own grid can do.
-        bound = any(isinstance(p, Curl) for f in use.fields for p in (f, *f.inner()))
-        if not parts or bound or (site := self._site(use)) is None:
+        bound = any(isinstance(p, Curl) for f in sensitivity.fields for p in (f, *f.inner()))
+        if not parts or bound or (site := self._site(sensitivity)) is None:
             return None
         grid, effects = self._game.grid, None
-        for t, batches, share in self._spells(use):
+        for t, batches, share in self._intervals(sensitivity):
             try:
-                defect = self._defect(use, site, parts, t)
+                defect = self._defect(sensitivity, site, parts, t)
             except InputError:
                 # It has no value somewhere between the points, so nothing can be weighed.
-                self.rough = True
+                self.nonsmooth = True
                 continue
             if defect is not None:
-                worth = share * sum(self._worth(use, steps).sum(axis=1) for steps in batches)
+                derivative = share * sum(
+                    self._derivative(sensitivity, steps).sum(axis=1) for steps in batches
+                )
                 cells = site.cells.repeat(len(site.reference))
                 if grid.cells is None:
                     cells = self._game.space.basis.locator.locate(grid.points.T, nearest=True)[0]
-                local = (defect * worth).sum(axis=0)
+                local = (defect * derivative).sum(axis=0)
                 found = grid.sum(np.bincount(cells, local, len(self._mesh.cells)))
                 effects = found if effects is None else effects + found
         return effects
 
-    def _defect(self, use: Sensitivity, site: Site, parts: list[Field], t: float) -> Array | None:
+    def _defect(
+        self, sensitivity: Sensitivity, site: Site, parts: list[Field], t: float
+    ) -> Array | None:
         """Return what to add at the game's points to integrate the field against polynomials."""
         grid, moves = site.grid, not all(part.steady for part in parts)
-        key = (*map(id, use.fields), use.facets, moves and t)
+        key = (*map(id, sensitivity.fields), sensitivity.facets, moves and t)
         if key not in self._patches:
             self._patches[key] = resolve(site, parts, t)
         patches, depth = self._patches[key]
-        self.rough |= depth > _SMOOTH
-        self.rough_end |= depth > _SMOOTH and use.when == "terminal"
+        self.nonsmooth |= depth > _SMOOTH
+        self.nonsmooth_terminal |= depth > _SMOOTH and sensitivity.when == "terminal"
         if depth <= _SMOOTH and not any(opaque(p) or isinstance(p, GridData) for p in parts):
             return None
         space = self._game.space
         basis, rule = lagrange_element(site.kind, space.basis.degree), fine_rule(site.kind)
         fine, inside = site.scatter(patches, *rule), patches.place(rule[0])
-        coarse = (self._sample(use, t) if use.placed is None else use.placed(t)) * self._weights(
-            use
-        )
+        coarse = (
+            self._sample(sensitivity, t) if sensitivity.placed is None else sensitivity.placed(t)
+        ) * self._weights(sensitivity)
         table = basis.tabulate(0, inside.reshape(-1, inside.shape[2]))[0, :, :, 0]
-        values = (finite(use.values(fine, t)) * fine.weights).reshape(
+        values = (finite(sensitivity.values(fine, t)) * fine.weights).reshape(
             len(coarse), *inside.shape[:2]
         )
         moments = np.zeros((len(coarse), len(site.cells), basis.dim))
@@ -225,37 +239,41 @@ class Sight:
             own = basis.tabulate(0, site.reference)[0, :, :, 0]
             moments -= coarse.reshape(len(coarse), len(site.cells), len(own)) @ own
             defect = (moments @ np.linalg.pinv(own)).reshape(coarse.shape)
-        if use.placed and use.when != "running":
+        if sensitivity.placed and sensitivity.when != "running":
             # A projection misses much in each cell, but that is orthogonal to φ.
             weights = self._game.grid.weights
             defect = space.values(self._game.project(defect / weights)) * weights
         missed, whole = grid.sum(np.array([abs(defect).sum(), abs(coarse).sum()]))
         return np.asarray(defect) if missed > _NOTHING * whole else None
 
-    def _in_time(self, use: Sensitivity) -> Array | None:
+    def _in_time(self, sensitivity: Sensitivity) -> Array | None:
         game, time = self._game, self._game.time
-        moving = [course for field in use.fields for course in game.courses.get(id(field), ())]
-        if use.when != "running" or not moving:
+        moving = [
+            profile
+            for field in sensitivity.fields
+            for profile in game.time_profiles.get(id(field), ())
+        ]
+        if sensitivity.when != "running" or not moving:
             return None
-        self.rough |= any(len(course.jumps) for course in moving)
-        missed = np.max([course.missed(time.times) for course in moving], axis=0)
+        self.nonsmooth |= any(len(profile.jumps) for profile in moving)
+        missed = np.max([profile.missed(time.times) for profile in moving], axis=0)
         if missed.sum() < _FOLLOWED:
             return None
-        self.rough |= bool(missed.sum() > MISSED)
+        self.nonsmooth |= bool(missed.sum() > MISSED)
         cuts = [time.times]
-        for course in moving:
-            stride = max(3, len(moving) * len(course.times) // _MOST_TIMES)
-            cuts += [course.jumps, course.times[::stride]]
+        for profile in moving:
+            stride = max(3, len(moving) * len(profile.times) // _MOST_TIMES)
+            cuts += [profile.jumps, profile.times[::stride]]
         ends, (nodes, shares) = np.unique(np.concatenate(cuts)), quadrature("interval", 3)
         owner, effects = np.searchsorted(time.times, ends[1:]) - 1, np.zeros(time.steps)
         times = ends[:-1, None] + np.outer(np.diff(ends), nodes)
         shares = np.outer(np.diff(ends) / time.widths[owner], shares)
         suspect = missed > _FOLLOWED / time.steps / 10
         for steps in (steps for steps in game.batches if suspect[steps].any()):
-            worth = self._worth(use, steps) * self._weights(use)
+            derivative = self._derivative(sensitivity, steps) * self._weights(sensitivity)
             for step in steps.start + np.flatnonzero(suspect[steps]):
                 rule = zip(times[owner == step].flat, shares[owner == step].flat, strict=True)
-                mean = sum(share * self._sample(use, t) for t, share in rule)
-                change = mean - self._sample(use, time.middles[step])
-                effects[step] = (change * worth[:, step - steps.start]).sum()
+                mean = sum(share * self._sample(sensitivity, t) for t, share in rule)
+                change = mean - self._sample(sensitivity, time.middles[step])
+                effects[step] = (change * derivative[:, step - steps.start]).sum()
         return game.grid.sum(effects)

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.data_error.ingredients import held
+from femfg.discretization.data_error.subfields import held
 from femfg.discretization.game import Game
 from femfg.discretization.model import quantities
 from femfg.discretization.model.forms import Form, total

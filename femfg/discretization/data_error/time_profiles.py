@@ -15,14 +15,14 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.data_error.ingredients import (
-    Written,
+from femfg.discretization.data_error.patches import Patches, Site
+from femfg.discretization.data_error.subfields import (
+    FormulaField,
     finite,
-    ingredients,
     opaque,
+    subfields,
     unexplained,
 )
-from femfg.discretization.data_error.patches import Patches, Site
 from femfg.errors import InputError
 from femfg.mesh.reference import element
 from femfg.problem.fields.data import GridData
@@ -35,12 +35,12 @@ from femfg.problem.problem import Problem
 
 _PLACES = 64
 """The places at which a field is watched."""
-_LOOKS, _BLIND_LOOKS, _MOST_LOOKS = 128, 1024, 20_000
+_SAMPLES, _OPAQUE_SAMPLES, _MOST_SAMPLES = 128, 1024, 20_000
 """The times at which that begins, the same for a Python function, and the most."""
-_LOOKS_A_STEP = 10
+_SAMPLES_A_STEP = 10
 """A function may be dear to call, so its checks keep in proportion to the solve."""
 _STRAIGHT = 1e-3
-"""Between two times a course may bend by this share of its range."""
+"""Between two times a profile may leave a straight line by this share of its range."""
 SUDDEN = 1e-10
 """A change within this share of the horizon is a jump."""
 _STEADY = 0.02
@@ -48,7 +48,7 @@ _STEADY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TimeProfile:
     """``values``, (times, places), that are nearly linear between the ``times``."""
 
     times: Array
@@ -87,14 +87,14 @@ class Course:
         return np.asarray(np.bincount(step, gaps, len(widths)) / (self._variation or 1.0))
 
 
-def courses(problem: Problem, steps: int) -> dict[int, list[Course]]:
-    """Return those of the ingredients of each field that changes in the game, by its `id`."""
-    blind = min(_BLIND_LOOKS, _LOOKS_A_STEP * steps)
-    found: dict[int, list[Course]] = {}
+def time_profiles(problem: Problem, steps: int) -> dict[int, list[TimeProfile]]:
+    """Return those of the subfields of each field that changes in the game, by its `id`."""
+    opaque_samples = min(_OPAQUE_SAMPLES, _SAMPLES_A_STEP * steps)
+    found: dict[int, list[TimeProfile]] = {}
     for crowd in () if problem.steady else problem.crowds:
         for key, field in crowd.fields():
             if not (field.steady or key.startswith("terminal") or id(field) in found):
-                found[id(field)] = list(_courses(field, _places(problem), problem, blind))
+                found[id(field)] = list(_profiles(field, _places(problem), problem, opaque_samples))
     return found
 
 
@@ -115,31 +115,37 @@ def _irregular(count: int) -> Array:
     )
 
 
-def _courses(field: Field, places: Grid, problem: Problem, blind: int) -> Iterator[Course]:
+def _profiles(
+    field: Field, places: Grid, problem: Problem, opaque_samples: int
+) -> Iterator[TimeProfile]:
     start, end = problem.start, problem.horizon
-    for part in (part for part in ingredients(field) if not part.steady):
+    for part in (part for part in subfields(field) if not part.steady):
 
         def sample(times: Array, part: Field = part) -> Array:
             return finite(np.array([part.values(places, t) for t in times.tolist()]))
 
         paths = getattr(part, "center", ()) if isinstance(part, Shape) else ()
         formulas = [path.steps for path in paths if isinstance(path, Formula)]
-        formulas += [part.steps] if isinstance(part, Written) and part.parsed else []
+        formulas += [part.steps] if isinstance(part, FormulaField) and part.parsed else []
         # These show what happens at none of the places.
         for clock in (clock for steps in formulas for clock in parts_in(steps, "t")):
-            yield _of_formula(Written(clock), {}, start, end)
+            yield _of_formula(FormulaField(clock), {}, start, end)
         # A boundary's data need not exist inside the domain.
         with contextlib.suppress(InputError):
-            if isinstance(part, Written) and part.parsed:
+            if isinstance(part, FormulaField) and part.parsed:
                 yield _of_formula(part, dict(places.coordinates), start, end)
             elif isinstance(part, GridData):
                 knots = np.union1d(np.clip(part.raster.axes["t"], start, end), [start, end])
-                yield Course(knots, sample(knots))
+                yield TimeProfile(knots, sample(knots))
             else:
-                yield _traced(sample, None, start, end, blind if opaque(part) else _LOOKS)
+                yield _traced(
+                    sample, None, start, end, opaque_samples if opaque(part) else _SAMPLES
+                )
 
 
-def _of_formula(formula: Written, places: dict[str, Array], start: float, end: float) -> Course:
+def _of_formula(
+    formula: FormulaField, places: dict[str, Array], start: float, end: float
+) -> TimeProfile:
     def sample(times: Array) -> Array:
         return finite(formula.at(t=times[:, None], **places))
 
@@ -147,7 +153,7 @@ def _of_formula(formula: Written, places: dict[str, Array], start: float, end: f
         boxes = {name: (place, place) for name, place in places.items()}
         return formula.bounds(t=(early[:, None], late[:, None]), **boxes)
 
-    return _traced(sample, bounds, start, end, _LOOKS)
+    return _traced(sample, bounds, start, end, _SAMPLES)
 
 
 def _traced(
@@ -155,21 +161,23 @@ def _traced(
     bounds: Callable[[Array, Array], Bounds] | None,
     start: float,
     end: float,
-    looks: int,
-) -> Course:
-    """Halve the gaps between samples until the course is straight in each, or jumps."""
-    times = np.r_[start, start + (end - start) * _irregular(looks), end]
-    values, unsure = sample(times), np.arange(looks + 1)
-    while len(unsure) and len(times) + len(unsure) <= _MOST_LOOKS:
+    samples: int,
+) -> TimeProfile:
+    """Halve the gaps between samples until the profile is straight in each, or jumps."""
+    times = np.r_[start, start + (end - start) * _irregular(samples), end]
+    values, unsure = sample(times), np.arange(samples + 1)
+    while len(unsure) and len(times) + len(unsure) <= _MOST_SAMPLES:
         early, late = times[unsure], times[unsure + 1]
         middle = sample((early + late) / 2)
         three = np.array([values[unsure], middle, values[unsure + 1]])
-        bend = abs(middle - (three[0] + three[2]) / 2)
+        curvature = abs(middle - (three[0] + three[2]) / 2)
         if bounds is not None:
-            bend += unexplained(bounds(early, late), three, 0, float(np.finfo(np.float32).max))
+            curvature += unexplained(bounds(early, late), three, 0, float(np.finfo(np.float32).max))
         times = np.insert(times, unsure + 1, (early + late) / 2)
         values = np.insert(values, unsure + 1, middle, axis=0)
         scale = (np.ptp(values, axis=0) + _STRAIGHT * abs(values[0])).sum()
-        again = (bend.sum(axis=1) > _STRAIGHT * scale) & (late - early > SUDDEN * (end - start))
+        again = (curvature.sum(axis=1) > _STRAIGHT * scale) & (
+            late - early > SUDDEN * (end - start)
+        )
         unsure = ((unsure + np.arange(len(unsure)))[again, None] + [0, 1]).ravel()
-    return Course(times, values)
+    return TimeProfile(times, values)

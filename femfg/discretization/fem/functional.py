@@ -111,7 +111,7 @@ class CompiledFunctional:
     def __call__(
         self, q: Array, u: Array | None, psi: Array | None, t: float
     ) -> tuple[float, Array, Array | None, Array | None]:
-        """Return this rank's part of the value, the price's load, ∂/∂u, and the load of ∂/∂ψ."""
+        """Return this rank's part of the value, the load of ∂/∂q, ∂/∂u, and the load of ∂/∂ψ."""
         self._q.x.array[:], self._t.value = q, t
         if u is not None:
             self._fill(self._u, u)

@@ -82,7 +82,7 @@ class FemSpace:
         self.stiffest = 4 * self.grid.largest(self.stiffness.diagonal() / diagonal)
         if self._solvers.on_box("diffusion"):
             self.stiffest = np.inf
-        self.laborious = self._solvers.inexact_solves
+        self.inexact_solves = self._solvers.inexact_solves
 
     def _number(self, mesh: MeshData, cells: Array, dofmap: Array) -> tuple[LagrangeBasis, Array]:
         """Number the nodes as the cells of the input mesh first meet them."""
@@ -128,15 +128,17 @@ class FemSpace:
     def export(self, coefficients: Array) -> Array:
         return coefficients[..., : len(self.owned)]
 
-    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
+    def solver(self, shift: float, inexact: bool = False) -> LinearSolver:
         name = "diffusion" if shift else "mass"
         if self._solvers.on_box(name):
             return self._solvers.box_solver(name, shift, lambda x: self.form(x, 1.0, shift))
-        return self._solvers.solver(name, self.mass + shift * self.stiffness, rough)
+        return self._solvers.solver(name, self.mass + shift * self.stiffness, inexact)
 
-    def factorise(self, matrix: Any, keep_mass: bool = False, rough: bool = False) -> LinearSolver:
+    def factorise(
+        self, matrix: Any, keep_mass: bool = False, inexact: bool = False
+    ) -> LinearSolver:
         """Return the inverse of a matrix. One with no mass to keep is a stream function's."""
-        return self._solvers.solver("diffusion" if keep_mass else "stream", matrix, rough)
+        return self._solvers.solver("diffusion" if keep_mass else "stream", matrix, inexact)
 
     def stream_solver(self, radius: float | None) -> StreamSolver:
         if self._solvers.on_box("stream"):

@@ -43,7 +43,7 @@ class FourierSpace(Composed):
     It follows `femfg.discretization.space.Space`. ``comm`` only shares out the results.
     """
 
-    stiffest, laborious = math.inf, False
+    stiffest, inexact_solves = math.inf, False
 
     def __init__(self, domain: Domain, settings: Settings, comm: MPI.Comm) -> None:
         self._comm, self.modes = comm, mode_counts(domain, settings)
@@ -78,7 +78,7 @@ class FourierSpace(Composed):
     def assemble(self, load: Array) -> Array:
         return load
 
-    def solver(self, shift: float, rough: bool = False) -> LinearSolver:
+    def solver(self, shift: float, inexact: bool = False) -> LinearSolver:
         symbol = 1 / (self._volume * (1 + shift * self._operators.square))
         return lambda load: self._operators.multiply(symbol, load)
 

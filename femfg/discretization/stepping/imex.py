@@ -11,7 +11,7 @@ from femfg.arrays import Array
 from femfg.discretization.diffusion import DiffusionOperator
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.space import Space
-from femfg.discretization.stepping.midpoint import Law
+from femfg.discretization.stepping.midpoint import StepOperator
 from femfg.discretization.stepping.timegrid import TimeGrid
 
 _GAMMA = 1 - 1 / math.sqrt(2)
@@ -21,20 +21,24 @@ _DELTA = 1 - 1 / (2 * _GAMMA)
 class ImexStepper:
     """The L-stable two-stage scheme of Ascher, Ruuth and Spiteri, of order 2.
 
-    It has the methods of `MidpointStepper`. Flow and prices are held at each step's midpoint.
+    It has the methods of `MidpointStepper`. The mean fields are held at each step's midpoint.
     """
 
     def __init__(
-        self, space: Space, time: TimeGrid, diffusion: DiffusionOperator, ease: float
+        self, space: Space, time: TimeGrid, diffusion: DiffusionOperator, factor: float
     ) -> None:
-        self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
+        self._space, self._time, self._diffusion, self._ease = space, time, diffusion, factor
 
-    def _step(self, y: Array, step: int, law: Law, known: Array | float = 0.0) -> Array:
-        """Advance by a law, with the load ``known`` added to it."""
+    def _step(
+        self, y: Array, step: int, operator: StepOperator, known: Array | float = 0.0
+    ) -> Array:
+        """Advance by an operator, with the load ``known`` added to it."""
         dt, load, diffusion = self._time.widths[step], self._space.load, self._diffusion
 
         def rate(x: Array) -> Array:
-            return law(x) + (known if diffusion.plain else known + self._ease * diffusion.apply(x))
+            return operator(x) + (
+                known if diffusion.plain else known + self._ease * diffusion.apply(x)
+            )
 
         solve = diffusion.solver(_GAMMA * dt * self._ease)
         first = rate(y)
@@ -50,8 +54,8 @@ class ImexStepper:
     def backward(
         self,
         final: Array,
-        law: Callable[[slice], Law],
-        prices: Array,
+        operator: Callable[[slice], StepOperator],
+        coupling: Array,
         tolerance: float,
         guess: Array | None,
     ) -> Array:
@@ -61,14 +65,14 @@ class ImexStepper:
         for step in reversed(range(time.steps)):
             now = slice(step, step + 1)
             later = value[:, step + 1, None] * time.later[:, now, None]
-            stepped = self._step(later, step, law(now), -space.load(prices[:, now]))
+            stepped = self._step(later, step, operator(now), -space.load(coupling[:, now]))
             value[:, now] = stepped / time.earlier[:, now, None]
         return value
 
     def forward(
         self,
         initial: Array,
-        law: Callable[[slice], Law],
+        operator: Callable[[slice], StepOperator],
         accuracy: float,
         guess: Array | None,
         units: tuple[float, float],
@@ -77,5 +81,5 @@ class ImexStepper:
         density[:, 0] = initial
         for step in range(self._time.steps):
             now = slice(step, step + 1)
-            density[:, step + 1, None] = self._step(density[:, now], step, law(now))
+            density[:, step + 1, None] = self._step(density[:, now], step, operator(now))
         return density

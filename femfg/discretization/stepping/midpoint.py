@@ -24,10 +24,10 @@ _BLENDED = 30_000
 _CAP, _PLAIN_CAP = 300, 40
 _NEWTON_STEPS, _HALVINGS, _SETBACKS = 60, 5, 4
 """A step with no solution ends after this many Newton steps that were halved, and did not pay.
-An exit that shuts needs more."""
+An exit that turns into a wall needs more."""
 
 
-class Law(Protocol):
+class StepOperator(Protocol):
     """Maps coefficients, (populations, 1, nodes), to the load of their rate of change on one step.
 
     It leaves out a plain diffusion, and includes any other.
@@ -37,28 +37,28 @@ class Law(Protocol):
 
     def __call__(self, x: Array, /) -> Array: ...
 
-    def linearised(self, x: Array, /) -> tuple[Law, Array]:
-        """Return a law that agrees with it near x, and the velocity in that."""
+    def linearised(self, x: Array, /) -> tuple[StepOperator, Array]:
+        """Return an operator that agrees with it near x, and the velocity in that."""
 
 
 class MidpointStepper:
     """Marches both equations. Only a step that fails has a matrix of its own. Collective.
 
-    A step solves (x̄ − x, v) = h law(x̄), where h is its implicit part. That is a fixed point,
-    preconditioned by M + aK with a constant a near h. ``ease`` is a factor on the diffusion.
+    A step solves (x̄ − x, v) = h A(x̄), where h is its implicit part. That is a fixed point,
+    preconditioned by M + aK with a constant a near h. ``factor`` is a factor on the diffusion.
     """
 
     def __init__(
-        self, space: Space, time: TimeGrid, diffusion: DiffusionOperator, ease: float
+        self, space: Space, time: TimeGrid, diffusion: DiffusionOperator, factor: float
     ) -> None:
-        self._space, self._time, self._diffusion, self._ease = space, time, diffusion, ease
+        self._space, self._time, self._diffusion, self._ease = space, time, diffusion, factor
         self._halves = (time.widths * time.implicit).tolist()
-        wanted = time.widths * time.implicit * ease
-        self._shifts = shared_shifts(wanted, diffusion.stiffest, space.laborious).tolist()
-        solvers = {a: diffusion.solver(a, space.laborious) for a in sorted(set(self._shifts))}
+        wanted = time.widths * time.implicit * factor
+        self._shifts = shared_shifts(wanted, diffusion.stiffest, space.inexact_solves).tolist()
+        solvers = {a: diffusion.solver(a, space.inexact_solves) for a in sorted(set(self._shifts))}
         self._solvers: list[LinearSolver] = [solvers[shift] for shift in self._shifts]
         self._spreads: list[float] = (wanted * diffusion.plain).tolist()
-        """The factors on K that the laws leave out."""
+        """The factors on K that the operators leave out."""
         self._fixed_points: dict[int, FixedPoint] = {}
 
     def _fixed_point(self, populations: int) -> FixedPoint:
@@ -67,13 +67,13 @@ class MidpointStepper:
             self._fixed_points[populations] = FixedPoint(self._space.grid.comm, size)
         return self._fixed_points[populations]
 
-    def _update(self, step: int, known: Array, law: Law, x: Array) -> Array:
-        """One iteration for x̄. With a law in divergence form, each conserves mass."""
-        load = law(x)
+    def _update(self, step: int, known: Array, operator: StepOperator, x: Array) -> Array:
+        """One iteration for x̄. With an operator in divergence form, each conserves mass."""
+        load = operator(x)
         load *= self._halves[step]
         load += known
-        if self._space.laborious:
-            # A rough solver's error is then a share of the residual, and vanishes with it.
+        if self._space.inexact_solves:
+            # An inexact solver's error is then a share of the residual, and vanishes with it.
             load -= self._diffusion.apply(x, self._spreads[step], 1.0)
             return x + self._solvers[step](load)
         if excess := self._shifts[step] - self._spreads[step]:
@@ -83,14 +83,14 @@ class MidpointStepper:
     def backward(
         self,
         final: Array,
-        law: Callable[[slice], Law],
-        prices: Array,
+        operator: Callable[[slice], StepOperator],
+        coupling: Array,
         tolerance: float,
         guess: Array | None,
     ) -> Array:
         """Return φ at every level, from φ(T) = ``final``, to about ``tolerance``.
 
-        The ``prices`` are taken off each law. ``guess`` is an earlier result.
+        The ``coupling`` is taken off each operator. ``guess`` is an earlier result.
         """
         space, time, solve = self._space, self._time, self._fixed_point(len(final))
         weights = np.sqrt(space.lumped / space.grid.mesh.measure) * (time.steps / tolerance)
@@ -101,9 +101,9 @@ class MidpointStepper:
         starts = _Starts(time, guess, self._diffused(change, time.steps - 1), -1)
         for step in reversed(range(time.steps)):
             now = slice(step, step + 1)
-            later, rate = value[:, step + 1, None] * time.later[:, now, None], law(now)
-            price = self._halves[step] * space.lumped * prices[:, now]
-            known = space.form(later) - price
+            later, rate = value[:, step + 1, None] * time.later[:, now, None], operator(now)
+            coupling_term = self._halves[step] * space.lumped * coupling[:, now]
+            known = space.form(later) - coupling_term
             cap = _CAP if rate.linear else _PLAIN_CAP
             solved = solve(
                 partial(self._update, step, known, rate), starts.next(step), weights, 1.0, cap
@@ -120,7 +120,13 @@ class MidpointStepper:
         return phi - self._solvers[step](self._diffusion.apply(phi, self._shifts[step]))
 
     def _newton(
-        self, step: int, known: Array, law: Law, x: Array, weights: Array, backward: bool
+        self,
+        step: int,
+        known: Array,
+        operator: StepOperator,
+        x: Array,
+        weights: Array,
+        backward: bool,
     ) -> Array | None:
         """Policy iteration, for a step so nonlinear or so long that the plain fixed point fails."""
         grid, solve = self._space.grid, self._fixed_point(len(x))
@@ -130,18 +136,18 @@ class MidpointStepper:
 
         setbacks = 0
         for _ in range(_NEWTON_STEPS):
-            tangent, velocity = law.linearised(x)
+            tangent, velocity = operator.linearised(x)
             update = self._advective(step, known, velocity, backward)
-            if tangent is law:
-                return solve(partial(update, law), x, weights, 1.0, _CAP)
-            if not math.isfinite(defect := size(update(law, x) - x)):
+            if tangent is operator:
+                return solve(partial(update, operator), x, weights, 1.0, _CAP)
+            if not math.isfinite(defect := size(update(operator, x) - x)):
                 return None
             solved = solve(partial(update, tangent), x, weights, max(1.0, defect / 30), _CAP)
             if solved is None or defect <= max(2.0, 1e-12 * size(x)):
                 return solved
-            # An exit that shuts is concave where H is convex, and whole steps can then cycle.
+            # An exit's wall share is concave where H is convex, so whole steps can cycle.
             for halved in range(_HALVINGS):  # noqa: B007
-                if (left := size(update(law, solved) - solved)) < defect:
+                if (left := size(update(operator, solved) - solved)) < defect:
                     break
                 solved = (x + solved) / 2
             x, setbacks = solved, setbacks + (halved > 0 and not left < defect / 2)
@@ -151,7 +157,7 @@ class MidpointStepper:
 
     def _advective(
         self, step: int, known: Array, velocity: Array, backward: bool
-    ) -> Callable[[Law, Array], Array]:
+    ) -> Callable[[StepOperator, Array], Array]:
         """Return `_update` with the velocity in its preconditioner, where matrices can be had."""
         space, diffusion, half = self._space, self._diffusion, self._halves[step]
         if not diffusion.factors_any:
@@ -161,8 +167,8 @@ class MidpointStepper:
         shift = half * self._ease
         solve = AdvectiveSolver(space, diffusion, shift, half * velocity, backward)  # type: ignore[arg-type]
 
-        def update(law: Law, x: Array) -> Array:
-            load = known + half * law(x) - space.form(x)
+        def update(operator: StepOperator, x: Array) -> Array:
+            load = known + half * operator(x) - space.form(x)
             return x + solve(load - shift * diffusion.apply(x) if diffusion.plain else load)
 
         return update
@@ -170,7 +176,7 @@ class MidpointStepper:
     def forward(
         self,
         initial: Array,
-        law: Callable[[slice], Law],
+        operator: Callable[[slice], StepOperator],
         accuracy: float,
         guess: Array | None,
         units: tuple[float, float],
@@ -188,7 +194,7 @@ class MidpointStepper:
         for step in range(steps):
             now = slice(step, step + 1)
             earlier = density[:, now]
-            known, rate = space.form(earlier), law(now)
+            known, rate = space.form(earlier), operator(now)
             weights = np.sqrt(shares / (abs(earlier) + floor))
             update = partial(self._update, step, known, rate)
             solved = solve(update, starts.next(step), weights, 1.0, _CAP)
@@ -199,11 +205,13 @@ class MidpointStepper:
             density[:, step + 1, None] = earlier + (middle - earlier) / self._time.implicit[step]
         return density
 
-    def _require(self, solved: Array | None, way: str, step: int, law: Law, x: Array) -> Array:
+    def _require(
+        self, solved: Array | None, way: str, step: int, operator: StepOperator, x: Array
+    ) -> Array:
         if solved is None:
             when = self._time.middles[step]
             failure = SweepFailed(f"the {way} time step at t = {when:.4g} has no solution nearby")
-            failure.velocity = law.linearised(x)[1]
+            failure.velocity = operator.linearised(x)[1]
             raise failure
         return solved
 

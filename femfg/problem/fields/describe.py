@@ -75,7 +75,7 @@ def _paragraph(source: Source, picked: dict[str, int]) -> str:
         dims = ", ".join(f"{dim} ({size})" for dim, size in picked.items())
         rows["pick"] = f"{dims}, with select or index; here the first"
     # A huge grid is sampled in its middle.
-    side = int(variables.AT_ONCE ** (1 / len(shape)))
+    side = int(variables.BLOCK_SIZE ** (1 / len(shape)))
     index = [np.arange(min(size, side)) + max(size - side, 0) // 2 for size in shape]
     values = raster.read(*[np.zeros(1, dtype=int)] * (times is not None), *index)
     known = values[np.isfinite(values)]

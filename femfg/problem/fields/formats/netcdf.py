@@ -96,7 +96,7 @@ def from_datasets(datasets: Sequence[Any], choice: Choice, given: dict[str, Arra
     fields = [each[name].variable for each in datasets]
     read = variables.Variables(name, fields, dims, levels, variables.lost_land(data, name, dims))
     raster = replace(source.raster, shape=shape, read=read, axes=axes)
-    if np.prod(shape, dtype=float) <= variables.AT_ONCE:
+    if np.prod(shape, dtype=float) <= variables.BLOCK_SIZE:
         raster = replace(raster, read=Raster.of(read(*map(np.arange, shape)), axes).read)
     raster = replace(raster, computed=text(field, "source").startswith("femfg "))
     units, components = text(field, "units"), _components(data, field)

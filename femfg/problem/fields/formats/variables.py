@@ -18,7 +18,7 @@ from femfg.problem.fields.formats.times import Clock
 from femfg.problem.fields.raster import SMALL
 
 logger = logging.getLogger(__name__)
-AT_ONCE = 16 * SMALL
+BLOCK_SIZE = 16 * SMALL
 """Up to this many values are read at once. A file with no more is then free to change."""
 
 
@@ -46,7 +46,7 @@ class Variables:
             for number in np.unique(files):
                 field, rows = self.fields[number], np.flatnonzero(files == number)
                 time = [dim for dim in field.dims if dim not in space]
-                batch = max(1, AT_ONCE // np.prod([field.sizes[dim] for dim in space]))
+                batch = max(1, BLOCK_SIZE // np.prod([field.sizes[dim] for dim in space]))
                 for part in np.split(rows, range(batch, len(rows), batch)):
                     values[part] = self._read(field, dict.fromkeys(time, levels[part]) | space)
         if self.land is not None:

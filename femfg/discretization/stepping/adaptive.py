@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.data_error.time_profiles import SUDDEN, Course
+from femfg.discretization.data_error.time_profiles import SUDDEN, TimeProfile
 
 MISSED = 5e-3
 """The share of a field's variation that the steps may miss. A cycle then gets about 20 steps."""
@@ -19,23 +19,23 @@ _NEAR = 0.3
 """A level gives way to a jump within this share of its steps."""
 
 
-def following(levels: Array, courses: Sequence[Course]) -> Array:
+def adapted(levels: Array, time_profiles: Sequence[TimeProfile]) -> Array:
     """Return the levels, with more where they would miss something."""
-    jumps = np.unique(np.concatenate([[], *(course.jumps for course in courses)]))
+    jumps = np.unique(np.concatenate([[], *(profile.jumps for profile in time_profiles)]))
     slack = 10 * SUDDEN * np.ptp(levels)
     jumps = jumps[(np.diff(jumps, prepend=levels[0]) > slack) & (jumps < levels[-1] - slack)]
     if 0 < len(jumps) < MOST_STEPS:
         room = _NEAR * np.minimum(np.diff(levels)[1:], np.diff(levels)[:-1])
         free = abs(levels[1:-1, None] - jumps).min(axis=1) > room
         levels = np.union1d(levels[np.r_[True, free, True]], jumps)
-    for course in courses:
-        missed = course.missed(levels)
+    for profile in time_profiles:
+        missed = profile.missed(levels)
         while missed.sum() > MISSED:
             worst = missed > missed.mean() / 2
             if len(missed) + worst.sum() > MOST_STEPS:
                 break
             finer = np.union1d(levels, (levels[1:] + levels[:-1])[worst] / 2)
-            before, missed = missed.sum(), course.missed(finer)
+            before, missed = missed.sum(), profile.missed(finer)
             if before < _SEEN and before < _SECOND_ORDER * missed.sum():
                 break
             levels = finer

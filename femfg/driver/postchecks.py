@@ -1,14 +1,14 @@
-"""What every answer undergoes before it is given."""
+"""The checks that follow every solve: of its time steps, and of the effect of nonsmooth data."""
 
 from __future__ import annotations
 
 import contextlib
 
 from femfg.discretization.analysis.findings import TIME_ERROR, needed_steps
-from femfg.discretization.analysis.notes import notes
-from femfg.discretization.data_error.quadrature_error import Sight
+from femfg.discretization.analysis.model_warnings import model_warnings
+from femfg.discretization.data_error.quadrature_error import DataError
 from femfg.discretization.game import Game
-from femfg.discretization.stepping.following import MOST_STEPS
+from femfg.discretization.stepping.adaptive import MOST_STEPS
 from femfg.driver.estimate import NoEstimate, Solve, estimate
 from femfg.driver.solution import Solution
 from femfg.errors import InputError
@@ -19,7 +19,7 @@ ROUGH_ERROR = 5e-3
 _AFFORDABLE = 1e6
 """The unknowns in space and time, after halving the cells, up to which that takes a few seconds."""
 _AT_THE_END = 10
-"""A rough terminal cost is worth so many times that. Agents answer its exponential, so its effect
+"""A terminal cost that jumps is given so many times that. q follows its exponential, so its effect
 may be far more than that of first order."""
 
 
@@ -34,14 +34,16 @@ def with_more_steps(solution: Solution) -> Settings | None:
     return solution.settings.replace(steps=min(needed_steps(steps, error), MOST_STEPS))
 
 
-def check_rough_error(solution: Solution, game: Game, sight: Sight, solve: Solve) -> None:
+def check_nonsmooth_error(
+    solution: Solution, game: Game, data_error: DataError, solve: Solve
+) -> None:
     """Estimate the error of a small run with rough data that nothing else has warned of.
 
     A rule may well integrate a jump, while the elements miss the kink that it makes. Collective.
     """
     work = game.space.dofs * game.time.steps * 2**game.grid.mesh.cell_dim
-    most = _AFFORDABLE * (_AT_THE_END if sight.rough_end else 1)
-    if not solution.converged or work > most or set(solution.warnings) - set(notes(game)):
+    most = _AFFORDABLE * (_AT_THE_END if data_error.nonsmooth_terminal else 1)
+    if not solution.converged or work > most or set(solution.warnings) - set(model_warnings(game)):
         return
     swirls = game.coupled and game.grid.mesh.cell_dim > 1
     if swirls or "duality_gap" in solution.summary:  # Finer solves would take far longer.

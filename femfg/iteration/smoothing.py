@@ -1,4 +1,4 @@
-"""The stages through which logarithmic costs are sharpened."""
+"""The continuation in the smoothing of logarithmic costs."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 from femfg.discretization.interface import Stage
 from femfg.discretization.system import System
 
-SOFTEST = 1e-3
+LARGEST_SMOOTHING = 1e-3
 """The largest smoothing that a run starts from, or falls back to."""
 _STRONG = 0.2
 
@@ -24,7 +24,7 @@ def first_stages(system: System) -> list[Stage]:
     def above(smoothing: float) -> float:
         return smoothing if smoothing > system.settings.smoothing else 0.0
 
-    weak = Stage(smoothing=above(SOFTEST), depth=30)
+    weak = Stage(smoothing=above(LARGEST_SMOOTHING), depth=30)
     strong = Stage(smoothing=above(1e-5), depth=7, guarded=True)
     if not logs.kl_weight:
         return [replace(weak, depth=0.0)]

@@ -8,7 +8,7 @@ from line_solver import Line, reference
 from scipy.special import erf
 
 import femfg as fg
-from femfg.discretization.stepping.following import through
+from femfg.discretization.stepping.adaptive import through
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.formulas.intervals import enclose
 from femfg.problem.formulas.operations import FUNCTIONS, NONLOCAL

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.data_error.time_profiles import Course
+from femfg.discretization.data_error.time_profiles import TimeProfile
 from femfg.discretization.semidiscrete import Semidiscrete
 from femfg.discretization.space import LinearSolver, Space
-from femfg.discretization.stepping.following import following, through
+from femfg.discretization.stepping.adaptive import adapted, through
 from femfg.discretization.stepping.timegrid import SteadyGrid, TimeGrid
 from femfg.mesh import MeshData
 from femfg.problem.costs import KL, Distance, Exact, Functional
@@ -19,7 +19,7 @@ from femfg.problem.fields.reactive import Reactive
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
-_SMOOTH, _ROUGH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
+_SMOOTH, _NONSMOOTH, _EXACT = (0.8, 0), (0.95, 2), (1.0, 2)
 """The grading and the damped steps for smooth data, rough data and an exact target."""
 _SPINNING = (0.4, 0)
 """The same for smooth data on a spinning sphere. Its waves last, so the longest step counts."""
@@ -33,7 +33,7 @@ _FAST = 200
 """Data are rough if their gradient decays this many times faster than the horizon passes."""
 
 
-def choose_time_grid(game: Semidiscrete, courses: dict[int, list[Course]]) -> TimeGrid:
+def choose_time_grid(game: Semidiscrete, time_profiles: dict[int, list[TimeProfile]]) -> TimeGrid:
     """Return the grid of the settings, with what they leave open filled in. Collective."""
     problem, settings, space, grid = game.problem, game.settings, game.space, game.grid
     diffusion, discounts = (
@@ -45,7 +45,7 @@ def choose_time_grid(game: Semidiscrete, courses: dict[int, list[Course]]) -> Ti
     span = (problem.start, problem.horizon, settings.steps)
     if not diffusion:  # Nothing decays, so the ends are like any other time.
         ends = (settings.grading or 0.0, settings.damped_steps or 0, settings.layer or 0.0)
-        return TimeGrid(*span, *ends, discounts, partial(_adjusted, settings, courses))
+        return TimeGrid(*span, *ends, discounts, partial(_adjusted, settings, time_profiles))
     terms = [(crowd, term) for crowd in problem.crowds for term in crowd.terminal]
     data = [*game.initial]
     for crowd, term in terms:
@@ -59,18 +59,18 @@ def choose_time_grid(game: Semidiscrete, courses: dict[int, list[Course]]) -> Ti
     # Data that miss a boundary's condition are as rough as a jump.
     sudden = any(way.kind != "wall" for c in problem.crowds for way in c.boundaries.values())
     smooth = _SPINNING if getattr(problem.crowds[0].flow, "rotation", None) else _SMOOTH
-    grading, damped = _ROUGH if (rough := decays > _FAST) or sudden else smooth
+    grading, damped = _NONSMOOTH if (nonsmooth := decays > _FAST) or sudden else smooth
     for crowd, term in terms:
         if isinstance(term, KL) and problem.on == "density":
             log = term.log_goal(crowd, grid, problem.horizon)
-            # The price is ragged in the tails that a narrow or a strong target empties.
+            # The coupling oscillates in the tails that a narrow or a strong target empties.
             narrow = grid.largest(log) + grid.largest(-log) > _DEEP
             if narrow or term.weight > 4 * diffusion:
-                grading, damped = _ROUGH
+                grading, damped = _NONSMOOTH
     if any(isinstance(term, Exact) for _, term in terms):
         grading, damped = _EXACT
     layer = settings.layer or 0.0
-    if settings.layer is settings.grading is None and rough and (grading, damped) != _EXACT:
+    if settings.layer is settings.grading is None and nonsmooth and (grading, damped) != _EXACT:
         settles = diffusion * problem.duration > _LONG * _slowest(grid.mesh) and _unchanging(
             problem
         )
@@ -80,14 +80,18 @@ def choose_time_grid(game: Semidiscrete, courses: dict[int, list[Course]]) -> Ti
     damped = damped if settings.damped_steps is None else settings.damped_steps
     if settings.scheme == "imex":
         damped = 0  # That scheme damps by itself.
-    return TimeGrid(*span, grading, damped, layer, discounts, partial(_adjusted, settings, courses))
+    return TimeGrid(
+        *span, grading, damped, layer, discounts, partial(_adjusted, settings, time_profiles)
+    )
 
 
-def _adjusted(settings: Settings, courses: dict[int, list[Course]], levels: Array) -> Array:
+def _adjusted(
+    settings: Settings, time_profiles: dict[int, list[TimeProfile]], levels: Array
+) -> Array:
     if settings.times:
         levels = through(levels, settings.times)
     if settings.follow_data:
-        levels = following(levels, [course for each in courses.values() for course in each])
+        levels = adapted(levels, [profile for each in time_profiles.values() for profile in each])
     return levels
 
 

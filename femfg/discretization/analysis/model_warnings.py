@@ -10,7 +10,7 @@ _LOST = 0.05
 """The share of a given velocity that its curl may lose unremarked."""
 
 
-def notes(game: Game) -> list[str]:
+def model_warnings(game: Game) -> list[str]:
     """Collective."""
     flows = (text for crowd in game.problem.crowds for text in crowd.flow.warnings)
     return list(dict.fromkeys([*flows, *_lost_velocity(game), *game.grid.mesh.warnings]))

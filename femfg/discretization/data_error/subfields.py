@@ -24,7 +24,7 @@ _OVERSHOOT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Scatter(Grid):
+class PatchGrid(Grid):
     """The points of a rule on patches anywhere in the mesh, each point with its own cell."""
 
     tables: tuple[Array, ...] = ()
@@ -36,7 +36,7 @@ class Scatter(Grid):
         return np.ravel((to_marks @ in_cells[..., None])[..., 0] @ table.T)
 
 
-class Written(Field, eq=False):
+class FormulaField(Field, eq=False):
     """The steps of a formula or a function, with any densities held at one ``level``."""
 
     steps: tuple[Step, ...]
@@ -71,15 +71,15 @@ def named(coordinates: Any) -> dict[str, Any]:
 
 def held(field: Field, level: float) -> Field:
     """Return a field that has values of its own."""
-    return Written(field.steps, level) if isinstance(field, Reactive) else field
+    return FormulaField(field.steps, level) if isinstance(field, Reactive) else field
 
 
-def ingredients(field: Field, level: float = 1.0) -> list[Field]:
+def subfields(field: Field, level: float = 1.0) -> list[Field]:
     """Return the parts that may vary within a cell. None is scaled to a mass."""
     found: list[Field] = []
     for part in (field, *field.inner()):
         if isinstance(part, Expression):
-            found += [Written(part.formula.steps)] * bool(part.formula.variables)
+            found += [FormulaField(part.formula.steps)] * bool(part.formula.variables)
         elif isinstance(part, Shape):
             found.append(replace(part, mass=None, peak=None))  # type: ignore[type-var]
         elif isinstance(part, GridData):
@@ -90,8 +90,10 @@ def ingredients(field: Field, level: float = 1.0) -> list[Field]:
 
 
 def opaque(part: Field) -> bool:
-    """Tell whether nothing is known of an ingredient but its values."""
-    return not (part.parsed if isinstance(part, Written) else isinstance(part, Shape | GridData))
+    """Tell whether nothing is known of a subfield but its values."""
+    return not (
+        part.parsed if isinstance(part, FormulaField) else isinstance(part, Shape | GridData)
+    )
 
 
 def finite(values: Array) -> Array:
