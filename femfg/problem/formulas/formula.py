@@ -83,9 +83,9 @@ class Formula:
                 f"but may use only {', '.join(given) or 'numbers'} here"
             )
         shape = np.broadcast_shapes(*(value.shape for value in given.values()))
-        return _fold(
-            self.steps, {name: lift(given[name]) for name in self.variables}, lift, apply
-        ), shape
+        with np.errstate(all="ignore"):
+            inputs = {name: lift(given[name]) for name in self.variables}
+        return _fold(self.steps, inputs, lift, apply), shape
 
 
 def evaluate(steps: Sequence[Step], inputs: Mapping[str, Any], spread: Callable[..., Any]) -> Any:
