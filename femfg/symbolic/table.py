@@ -64,6 +64,7 @@ class SymbolTable:
         self, quantity: Quantity, arguments: Expr, partials: Callable[[], Any], *index: int
     ) -> Expr:
         """Return a symbol that depends on a vector of ``arguments``, with given derivatives."""
+        assert self.depends(arguments) <= quantity.depends
         slopes = cache(lambda: concatenate(partials()))
         return self._add(quantity, index, arguments=arguments, partials=slopes)
 

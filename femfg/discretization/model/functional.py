@@ -12,7 +12,7 @@ from femfg.discretization.model.quantities import DENSITY
 from femfg.discretization.model.variables import Variables
 from femfg.errors import InputError
 from femfg.problem.problem import Problem
-from femfg.symbolic.batch import REGION, TIME, Batch, Quantity
+from femfg.symbolic.batch import TIME, Batch, Quantity
 from femfg.symbolic.expression import Expr, concatenate
 from femfg.symbolic.table import Kernel
 
@@ -66,12 +66,12 @@ def functional_integrand(
         step = _STEP * (grid.largest(abs(batch[DENSITY][rows])) or 1.0)
         return (evaluate(batch, step)[1] - evaluate(batch, -step)[1]) / (2 * step)
 
-    inputs = (REGION, TIME, DENSITY, *flow.quantities, *(stream.state for stream in streams))
+    q = concatenate([signs @ variables.density[rows]])
+    arguments = concatenate([q, sum(stream.symbols[0] for stream in streams), velocity])
+    inputs = (TIME, *table.depends(arguments))
     results = Quantity(evaluate, *inputs)
     variables.approximate.add(results)
-    q = concatenate([signs @ variables.density[rows]])
     curvature = table.scalar(Quantity(second_derivative, *inputs))
     by_q = table.function(results, q, lambda: [curvature], 1)
     slopes = concatenate([by_q, table.vector(results, 3 + len(velocity))[2:]])
-    arguments = concatenate([q, sum(stream.symbols[0] for stream in streams), velocity])
     return table.function(results, arguments, lambda: slopes, 0)
