@@ -71,7 +71,7 @@ def run_here(monkeypatch):
 @pytest.fixture
 def no_second_look(monkeypatch):
     """Skip the finer solves that rough data bring about unasked. Other tests cover those."""
-    monkeypatch.setattr("femfg.driver.extras.check_rough_error", lambda *_: None)
+    monkeypatch.setattr("femfg.driver.extras.check_nonsmooth_error", lambda *_: None)
 
 
 @pytest.fixture(scope="session")
