@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
+import re
 import unicodedata
 from typing import Any
 
@@ -41,14 +42,18 @@ def _parsed(text: str) -> Any:
     import pyproj
 
     statement = json.loads(text)
-    try:
-        if isinstance(statement, str):
-            return pyproj.CRS(statement).to_2d()
-        if not {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(statement):
-            return pyproj.CRS(next(str(statement[k]) for k in statement if "proj4" in k)).to_2d()
-        return pyproj.CRS.from_cf(statement).to_2d()
-    except (pyproj.exceptions.CRSError, LookupError, ValueError, TypeError, StopIteration) as error:
-        raise InputError(f"the projection cannot be read ({error!r:.200})") from None
+    readings: list[tuple[Any, Any]] = [(pyproj.CRS, statement)]
+    if isinstance(statement, dict):
+        # Beside CF's own attributes, models write a text for PROJ or an EPSG number.
+        others = (said for key, said in statement.items() if re.match("(?i)proj4|epsg", key))
+        readings = [(pyproj.CRS.from_cf, statement), *((pyproj.CRS, said) for said in others)]
+    causes = []
+    for read, said in readings:
+        try:
+            return read(said).to_2d()
+        except (pyproj.exceptions.CRSError, LookupError, ValueError, TypeError) as error:
+            causes.append(error)
+    raise InputError(f"the projection cannot be read ({causes[0]!r:.200})")
 
 
 def is_lonlat(crs: Any) -> bool:

@@ -48,7 +48,10 @@ def _coordinates(value: Any) -> str:
     text = value.strip() if isinstance(value, str) else ""
     if text.lower() in ("plane", "lonlat"):
         return text.lower()
-    if text and (found := text if units.factor(text, "m") else units.coordinates_of(text)):
+    if text and units.factor(text, "m"):
+        return text
+    # PROJ would take a mere word for a part of some projection's name.
+    if set(text) & set(":=[") and (found := units.coordinates_of(text)):
         return found
     kinds = '"plane", "lonlat", a unit of length such as "km", or a projection such as "EPSG:32631"'
     raise checks.wrong(kinds, value)

@@ -117,6 +117,12 @@ def test_a_plane_takes_the_unit_of_its_key_or_else_of_the_data(caplog):
     assert_allclose(u, 1e-3 * x)
 
 
+@pytest.mark.parametrize("word", ["degrees", "utm", "EPSG:0", 3])
+def test_coordinates_are_a_length_or_a_projection(word):
+    with pytest.raises(fg.InputError, match="coordinates: must be"):
+        fg.Box([(0, 1)] * 2, 2, coordinates=word)
+
+
 def test_units_that_cannot_be_matched_are_named(caplog):
     assert_allclose(flow(fg.Box([(1, 3), (-1, 1)], 2), [lonlat("a.nc"), 0])[0][0], 1)
     assert "in m s-1, but its axes are in degrees" in caplog.text
@@ -318,6 +324,29 @@ def test_counters_of_cells_are_no_lengths():
         fg.GridData(data.u)
 
 
+def test_the_layouts_of_nemo_and_wrf():
+    """NEMO has left out some land, and WRF repeats its coordinates at every time."""
+    lon, lat = roms(30).lon_rho.values, roms(30).lat_rho.values
+    box, clock = fg.Box([(-0.1, 0.1)] * 2, 2, coordinates="lonlat"), {"units": "s since 2024-1-1"}
+    blank = np.add.outer(np.arange(41), np.arange(41)) < 6
+    nemo = xr.Dataset(coords={"time_counter": ("time_counter", [0, 9], clock)})
+    nemo.coords.update(
+        {"nav_lon": (("y", "x"), lon * ~blank), "nav_lat": (("y", "x"), lat * ~blank)}
+    )
+    about = {"standard_name": "sea_water_x_velocity", "units": "m/s"}
+    nemo["uo"] = (
+        ("time_counter", "depthu", "y", "x"),
+        1 + 99 * blank + np.zeros((2, 2, 1, 1)),
+        about,
+    )
+    dims = ("Time", "south_north", "west_east_stag")
+    wrf = xr.Dataset({"U": (dims, np.ones((2, 41, 41)))}, {"XTIME": ("Time", [0, 9], clock)})
+    wrf.coords["XLONG_U"] = dims, [lon, lon], {"units": "degree_east"}
+    wrf.coords["XLAT_U"] = dims, [lat, lat], {"units": "degree_north"}
+    for field in ({"file": nemo, "index": {"depthu": 0}}, {"file": wrf}):
+        assert_allclose(flow(box, [field, 0])[0].T - turned(30, 1, 0), 0, atol=1e-5)
+
+
 def test_a_global_curvilinear_grid_closes_round_the_sphere():
     lat, lon = np.mgrid[-89.5:90, 0:360:2.0]
     lon = lon + 10 * np.sin(np.radians(lat))
@@ -351,7 +380,10 @@ def tide(fvcom=False):
     data["u"] = ("time", "node"), course * (x + y), {"units": "cm/s"}
     data["v"] = ("time", "nele"), course * np.arange(len(mesh.cells)), {"units": "cm/s"}
     data["nv"] = ("three", "nele"), mesh.cells.T + 1
-    if not fvcom:
+    if fvcom:
+        data["siglay"] = ("siglay", "node"), np.zeros((2, len(x)))
+        data["lon"] = data["lat"] = 0 * data.x.drop_attrs()
+    else:
         data["mesh"] = (), 0, {"node_coordinates": "x y", "face_node_connectivity": "nv"}
     data.to_netcdf("tide.nc")
     return fg.Mesh("tide.nc")

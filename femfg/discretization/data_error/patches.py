@@ -181,7 +181,7 @@ def _initial_depth(site: Site, part: Field, count: float) -> int:
         return most * opaque(part)
     mesh = site.grid.mesh
     widths = np.ptp(mesh.to_places(mesh.points)[mesh.cells], axis=1).max(axis=0)
-    ratios = [1.0, *(widths[:2] / part.raster.finest(mesh.extent))]
+    ratios = [1.0, *(widths[:2] / part.raster.spacing(mesh.extent))]
     # The children of a patch have several points along each axis.
     return min(max(int(np.log2(max(ratios))) - 1, 0), most + 2)
 

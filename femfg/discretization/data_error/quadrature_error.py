@@ -185,6 +185,7 @@ class DataError:
     def _in_space(self, sensitivity: Sensitivity, parts: list[Field]) -> Array | None:
         # A curl may need a solve, which only the space's own grid can do.
         bound = any(isinstance(p, Curl) for f in sensitivity.fields for p in (f, *f.inner()))
+        parts = [p for p in parts if not (isinstance(p, GridData) and p.raster.lies_on(self._mesh))]
         if not parts or bound or (site := self._site(sensitivity)) is None:
             return None
         grid, effects = self._game.grid, None

@@ -13,6 +13,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.mesh.formats import selafin
 from femfg.mesh.formats.classic import require_whole
+from femfg.mesh.formats.text import leading_numbers
 from femfg.mesh.raw import Fault
 from femfg.mesh.units import factor
 
@@ -124,10 +125,10 @@ def valid_values(variable: Any, name: str) -> Array:
     slack = abs(scale) / 2 if stored.kind in "iu" else 0.0
     values[np.isfinite(values) & (abs(values) > 9.9e36)] = np.nan
     # xarray compares in the attribute's own type, which may be text or a double.
-    marks = np.ravel(packing.get("missing_value", [])).astype(float).tolist()
+    marks = leading_numbers(" ".join(map(str, np.ravel(packing.get("missing_value", [])).tolist())))
     # What was never written holds the library's own fill value, unless the file names another.
     if "_FillValue" not in packing and "source" in packing and stored.itemsize > 1:
-        marks.append(netCDF4.default_fillvals.get(stored.str[1:], np.nan))
+        marks.append(float(netCDF4.default_fillvals.get(stored.str[1:], np.nan)))
     for mark in np.array(marks, dtype=float) * scale + offset:
         values[abs(values - mark) < max(slack, 1.2e-7 * abs(mark))] = np.nan
     attributes = variable.attrs

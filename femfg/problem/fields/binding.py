@@ -10,8 +10,10 @@ from typing import Any
 
 from femfg.errors import InputError
 from femfg.mesh.formats import netcdf
+from femfg.mesh.formats.ugrid import topologies
 from femfg.problem.checks import Checked, Faults
 from femfg.problem.domain import Domain
+from femfg.problem.fields.conversion import may_convert
 from femfg.problem.fields.data import GridData, PointData, find_name
 from femfg.problem.fields.plain import Field, Sum
 from femfg.problem.fields.reactive import Reactive
@@ -119,16 +121,23 @@ def _from_mesh_file(value: Any, quantity: str | None, domain: Any) -> Any:
     if other or value.component or mesh.is_surface or (held and quantity is None):
         return value
     name, _, step = value.point_data.partition("@")
-    with netcdf.open_dataset(path) as data:
-        names = [str(key) for key, variable in data.data_vars.items() if variable.ndim]
-        if name.lower() not in map(str.lower, names):
-            return value
-        variable = data[find_name(name, names, "variable")]
-        if held and not netcdf.text(variable, "units"):
-            return value
-    counts = {dim: size for dim, size in variable.sizes.items() if size > 1}
-    index = {str(min(counts, key=counts.__getitem__)): int(step)} if held and step else None
-    return GridData(path, variable=str(variable.name), index=index)
+    try:
+        with netcdf.open_dataset(path) as data:
+            meshes = topologies(netcdf.decoded(data))
+    except OSError:  # Not every mesh in HDF5 is NetCDF.
+        return value
+    names = [str(key) for key, variable in data.data_vars.items() if variable.ndim]
+    if not meshes or name.lower() not in map(str.lower, names):
+        return value
+    variable = data[find_name(name, names, "variable")]
+    if held and not (quantity and may_convert(netcdf.text(variable, "units"), quantity)):
+        return value
+    steps = [dim for dim in variable.dims if dim != meshes[0].node_dim] if held and step else []
+    try:
+        return GridData(path, variable=variable.name, index={dim: int(step) for dim in steps})
+    except InputError as error:
+        table = f'{{ file = "{path.name}", variable = "{variable.name}" }}'
+        raise InputError(f"{error}. For more keys, write {table} in place of point_data") from None
 
 
 def _bound(value: Any, quantity: str | None, setting: Setting) -> Any:

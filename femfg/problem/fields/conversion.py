@@ -44,20 +44,29 @@ class Units:
     epoch: str | None = None
 
 
+def _powers(unit: str, quantity: str) -> tuple[int, int, float | None]:
+    """Return the powers of length and time in a quantity's unit, and its size in SI."""
+    found = ((a, b, factor(unit, f"m{a} s{b}")) for a, b in QUANTITIES[quantity])
+    return next((powers for powers in found if powers[2]), (0, 0, None))
+
+
+def may_convert(unit: str, quantity: str) -> bool:
+    """Tell whether a quantity in some unit may have to be converted, or refused."""
+    return unit.lower() not in UNITLESS and bool(quantity in _CERTAIN or _powers(unit, quantity)[2])
+
+
 def value_factor(source: Source, quantity: str | None, units: Units) -> tuple[float, str]:
     """Return the factor that converts a source's values, and their unit after that, if known."""
     given, name = source.units, repr(source.name)
-    if quantity is None or given.lower() in UNITLESS:
+    if quantity is None or not may_convert(given, quantity):
         return 1.0, ""
     length = units.length or source.length or units.axes
-    found = ((a, b, factor(given, f"m{a} s{b}")) for a, b in QUANTITIES[quantity])
-    a, b, si = next((powers for powers in found if powers[2]), (0, 0, None))
-    if si is None and quantity in _CERTAIN:
+    a, b, si = _powers(given, quantity)
+    if si is None:
         cause = f"{name} is in {given!r}, which is no unit of a {quantity}"
         if length:
             raise InputError(f'{cause}. Give its unit as the key units, or units = "1" for none')
         source.warn(f"{cause}; it is taken as it stands")
-    if si is None:
         return 1.0, ""
     # With no other word on time, t counts in the data's own unit.
     own = (unit for unit in _TIMES if abs(math.remainder(_digits(si, unit, b), 1)) < 1e-9)

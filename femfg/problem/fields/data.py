@@ -192,12 +192,11 @@ class GridData(Field, eq=False):
         return COMPUTED_UNDERSHOOT if self.source.raster.computed else super().undershoot
 
     def values(self, grid: Grid, t: float) -> Array:
-        if {"setting", "raster"} & set(self.__dict__):
-            raster = self.raster
-        else:
+        if "setting" not in self.__dict__ and not isinstance(self.file, Raster):
+            # No problem holds this field, so the grid and the file alone set its terms.
             alone = Setting.of(grid.mesh, "lonlat" if grid.geographic else None, [self.source])
-            raster = alone.raster(self.source, None)
-        values = raster.interpolate(grid, t)
+            self.__dict__["raster"] = alone.raster(self.source, None)
+        values = self.raster.interpolate(grid, t)
         return values if self.mass is None else values * mass_factor(grid, values, self.mass)
 
     def embedded(self) -> dict[str, Any]:

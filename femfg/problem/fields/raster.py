@@ -16,6 +16,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.machine import machine_memory
+from femfg.mesh import MeshData
 from femfg.mesh.sphere import map_extent
 from femfg.parallel import together
 from femfg.problem.grid import Grid
@@ -86,7 +87,11 @@ class Raster:
                 values = self._over_poles(values, places, windows, t, grid.parity)
         return values
 
-    def finest(self, extent: Array) -> Array:
+    def lies_on(self, mesh: MeshData) -> bool:
+        """Tell whether the data's nodes are those of a mesh, which then misses nothing of them."""
+        return False
+
+    def spacing(self, extent: Array) -> Array:
         """Return the least spacing of the data along each axis of a domain of some ``extent``."""
         sizes = dict(zip(self.names, self.shape, strict=True))
         return np.array(

@@ -10,6 +10,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
+from femfg.mesh import MeshData
 from femfg.mesh.projection import compass
 from femfg.parallel import together
 from femfg.problem.fields.raster import REACH, Raster, in_degrees, places_of
@@ -17,7 +18,7 @@ from femfg.problem.grid import Grid
 
 ARRAYS = ("nodes", "cells", "columns", "direction")
 """The attributes of an `Unstructured` that a .npz file holds."""
-_CANDIDATES = (1, 8, 64, 512)
+_CANDIDATES = (1, 4, 32, 512)
 """How many of the nearest cells are tried for a point, in turn."""
 _BEYOND = 0.5
 """Data hold for this share of a cell beyond their edge, as a staggered grid needs."""
@@ -41,18 +42,17 @@ class Unstructured(Raster):
     columns: Array
     direction: Array | None = None
     axis: int = 0
-    _located: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict, init=False)
+    _located: list[tuple[Array, Array, Array]] = field(default_factory=list, init=False)
 
     def _interpolate(self, grid: Grid, t: float) -> Array:
         with together(grid.comm):
             if grid.mesh.cell_dim != 2 or bool(self.degrees) != in_degrees(grid):
                 raise InputError("the data lie on 2D cells in other coordinates than the domain's")
-            known = self._located.pop(id(grid.points), None)
-            if known is None or known[0] is not grid.points:
-                known = (grid.points, *self._locate(places_of(grid).T))
-            self._located[id(grid.points)] = known
-            if len(self._located) > 4:
-                del self._located[next(iter(self._located))]
+            same = (
+                k for k in self._located if k[0] is grid.points or np.array_equal(k[0], grid.points)
+            )
+            known = next(same, None) or (grid.points, *self._locate(places_of(grid).T))
+            self._located[:] = [known, *(k for k in self._located if k is not known)][:4]
             _, columns, weights = known
             values = np.zeros(len(columns))
             for level, share in self._levels(t):
@@ -67,9 +67,19 @@ class Unstructured(Raster):
         arrays |= {key: array for key in ARRAYS if (array := getattr(self, key)) is not None}
         return [*index, np.arange(self.shape[-1])], arrays
 
-    def finest(self, extent: Array) -> Array:
-        sides = np.roll(self.nodes[self.cells], 1, axis=1) - self.nodes[self.cells]
-        return np.full(2, np.linalg.norm(sides, axis=2).max(axis=1).min())
+    def lies_on(self, mesh: MeshData) -> bool:
+        from scipy.spatial import KDTree
+
+        if mesh.dim != 2:
+            return False
+        nodes = mesh.to_plane(self.nodes) if self.degrees else self.nodes
+        gaps = KDTree(mesh.points).query(np.nan_to_num(nodes))[0]
+        return bool(gaps.max() < 1e-9 * mesh.length)
+
+    def spacing(self, extent: Array) -> Array:
+        """Return the size of the cells that cover most of the area."""
+        sizes = np.ptp(self.nodes[self.cells], axis=1).clip(max=np.ptp(extent[:2], axis=1))
+        return np.asarray(np.average(sizes, axis=0, weights=self._search[1] ** 2))
 
     @cached_property
     def _points(self) -> Array:
@@ -88,19 +98,21 @@ class Unstructured(Raster):
     def _locate(self, places: Array) -> tuple[Array, Array]:
         """Return the columns that count at each place, or -1, and their weights."""
         tree, sizes = self._search
-        frames = compass(places) if self.degrees else np.zeros((len(places), 1, 1)) + np.eye(2)
+        frames = (
+            compass(places) if self.degrees else np.broadcast_to(np.eye(2), (len(places), 2, 2))
+        )
         points = frames[:, 2] if self.degrees else places
         cells, depth = np.zeros(len(places), dtype=int), np.full(len(places), -np.inf)
         weights = np.zeros((len(places), self.cells.shape[1]))
         unplaced = np.arange(len(places))
         for count in np.minimum(_CANDIDATES, len(sizes)):
             further = np.zeros(len(places), dtype=bool)
-            for rows in np.array_split(unplaced, 1 + len(unplaced) * count // 2**16):
+            for rows in np.array_split(unplaced, 1 + len(unplaced) * count // 2**13):
                 gaps, tried = tree.query(points[rows], range(1, count + 1))
                 # The corners as seen from the point, on the plane that touches the Earth there.
                 corners = self._points[self.cells[tried]] - points[rows, None, None]
-                corners = corners @ frames[rows, None, :2].swapaxes(2, 3)
-                inside, shares = _wachspress(corners[..., 0] + 1j * corners[..., 1])
+                axes = frames[rows, 0] + 1j * frames[rows, 1]
+                inside, shares = _wachspress(np.einsum("pcki,pi->pck", corners, axes))
                 inside[~(gaps <= 2 * sizes[tried]) | np.isnan(inside)] = -np.inf
                 best = np.arange(len(rows)), inside.argmax(axis=1)
                 cells[rows], depth[rows], weights[rows] = tried[best], inside[best], shares[best]

@@ -90,7 +90,7 @@ def from_datasets(datasets: Sequence[Any], choice: Choice, given: dict[str, Arra
         with faults.at("its time coordinate"):
             axes["t"] = coordinates(clock.numbers)
         faults.raise_any()
-        _ = clock.has_unit and clock.step and clock.dated and clock.date(clock.numbers[0])
+        clock.require_readable()
         source = replace(source, clock=clock)
     shape = (*(() if levels is None else (len(levels),)), *source.raster.shape)
     fields = [each[name].variable for each in datasets]
@@ -181,14 +181,7 @@ def _placed(
     if "x" in given or (straight and "x" not in own):
         return source, dims, placing
     x = axes[0]
-    degrees = False if netcdf.is_projected(x) else kind(x) == "lon" or None
-    # Longitudes that are not the axes themselves are true ones, whatever the projection.
-    if mapping and degrees is not False and (straight or not degrees):
-        degrees = mapping.get("grid_mapping_name") == "latitude_longitude" or (
-            degrees and mapping.get("grid_mapping_name") != "rotated_latitude_longitude"
-        )
-        if degrees is None and {"crs_wkt", "spatial_ref"} & set(mapping):
-            degrees = is_lonlat(reference_system(mapping))
+    degrees = _in_degrees(x, mapping if straight or kind(x) != "lon" else None)
     if not degrees:
         apart = lonlat is not None and lonlat[0].name != x.name
         degrees = False if apart or mapping else degrees
@@ -199,6 +192,19 @@ def _placed(
     centred |= x.name not in data.variables or _is_staggered(field)
     raster = replace(raster, degrees=degrees, centred=centred)
     return replace(source, raster=raster, length=netcdf.length_unit(x)), dims, placing
+
+
+def _in_degrees(x: Any, mapping: dict[str, Any] | None) -> bool | None:
+    """Tell whether a coordinate is a true longitude, if it or its projection says."""
+    if netcdf.is_projected(x):
+        return False
+    said = (mapping or {}).get("grid_mapping_name")
+    if kind(x) == "lon":
+        # Data that have been regridded often keep their old projection.
+        return said != "rotated_latitude_longitude" or text(x, "standard_name") == "longitude"
+    if mapping and not said and {"crs_wkt", "spatial_ref"} & set(mapping):
+        return is_lonlat(reference_system(mapping))
+    return said == "latitude_longitude" or None
 
 
 def _axes(

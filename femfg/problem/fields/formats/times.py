@@ -74,6 +74,10 @@ class Clock:
         zero, one = self._dates([0, 1], f"{unit} since 2000-01-01")
         return float((one - zero).total_seconds())
 
+    def require_readable(self) -> None:
+        if self.has_unit:
+            self._dates(0, self.units if self.dated else f"{self.units} since 2000-01-01")
+
     def date(self, number: float) -> str:
         return str(self._dates(number, self.units).isoformat(" "))
 
