@@ -121,7 +121,7 @@ def _check(crowd: Problem, way: Boundary, quadrature: FacetQuadrature) -> None:
         elif isinstance(way, Inflow):
             with faults.at("flux"):
                 least = -quadrature.grid.largest(-quadrature.sample(way.flux.values, t))
-                if least < 0 and not may_be_signed(crowd):
+                if least < 0 and len(crowd.parts) == 1 and not may_be_signed(crowd):
                     raise InputError(f"must not be negative, but is {least:.3g}; use an exit")
     faults.raise_any()
 

@@ -75,7 +75,7 @@ class Game(Semidiscrete):
             self.coupled or self.depends_on_density or self.exact or self.time.steady
         )
         """Whether the HJB equation is independent of the density."""
-        self.mass, self.peak = units.amounts(self, self.time)
+        self.mass, self.peak = units.amounts(self, self.time, self.closed)
         self.reference_mobility, self.floor = units.reference_mobility(self, self.time)
         units.check_controls(self, self.time)
         self.exact_target = None

@@ -17,15 +17,15 @@ _CONSISTENT = 1e-6
 """The relative error to which a user's control must agree with its own cost."""
 
 
-def amounts(game: Semidiscrete, time: TimeGrid) -> tuple[float, float]:
+def amounts(game: Semidiscrete, time: TimeGrid, closed: bool) -> tuple[float, float]:
     """Return the mass and the peak density: those of the start, unless more is to come."""
     problem, grid = game.problem, game.grid
     mass, peak = float(game.masses.sum()), game.start.peak
     if problem.signs.free:
-        fields = [field for field in (problem.initial, problem.target) if field is not None]
+        fields = [f for c in problem.crowds for f in (c.initial, c.target) if f is not None]
         sizes = abs(np.array([f.sample(grid, t) for f in fields for t in time.times[[0, -1]]]))
         mass, peak = float(grid.integrate(sizes).max()), grid.largest(sizes)
-    if not problem.closed and not (time.steady and mass > 0):
+    if not closed and not (time.steady and mass > 0):
         times = time.middles[:: max(1, time.steps // _SAMPLES)]
         empty = np.zeros((len(game.initial), len(times), game.space.size))
         births = game.equations.births(game.batch_at(empty, times))
@@ -37,7 +37,7 @@ def amounts(game: Semidiscrete, time: TimeGrid) -> tuple[float, float]:
         peak = max(peak, mass / grid.mesh.measure)
     if mass > 0:
         return mass, peak
-    if problem.closed and game.is_velocity and problem.crowds[0].flow.kind != "rotating":
+    if closed and game.is_velocity and problem.crowds[0].flow.kind != "rotating":
         raise InputError("initial: is zero at every quadrature point, so nothing can move")
     return grid.mesh.measure, 1.0
 

@@ -14,7 +14,7 @@ from femfg.mesh.reference import CORNERS, element, quadrature
 from femfg.particles.settings import ParticleSettings
 from femfg.problem import convexity
 from femfg.problem.boundaries import Inflow
-from femfg.problem.checks import Faults, is_built_in
+from femfg.problem.checks import Faults
 from femfg.problem.costs import Exact
 from femfg.problem.fields.plain import Field
 from femfg.problem.flows import Rotating
@@ -42,9 +42,7 @@ def _beyond_plain(problem: Problem) -> Iterator[str]:
         "a surface in 3D": problem.domain.probe.is_surface,
         "a diffusion that varies": isinstance(problem.diffusion, Field),
         "a mobility that varies or is zero": not problem.control.uniform,
-        "a control or a term of your own": not all(
-            is_built_in(type(part)) for part in (problem.control, *problem.running)
-        ),
+        "a control, a flow or a term of your own": problem.extensions,
     }
     return (name for name, present in features.items() if present)
 
@@ -74,8 +72,8 @@ def _of_crowd(crowd: Problem, degree: int, comm: MPI.Comm) -> Iterator[str]:
     if crowd.flow.has_background_vorticity:
         yield "a rotating flow with rotation, beta or topography makes q of either sign by itself"
     inflow = any(isinstance(way, Inflow) for way in crowd.boundaries.values())
-    if inflow and isinstance(crowd.flow, Rotating):
-        yield "an inflow into a rotating flow may have both signs, which they cannot carry"
+    if inflow and (isinstance(crowd.flow, Rotating) or len(crowd.parts) > 1):
+        yield "an inflow of vorticity may have both signs, which they cannot carry"
     if (
         isinstance(crowd.diffusion, Field)
         and (jump := _jump(crowd, crowd.diffusion, degree, comm)) > _JUMP
@@ -135,6 +133,7 @@ def require_plain_summary(solution: Result) -> None:
     summary = solution.summary
     features = {
         "a steady state": "steady" in summary,
+        "its own classes": "extensions" in summary,
         "its control": "control" in summary,
         "a field that may have both signs": "signed" in summary,
         "what enters and leaves": "mass_balance" in summary,

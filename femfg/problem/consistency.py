@@ -236,7 +236,8 @@ def _check_term(
         raise InputError("a KL cost needs a non-negative density; use energy or l2 on signed ones")
     if isinstance(term, Distance) and term.gamma < 1 and term.target is None and lacks_target:
         raise InputError(f"the cost {term.kind!r} needs a target")
-    if isinstance(term, Functional | Exact | Price) and problem.on == "flow":
+    reactive = isinstance(term, Price) and not term.convex
+    if (reactive or isinstance(term, Functional | Exact)) and problem.on == "flow":
         raise InputError('works on the density only, not with on = "flow"')
     if isinstance(term, Exact):
         if not final:

@@ -17,6 +17,7 @@ from femfg.problem.fields.plain import AField, Constant
 from femfg.problem.fields.reactive import as_reactive
 from femfg.problem.terms import Value, dot
 
+_HALVINGS = 40
 _FLAT = 1e-200
 """A |p|² under this counts as zero."""
 
@@ -91,11 +92,16 @@ class Control(Checked, kw_only=True):
     def typical_slope(self, speed: Array | float, m: Array | float, dim: int) -> Array:
         """Return about the |∇φ| to which a control of some size is the best response."""
         speed, m = np.broadcast_arrays(np.atleast_1d(speed), m)
-        axes = np.vstack([np.eye(dim), -np.eye(dim)])
-        with np.errstate(all="ignore"):
-            costs = np.array([self.cost(np.multiply.outer(a, speed), m) for a in axes], float)
-        cost = np.ma.masked_invalid(costs).max(axis=0).filled(np.inf)
-        return np.asarray(self.exponent * cost / speed)
+        axes, slope = np.vstack([np.eye(dim), -np.eye(dim)]), np.full(speed.shape, np.inf)
+        # A control of the user's own may allow only lower speeds, or only some directions.
+        for share in 0.5 ** np.arange(_HALVINGS):
+            with np.errstate(all="ignore"):
+                costs = [self.cost(np.multiply.outer(a, share * speed), m) for a in axes]
+            cost = np.ma.masked_invalid(np.array(costs, float)).max(axis=0).filled(np.inf)
+            slope = np.where(np.isfinite(slope), slope, self.exponent * cost / (share**2 * speed))
+            if np.isfinite(slope).all():
+                break
+        return slope
 
 
 def as_control(value: Any) -> Control:

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 
 from femfg.problem import dynamics
 from femfg.problem.boundaries import Boundary, Inflow
-from femfg.problem.checks import Table
+from femfg.problem.checks import Table, is_built_in
 from femfg.problem.controls import Control
 from femfg.problem.domain import Domain
 from femfg.problem.fields.plain import Field
@@ -105,6 +105,14 @@ class ProblemData:
         ways = (way for crowd in self.crowds for way in crowd.boundaries.values())
         rates = (rate for crowd in self.crowds for rate in (crowd.source, crowd.decay))
         return not any(rates) and not any(way.absorbs or isinstance(way, Inflow) for way in ways)
+
+    @property
+    def extensions(self) -> list[str]:
+        """The names of the user's own classes among its controls, flows and terms."""
+        parts = [part for crowd in self.crowds for part in (crowd.control, crowd.flow)]
+        terms = [term for crowd in self.crowds for _, term in (*crowd.dynamics(), *crowd.terms())]
+        classes = {type(part) for part in (*parts, *terms) if not is_built_in(type(part))}
+        return sorted(f"{cls.__module__}.{cls.__qualname__}" for cls in classes)
 
     def dynamics(self) -> Iterator[tuple[str, Term]]:
         """Yield the terms of a crowd's Fokker–Planck equation with their keys."""

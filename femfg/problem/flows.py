@@ -247,7 +247,9 @@ class GivenFlow(Flow, kw_only=True):
 
 def as_flow(value: Any) -> Flow:
     """Turn a name, a table or a `VelocityOperator` into a flow."""
-    kinds = {cls.kind: cls for cls in Flow.__subclasses__() if cls.kind}
+    kinds: dict[str, type[Flow]] = {}
+    for cls in (cls for cls in Flow.__subclasses__() if cls.kind):
+        kinds.setdefault(str(cls.kind), cls)
     if isinstance(value, Flow):
         return value
     if value is None:

@@ -22,7 +22,7 @@ from femfg.problem.boundaries import Boundary, BoundaryLike, as_boundary
 from femfg.problem.checks import MISSING, Checked, Converted, Faults, Table, checked
 from femfg.problem.controls import Control, as_control
 from femfg.problem.costs import TermLike, as_term
-from femfg.problem.data import ProblemData
+from femfg.problem.data import ProblemData, Signs
 from femfg.problem.domain import Domain, as_domain
 from femfg.problem.fields.binding import bind
 from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
@@ -148,6 +148,7 @@ class Problem(Checked, ProblemData, eq=False):
                 ]
         faults.raise_any()
         self.__dict__["crowds"] = tuple(crowds)
+        self.__dict__["signs"] = Signs(free=any(crowd.signs.free for crowd in crowds))
         refusals.check(self, faults)
 
     def _probe(self) -> Grid:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from femfg.problem import convexity
-from femfg.problem.boundaries import Exit, Inflow
+from femfg.problem.boundaries import Exit
 from femfg.problem.checks import Faults
 from femfg.problem.costs import Exact
 from femfg.problem.data import ProblemData
@@ -33,13 +33,19 @@ def _of_crowd(crowd: ProblemData) -> Iterator[tuple[str, str]]:
         yield "initial", "a flux control moves one signed field, so give it without the split"
     if flux and crowd.players == "selfish":
         yield "players", 'a flux control has no agents who could be "selfish"'
-    if flux and crowd.name:
-        yield "control", "a named population is made of agents, so its control is a velocity"
-    elif crowd.name and (split or crowd.signs.free):
-        yield "initial", "a named population is a density, and cannot be a signed vorticity"
+    if crowd.name and crowd.flow.has_background_vorticity:
+        yield "flow", "beta and topography make vorticity that belongs to no named population"
+    elif crowd.name and (split or (crowd.signs.free and not flux)):
+        yield (
+            "initial",
+            "a named population of agents is a density, and cannot be a signed vorticity",
+        )
     for name, way in crowd.boundaries.items():
-        if split and isinstance(way, Exit | Inflow):
-            yield f"boundaries.{name}", f'a split vorticity has no {way.kind}; take "free-slip"'
+        if split and isinstance(way, Exit):
+            yield (
+                f"boundaries.{name}",
+                'a split vorticity pays no toll at an exit; take "free-slip"',
+            )
     if crowd.steady and crowd.terminal:
         yield "terminal", "a steady state (horizon = inf) has no end, and so no terminal cost"
     if _exact(crowd) and not crowd.closed:
@@ -48,11 +54,8 @@ def _of_crowd(crowd: ProblemData) -> Iterator[tuple[str, str]]:
 
 def _of_all(problem: ProblemData) -> Iterator[tuple[str, str]]:
     crowds = problem.crowds
-    if problem.on == "flow" and (
-        problem.populations or problem.steady or problem.depends_on_density
-    ):
-        reason = "populations, a steady state, or a mobility or velocity that uses the density"
-        yield "on", f'prices on "flow" do not go with {reason}'
+    if len({crowd.control.kind for crowd in crowds}) > 1:
+        yield "control", "either all populations have a flux control, or none"
     if any(c.flow.coupled for c in crowds) and any(c.flow is not crowds[0].flow for c in crowds):
         yield "flow", "populations induce one flow together, so none can have another of its own"
     if len({_exact(crowd) for crowd in crowds}) > 1:

@@ -180,6 +180,8 @@ def _entries(owner: object, keys: list[str], embed: bool) -> dict[str, Any]:
 
 
 def _plain(value: Any, embed: bool) -> Any:
+    if isinstance(value, checks.Checked) and not checks.is_built_in(type(value)):
+        raise NotPortable(type(value).__name__)
     match value:
         case str() | int() | float() | None:
             return value

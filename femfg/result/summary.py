@@ -58,6 +58,8 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
     flags = {"steady": problem.steady, "signed": game.signed, "selfish": game.model.nash}
     flags["discounted"] = game.time.discounted
     summary |= {name: True for name, holds in flags.items() if holds}
+    if problem.extensions:
+        summary["extensions"] = problem.extensions
     if mesh.projection is not None:
         summary["projection"] = asdict(mesh.projection) | {"distortion": distortion(mesh.points)}
     if len(game.masses) > 1:

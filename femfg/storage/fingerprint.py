@@ -15,7 +15,7 @@ from femfg.arrays import Array
 from femfg.discretization.boundaries import facet_quadratures
 from femfg.discretization.calculus import SpaceCalculus
 from femfg.discretization.model.auxiliary import UserOperator
-from femfg.discretization.semidiscrete import make_space
+from femfg.discretization.semidiscrete import Policy, Semidiscrete, make_space
 from femfg.discretization.space import Space
 from femfg.mesh import MeshData
 from femfg.problem import consistency
@@ -45,11 +45,18 @@ def fingerprint(problem: Problem, settings: Settings, comm: MPI.Comm) -> Fingerp
     space = make_space(problem, settings, comm)
     consistency.check_on(problem, space.grid)
     with np.errstate(all="ignore"):
-        return {"domain": of_mesh(space.basis.mesh)} | {
-            name + (crowd.name and f" of {crowd.name}"): rows
-            for crowd in problem.crowds
-            for name, rows in _Parts(crowd, space, settings.steps)
-        }
+        own = {}
+        if problem.extensions:
+            own["own control, flow or term"] = _of_equations(problem, settings, comm)
+        return (
+            {"domain": of_mesh(space.basis.mesh)}
+            | own
+            | {
+                name + (crowd.name and f" of {crowd.name}"): rows
+                for crowd in problem.crowds
+                for name, rows in _Parts(crowd, space, settings.steps)
+            }
+        )
 
 
 def difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
@@ -63,6 +70,27 @@ def difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | Non
         if not np.isclose(one, other, rtol=1e-14, atol=slack, equal_nan=True).all():
             return str(name)
     return None
+
+
+def _of_equations(problem: Problem, settings: Settings, comm: MPI.Comm) -> list[list[float]]:
+    """Return the size and the moments of the right-hand sides, on test states of several sizes."""
+    game = Semidiscrete(problem, settings, comm, 1.0, True)
+    space, equations, rows = game.space, game.equations, []
+    waves = _waves(game.grid.mesh, space.nodes.T)
+    shapes = waves[np.arange(len(game.initial)) % len(waves), None]
+    unit = game.grid.mesh.length**2 / (problem.end - problem.start or 1.0) / max(game.mobilities)
+    for height, t in zip(_HEIGHTS, np.linspace(problem.start, problem.end, 5), strict=True):
+        density, value = height * game.peak * (1 + shapes / 2), height * unit / 100 * shapes[::-1]
+        batch = game.batch_at(density, np.array([t]), Policy(value))
+        for load in (
+            equations.fokker_planck(batch)(batch, space.load),
+            equations.hjb()(batch, space.load),
+            equations.coupling(batch),
+            equations.variation(game.model.costs["terminal"], batch),
+        ):
+            size = abs(space.assemble(load[:, 0]) / game.lumped) @ space.lumped
+            rows += game.grid.sum(np.column_stack([size, load[:, 0] @ waves.T])).tolist()
+    return rows
 
 
 def of_mesh(mesh: MeshData) -> list[list[float]]:

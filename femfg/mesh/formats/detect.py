@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ from femfg.mesh.formats.vtu import read_vtu
 from femfg.mesh.formats.xdmf import read_xdmf
 from femfg.mesh.raw import Fault, RawMesh
 
+READERS: dict[str, Callable[[Path], RawMesh]] = {}
+"""Further formats, by their endings in lower case."""
 _HEAD = 65536
 _AS_POLYGONS = "Save its polygons as GeoJSON or WKT, with ogr2ogr or QGIS"
 _AS_MESH = "Convert it to UGRID, Gmsh or VTU"
@@ -65,6 +68,8 @@ def parse(path: Path, lonlat: bool = False) -> RawMesh | polygons.Drawing:
 
 
 def _parse(path: Path, content: bytes, lonlat: bool) -> RawMesh | polygons.Drawing:
+    if reader := READERS.get(path.suffix.lower()):
+        return reader(path)
     if content.startswith(polygons.GIS):
         return polygons.read_layers(path, content)
     if netcdf.MAGIC.match(content):
