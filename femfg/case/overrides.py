@@ -25,7 +25,7 @@ _REPLACES = {
     "peak": ("mass",),
     "mass": ("peak",),
 }
-"""Keys of the file that give way to a key that is set, as the two cannot stand together."""
+"""For a key that is set, the keys of the file that conflict with it and are removed."""
 
 
 def spelling(key: object) -> str:
@@ -48,13 +48,13 @@ def apply_overrides(
         done.append([step if isinstance(step, int) else spelling(step) for step in steps])
         *parent, last = done[-1]
         if isinstance(holder, dict) and "circulation" not in parent:
-            rivals = [k for k in _REPLACES.get(str(last), ()) if [*parent, k] not in done]
-            for rival in [name for name in holder if spelling(name) in rivals]:
-                del holder[rival]
+            conflicts = [k for k in _REPLACES.get(str(last), ()) if [*parent, k] not in done]
+            for conflict in [name for name in holder if spelling(name) in conflicts]:
+                del holder[conflict]
 
 
 def parse_override(override: str) -> tuple[list[Step], Any]:
-    """Return the way to a key, and its value: TOML, or else a bare string."""
+    """Return the path to a key, and its value: TOML, or else a bare string."""
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or not key:
         raise InputError("write it as table.key=value, with no space round the =")

@@ -1,6 +1,6 @@
 """Reading TOML as editors and word processors save it.
 
-What has one meaning is repaired, and no repair moves a line. The rest is refused by name.
+Unambiguous deviations are repaired, and line numbers are kept. Others raise an error.
 """
 
 from __future__ import annotations
@@ -145,7 +145,7 @@ def _repair(found: re.Match[str]) -> str:
 
 
 def _with_slashes(content: str, quote: str) -> str:
-    r"""Mend a Windows path. In "meshes\new.msh", TOML would see a line break."""
+    r"""Repair a Windows path. In "meshes\new.msh", TOML would see a line break."""
     if not _PATH.search(content):
         return content
     # A program that escapes a character's code has escaped its backslashes too.

@@ -1,4 +1,4 @@
-"""What the command line prints: once, from rank 0, and never at the cost of a run."""
+"""What the command line prints: once, from rank 0, and a closed stream never ends a run."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ _ERASE = "\r\x1b[K"
 """Clears a terminal's line, on which a progress bar may stand."""
 
 
-def complain(message: str) -> None:
+def print_error(message: str) -> None:
     """Print to standard error from rank 0."""
     if MPI.COMM_WORLD.rank == 0:
         print(message, file=sys.stderr)
 
 
 class _Stream:
-    """A text stream that is flushed at once, and goes silent when its reader has left."""
+    """A text stream that is flushed at once, and discards text once its reader has closed it."""
 
     def __init__(self, stream: TextIO | None, *, silent: bool = False) -> None:
         self._stream, self._silent = stream, silent or stream is None
@@ -59,7 +59,7 @@ class _Warnings(logging.Handler):
         if (message := record.getMessage()) not in self._shown:
             self._shown.add(message)
             on_screen = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
-            complain(f"{_ERASE * on_screen}warning: {message}")
+            print_error(f"{_ERASE * on_screen}warning: {message}")
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from femfg.cli.console import complain, console
+from femfg.cli.console import console, print_error
 from femfg.cli.process import as_program
 from femfg.errors import FemfgError, NotConverged, exit_status
 from femfg.parallel import all_or_none
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except SystemExit as done:
             return done.code if isinstance(done.code, int) else int(done.code is not None)
         except BaseException as error:
-            complain(_describe(error))
+            print_error(_describe(error))
             return exit_status(error)
 
 
@@ -69,7 +69,7 @@ def _describe(error: BaseException) -> str:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        complain(f"{self.format_usage()}error: {message}")
+        print_error(f"{self.format_usage()}error: {message}")
         raise SystemExit(2)
 
 
@@ -87,6 +87,6 @@ def _parse(words: list[str]) -> argparse.Namespace:
             module.configure(command)
             command.set_defaults(run=module.run)
     if not words:
-        complain(parser.format_help().rstrip())
+        print_error(parser.format_help().rstrip())
         raise SystemExit(2)
     return parser.parse_args(words)

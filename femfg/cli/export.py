@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from femfg.atomic import replacing
 from femfg.cli import options
-from femfg.cli.console import complain
+from femfg.cli.console import print_error
 from femfg.parallel import on_root
 
 _FLAGS = {"t": "--time", "path": "--output", "field": "--field"}
@@ -39,7 +39,7 @@ def _write(arguments: argparse.Namespace) -> Path:
 
     times, output = options.read_times(arguments.time), arguments.output
     solution = load(arguments.folder, MPI.COMM_SELF)
-    file = output_path(output or options.beside(arguments.folder, "fields.nc"), (".nc",))
+    file = output_path(output or options.in_run_folder(arguments.folder, "fields.nc"), (".nc",))
     dataset = solution.to_xarray(
         arguments.field, times, shape=arguments.shape, ugrid=arguments.ugrid
     )
@@ -49,5 +49,5 @@ def _write(arguments: argparse.Namespace) -> Path:
         except RuntimeError as error:  # This is how the NetCDF library reports a full disk.
             raise OSError(str(error)) from error
     if not solution.converged:
-        complain(f"warning: this run has not converged: {solution.status}")
+        print_error(f"warning: this run has not converged: {solution.status}")
     return file

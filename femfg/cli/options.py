@@ -95,7 +95,7 @@ def output_folder(arguments: argparse.Namespace, name: str) -> AbstractContextMa
     return open_folder(path, MPI.COMM_WORLD, numbered=unnamed and not arguments.overwrite)
 
 
-def beside(run: str, name: str) -> Path:
+def in_run_folder(run: str, name: str) -> Path:
     """Return the path of a file in a run's folder, which may be given by its solution.npz."""
     path = Path(run).expanduser()
     return (path if path.is_dir() else path.parent) / name

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from femfg.cli.options import beside, in_flags, read_times
+from femfg.cli.options import in_flags, in_run_folder, read_times
 from femfg.errors import InputError
 
 _OPTIONS = (
@@ -79,10 +79,10 @@ def _draw(arguments: argparse.Namespace) -> None:
     from femfg.plotting.files import FILMS
     from femfg.plotting.options import CHARTS, read_field
 
-    options, pace = _given(arguments, _OPTIONS), _given(arguments, ("frames", "fps"))
+    options, timing = _given(arguments, _OPTIONS), _given(arguments, ("frames", "fps"))
     times, output = read_times(arguments.time), arguments.output
     film = arguments.film or (output is not None and Path(output).suffix.lower() in FILMS)
-    _refuse_conflicts(arguments, film, pace)
+    _refuse_conflicts(arguments, film, timing)
     solution = load(arguments.folder)
     charts = () if film or arguments.show else CHARTS
     word = arguments.name or arguments.field
@@ -97,9 +97,9 @@ def _draw(arguments: argparse.Namespace) -> None:
         when = "-t" + "_".join(f"{t:g}" for t in times) if times else ""
         what = (field or "density") + "-difference" * ("minus" in options)
         name = f"{what}{when[:100]}.{'gif' if film else 'png'}"
-        output = beside(arguments.folder, name)
+        output = in_run_folder(arguments.folder, name)
     if film:
-        solution.film(output, field, **pace, **options)
+        solution.film(output, field, **timing, **options)
     else:
         solution.plot(field, times, output, **options)
     print(output)
@@ -109,7 +109,7 @@ def _given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, An
     return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
 
 
-def _refuse_conflicts(arguments: argparse.Namespace, film: bool, pace: dict[str, Any]) -> None:
+def _refuse_conflicts(arguments: argparse.Namespace, film: bool, timing: dict[str, Any]) -> None:
     problems = []
     if arguments.name and arguments.field and arguments.name != arguments.field:
         problems.append(f"--field: give one field, not '{arguments.name}' and '{arguments.field}'")
@@ -118,6 +118,6 @@ def _refuse_conflicts(arguments: argparse.Namespace, film: bool, pace: dict[str,
     if film and arguments.time:
         problems.append("--time: a film runs over the whole horizon; set --frames instead")
     if not film:
-        problems += [f"--{key}: belongs to a film; add --film" for key in pace]
+        problems += [f"--{key}: belongs to a film; add --film" for key in timing]
     if problems:
         raise InputError(*problems)

@@ -1,4 +1,4 @@
-"""A run in words: its opening line, its progress and its verdict."""
+"""The first line that a run prints, and its outcome."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from femfg.problem.tables import in_case_terms
 
 @contextmanager
 def in_users_terms() -> Iterator[None]:
-    """Give the solver's complaints the names that their keys have in a case or a command."""
+    """Name the keys in input errors as a case file or the command line names them."""
     try:
         yield
     except InputError as error:
@@ -30,15 +30,15 @@ def in_users_terms() -> Iterator[None]:
 
 
 @contextmanager
-def in_order() -> Iterator[None]:
-    """Let a run end with its verdict on a signal, and name its faults in the user's terms."""
+def deferring_signals() -> Iterator[None]:
+    """Defer signals until the outcome is printed, and name errors in the user's terms."""
     with in_users_terms(), deferred() as signals:
         yield
-        # The command is over, which is all that a late signal could ask for.
+        # The command has finished, so a late signal needs no further action.
         signals.answered = True
 
 
-def opening(case: Case, folder: Path) -> str:
+def header(case: Case, folder: Path) -> str:
     settings, domain = case.settings, case.problem.domain
     space = f"{_count(domain.cell_count, 'cell')} of degree {settings.degree}"
     steps = "steady" if case.problem.steady else _count(settings.steps, "step")
@@ -50,15 +50,15 @@ def opening(case: Case, folder: Path) -> str:
     )
 
 
-def conclude(solution: Solution, folder: Path) -> int:
-    """Print the verdict, and return the exit status."""
+def print_outcome(solution: Solution, folder: Path) -> int:
+    """Print the outcome, and return the exit status."""
     summary = solution.summary
-    effort = f"{_count(solution.sweeps, 'sweep')} and " if solution.sweeps else ""
-    effort += f"{summary['seconds']:.1f} s"
+    work = f"{_count(solution.sweeps, 'sweep')} and " if solution.sweeps else ""
+    work += f"{summary['seconds']:.1f} s"
     if solution.converged:
-        print(f"{'Converged' if solution.sweeps else 'Simulated'} in {effort}.")
+        print(f"{'Converged' if solution.sweeps else 'Simulated'} in {work}.")
     else:
-        print(f"NOT CONVERGED ({solution.status}) after {effort}. {summary['reason']}")
+        print(f"NOT CONVERGED ({solution.status}) after {work}. {summary['reason']}")
     rows = _rows(solution) | {"folder": _shown(folder)}
     if solution.status in ("interrupted", "max-sweeps"):
         rows["to go on"] = f"femfg resume {shlex.quote(_shown(folder))}"

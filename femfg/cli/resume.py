@@ -23,9 +23,9 @@ def run(arguments: argparse.Namespace) -> int:
         from femfg.driver.resuming import resume
 
     changes = _changes(arguments.overrides) | options.extras(arguments)
-    with report.in_order():
+    with report.deferring_signals():
         solution = resume(arguments.folder, strict=False, progress=not arguments.quiet, **changes)
-        return report.conclude(solution, Path(arguments.folder))
+        return report.print_outcome(solution, Path(arguments.folder))
 
 
 def _changes(overrides: list[str]) -> dict[str, Any]:

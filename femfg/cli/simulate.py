@@ -17,19 +17,19 @@ def run(arguments: argparse.Namespace) -> int:
     with loading():
         from femfg.case.reading import read_case
         from femfg.cli import report
-        from femfg.cli.console import complain
+        from femfg.cli.console import print_error
         from femfg.driver.simulation import simulate
         from femfg.driver.solving import verdict
         from femfg.driver.views import views
 
     case = read_case(arguments.case, arguments.overrides)
     if case.particles is not None:
-        complain("warning: particles run only after a solve, so this simulation has none")
+        print_error("warning: particles run only after a solve, so this simulation has none")
     with report.in_users_terms():
         with options.output_folder(arguments, f"{case.name}-uncontrolled") as folder:
             folder.reserve(case.problem, case.settings, arguments.overwrite)
             if not arguments.quiet:
-                print(report.opening(case, folder.path))
+                print(report.header(case, folder.path))
             solution = simulate(case.problem, strict=False, **vars(case.settings))
             folder.finish(solution, views(solution))
-        return report.conclude(verdict(solution, strict=False), folder.path)
+        return report.print_outcome(verdict(solution, strict=False), folder.path)

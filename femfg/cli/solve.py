@@ -27,11 +27,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     case, extras = options.read_job(arguments)
     job = Job(case.problem, case.settings, extras, arguments.start)
-    with report.in_order():
+    with report.deferring_signals():
         require_room(job.problem, job.settings, extras, MPI.COMM_WORLD)
         with options.output_folder(arguments, case.name) as folder:
             if not arguments.quiet:
-                print(report.opening(case, folder.path))
+                print(report.header(case, folder.path))
             with showing(not arguments.quiet, MPI.COMM_WORLD) as progress:
                 solution = begin(job, folder, arguments.overwrite, progress)
-        return report.conclude(verdict(solution, strict=False), folder.path)
+        return report.print_outcome(verdict(solution, strict=False), folder.path)

@@ -18,10 +18,10 @@ from femfg.parallel import all_or_none, together
 from femfg.particles.ensemble import run_ensemble
 from femfg.plotting.export.dataset import to_xarray
 from femfg.plotting.export.grid import to_pyvista
+from femfg.plotting.gather import on_gathered
 from femfg.plotting.notebook import summary_table
 from femfg.plotting.options import read_times
 from femfg.plotting.picture import Picture, film, plot
-from femfg.plotting.root import with_whole
 from femfg.plotting.window import show
 from femfg.result.ensemble import Ensemble
 from femfg.result.probe import field_name
@@ -89,7 +89,7 @@ class Solution(Result):
 
         ``options`` are ``target``, ``particles``, ``cmap``, ``limits`` and ``power``, as in `plot`.
         """
-        with_whole(self, lambda whole: show(whole, field, t, options))
+        on_gathered(self, lambda whole: show(whole, field, t, options))
 
     def to_pyvista(
         self, t: float | None = None, *, divisions: int | None = None

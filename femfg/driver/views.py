@@ -6,8 +6,8 @@ from femfg.plotting.export.paraview import plan_series
 from femfg.plotting.export.trajectories import write_trajectories
 from femfg.plotting.overview import plan_overview
 from femfg.result.result import Result
-from femfg.storage.claim import OVERVIEW
 from femfg.storage.folder import Task, Views
+from femfg.storage.lock import OVERVIEW
 
 
 def _overview(result: Result, folder: Path) -> Task | None:

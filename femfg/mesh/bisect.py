@@ -68,19 +68,19 @@ def _triangles(mesh: MeshData, marked: Array) -> list[tuple[Array, list[Array]]]
 def _split(mesh: MeshData, kind: str, parents: Array, corners: Array) -> MeshData:
     """Return the cells whose ``corners`` are second-order nodes of their ``parents``.
 
-    All their nodes are among those of the uniform refinement, which knows where they belong.
+    All their nodes are among those of the uniform refinement, which gives their positions.
     """
     fine, old = refine_mesh(mesh), mesh.cell_type
     nodal = element(old, 2).points
 
-    def spots(kind: str, corners: Array) -> Array:
+    def node_keys(kind: str, corners: Array) -> Array:
         """Number the cells' nodes by their reference coordinates, which are quarters."""
         inside = shape_functions(kind, 1, element(kind, mesh.order).points)[0] @ nodal[corners]
         return np.asarray(np.rint(4 * inside).astype(int) @ 5 ** np.arange(nodal.shape[1]))
 
-    uniform, entry = spots(old, np.array(CHILDREN[old])).ravel(), np.zeros(25, dtype=int)
+    uniform, entry = node_keys(old, np.array(CHILDREN[old])).ravel(), np.zeros(25, dtype=int)
     entry[uniform] = np.arange(len(uniform))
-    entries = parents[:, None] * len(uniform) + entry[spots(kind, corners)]
+    entries = parents[:, None] * len(uniform) + entry[node_keys(kind, corners)]
     used, cells = np.unique(fine.cells.ravel()[entries], return_inverse=True)
     _, lowest, group = np.unique(fine.masters[used], return_index=True, return_inverse=True)
 
@@ -88,7 +88,7 @@ def _split(mesh: MeshData, kind: str, parents: Array, corners: Array) -> MeshDat
     lies_on = weights[:, facet_corners(old)].sum(axis=2) > 0.99
     within = lies_on[corners[:, facet_corners(kind)]].all(axis=2)
 
-    def stretch(facets: Array) -> Array:
+    def refined_facets(facets: Array) -> Array:
         named = np.zeros((len(mesh.cells), lies_on.shape[1]), dtype=bool)
         named[tuple(facets.T)] = True
         return np.argwhere((within & named[parents, None]).any(axis=2))
@@ -100,7 +100,7 @@ def _split(mesh: MeshData, kind: str, parents: Array, corners: Array) -> MeshDat
         cell_type=kind,
         masters=lowest[group],
         regions={n: np.flatnonzero(np.isin(parents, c)) for n, c in mesh.regions.items()},
-        boundaries={name: stretch(facets) for name, facets in mesh.boundaries.items()},
+        boundaries={name: refined_facets(facets) for name, facets in mesh.boundaries.items()},
         point_data={
             name: values[used if len(values) == len(fine.points) else entries.ravel()]
             for name, values in fine.point_data.items()

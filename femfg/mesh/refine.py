@@ -46,8 +46,8 @@ def refine_mesh(mesh: MeshData) -> MeshData:
     every = (len(lattice) * np.arange(len(mesh.cells))[:, None] + local.ravel()).ravel()
 
     def interpolate(values: Array) -> Array:
-        parent, spot = np.divmod(first if len(values) == len(mesh.points) else every, len(lattice))
-        rows, shapes = mesh.on_cells(values)[parent], table[spot]
+        parent, point = np.divmod(first if len(values) == len(mesh.points) else every, len(lattice))
+        rows, shapes = mesh.on_cells(values)[parent], table[point]
         base = rows[np.arange(len(rows)), shapes.argmax(axis=1)]
         factor = shapes.reshape(shapes.shape + (1,) * (values.ndim - 1))
         # Leaving out zero weights keeps a missing value from spreading.

@@ -120,7 +120,7 @@ class Exits:
             own = self.names[facets] == name
             local = facets[own] - np.argmax(self.names == name)
             points = geometry.rows[local, 0], geometry.reference(local, along[own])
-            costs[own] = geometry.quadrature(comm).beside(cost, t, *points)[0]
+            costs[own] = geometry.quadrature(comm).values_at(cost, t, *points)[0]
         return costs
 
 

@@ -17,7 +17,7 @@ from femfg.mesh.reference import element
 from femfg.particles.cells import Cells, batches
 
 KERNEL_SHARE = 0.25
-"""An ensemble's kernel over the density's `spread`: it keeps the shape, and evens out the noise."""
+"""The width of an ensemble's kernel, relative to the density's `spread`."""
 
 
 class Smoother:

@@ -114,7 +114,7 @@ def of_field(
     base = Grid.on_cells(cells.mesh, comm, own, (points, weights))
     each = own.repeat(len(points)), np.tile(points, (len(own), 1))
     rule = PointGrid.at(cells, comm, *each, base.weights)
-    return lambda where, reference: sign * rule.beside(field, t, where, reference)[population]
+    return lambda where, reference: sign * rule.values_at(field, t, where, reference)[population]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -130,7 +130,7 @@ class PointGrid(Grid):
         points = np.ascontiguousarray(cells.mesh.map_each(reference, where)[0].T)
         return cls(cells.mesh, comm, points, weights, where, cells.centre[None], each=reference)
 
-    def beside(self, field: Field, t: float, where: Array, reference: Array) -> Array:
+    def values_at(self, field: Field, t: float, where: Array, reference: Array) -> Array:
         """Return each population of a field at other points of some cells. Collective."""
         # A field may scale itself by an integral, so the points join this rule with no weight.
         grid = replace(

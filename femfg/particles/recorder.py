@@ -92,11 +92,11 @@ class Recorder:
         names = [self._record.populations[s.population].name for s in groups]
         weights, populations = (np.repeat(a, [s.count for s in groups]) for a in (each, names))
         arrays = (self._times, self._frames, self._kept, final, weights, populations)
-        lives = zip(*(self._lives(group) for group in groups), strict=True)
-        entered, left, exits = map(np.concatenate, lives)
+        histories = zip(*(self._entries_and_exits(group) for group in groups), strict=True)
+        entered, left, exits = map(np.concatenate, histories)
         return Ensemble(*arrays, entered, left, exits, summary | more)
 
-    def _lives(self, group: Particles) -> tuple[Array, Array, Array]:
+    def _entries_and_exits(self, group: Particles) -> tuple[Array, Array, Array]:
         """Return when all ranks' particles entered and left, and the names of their exits."""
         own = np.column_stack([group.states[name] for name in ("entered", "left", "facet")])
         entered, left, facets = gather(own, self._comm).T

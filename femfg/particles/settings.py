@@ -1,4 +1,4 @@
-"""What is asked of an ensemble, and whether it can be had."""
+"""The settings of an ensemble, and its need of memory."""
 
 from __future__ import annotations
 

@@ -24,7 +24,7 @@ _NOISE_LIMIT = 2.0
 _STABLE = 0.5
 """The most hΛ in any one cell, however little mass is there."""
 _RADIANS = 1.5
-"""Beyond this much rotation, the errors of phase that add up are the larger ones."""
+"""Beyond this much rotation, the accumulated phase error dominates."""
 
 
 class Substeps:
@@ -75,7 +75,7 @@ class Substeps:
         return np.asarray(np.clip(np.ceil(width * np.sqrt(square) / _STABLE), bulk, MOST).clip(1))
 
     def _noise_rate(self, diffusion: Array, masses: Array) -> float:
-        """Return the 1 / h that a varying D needs. It holds in all cells, lest a step skip one."""
+        """Return the 1 / h that a varying D needs. All cells share it, so no step skips ∇D."""
         slope = self._cells.gradient(diffusion)
         rate = (slope**2).sum(axis=0).mean(axis=1) / np.maximum(diffusion.mean(axis=1), 1e-300)
         rate += np.sqrt((self._cells.gradient(slope) ** 2).sum(axis=(0, 1))).mean(axis=1)

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from femfg.arrays import Array
+from femfg.plotting.layout import FONT, LEFT, WARNING, Layout, label_axis
 from femfg.plotting.scenes.scale import extremes, is_constant
-from femfg.plotting.sheet import FONT, LEFT, WARNING, Sheet, label_axis
 from femfg.result.result import Result
 
 HEIGHT = 1.9
@@ -21,13 +21,13 @@ _FAILED = 1e100
 """A sweep that failed has a number above this, or none."""
 
 
-def draw_convergence(sheet: Sheet, solution: Result, top: float, width: float) -> None:
+def draw_convergence(layout: Layout, solution: Result, top: float, width: float) -> None:
     """Draw both charts side by side, ``width`` inches across in all."""
     history, each = solution.history, (width - _BETWEEN) / 2
-    left, right = (sheet.axes(LEFT + n * (each + _BETWEEN), top, each, HEIGHT) for n in (0, 1))
+    left, right = (layout.axes(LEFT + n * (each + _BETWEEN), top, each, HEIGHT) for n in (0, 1))
     residuals, costs = (_column(history, key) for key in ("residual", "cost"))
     rejected = np.array([bool(entry.get("rejected")) for entry in history])
-    eased = np.array(["stage" in entry for entry in history]) & ~rejected
+    continued = np.array(["stage" in entry for entry in history]) & ~rejected
 
     residuals[residuals <= 0] = np.nan
     tolerance = solution.settings.tolerance
@@ -45,9 +45,9 @@ def draw_convergence(sheet: Sheet, solution: Result, top: float, width: float) -
     sweeps, size = np.arange(1, len(history) + 1), 3.5 if len(history) < 80 else 2
     for axes, values in ((left, residuals), (right, costs)):
         axes.plot(sweeps[~rejected], values[~rejected], "o-", color="#2a4d9b", lw=1, ms=size)
-        if eased.any():
+        if continued.any():
             hollow: dict[str, Any] = {"color": "#2a4d9b", "mfc": "white", "mew": 0.7, "ms": size}
-            axes.plot(sweeps[eased], values[eased], "o", label="easier problem", **hollow)
+            axes.plot(sweeps[continued], values[continued], "o", label="easier problem", **hollow)
         if rejected.any():
             axes.plot(sweeps[rejected], values[rejected], "x", c=WARNING, ms=4, label="rejected")
         axes.set_xlim(0, len(history) * 1.02 + 1)

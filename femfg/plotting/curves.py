@@ -6,9 +6,9 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.errors import InputError
+from femfg.plotting.layout import LEFT, TOP, Layout, label_axis
 from femfg.plotting.scenes.scale import extremes
-from femfg.plotting.sheet import LEFT, TOP, Sheet, label_axis
-from femfg.result.names import conditions, crowds, is_signed
+from femfg.result.names import conditions, is_signed, named_populations
 from femfg.result.result import Result
 
 type Curves = dict[str, tuple[Array, Array]]
@@ -20,12 +20,12 @@ _BEYOND = 0.02
 _DASHES = ("-", (0, (4, 1.5)), (0, (5, 1, 1, 1)))
 
 
-def draw_curve(sheet: Sheet, solution: Result, name: str, width: float, height: float) -> None:
+def draw_curve(layout: Layout, solution: Result, name: str, width: float, height: float) -> None:
     """Draw one of `CURVES` in axes of so many inches."""
     if len(solution.times) == 1:
         raise InputError(f"field: a steady state has no {name} over time; see its summary")
     label, curves = {"mass": _mass, "cost": _cost, "outflow": _outflow}[name](solution)
-    axes = sheet.axes(LEFT, TOP, width, height)
+    axes = layout.axes(LEFT, TOP, width, height)
     for n, (words, (times, values)) in enumerate(curves.items()):
         colour = "black" if words == "total" else _COLOURS[n % len(_COLOURS)]
         dashes = "-" if words == "total" else _DASHES[n % len(_DASHES)]
@@ -36,7 +36,7 @@ def draw_curve(sheet: Sheet, solution: Result, name: str, width: float, height: 
     axes.set(xlim=(start, end + _BEYOND * (end - start)), ylim=(low - margin, high + margin))
     label_axis(axes.xaxis, "$t$", start, end, width)
     label_axis(axes.yaxis, label, low - margin, high + margin, height)
-    sheet.key(axes, axes.get_legend_handles_labels()[0])
+    layout.curve_legend(axes, axes.get_legend_handles_labels()[0])
 
 
 def _mass(solution: Result) -> tuple[str, Curves]:
@@ -65,9 +65,9 @@ def _cost(solution: Result) -> tuple[str, Curves]:
 
 def _outflow(solution: Result) -> tuple[str, Curves]:
     curves = {
-        f"{crowd}, {exit}" if crowd else exit: solution.outflow(exit, crowd or None)
-        for crowd in crowds(solution) or [""]
-        for kinds in conditions(solution, f"density_{crowd}")
+        f"{population}, {exit}" if population else exit: solution.outflow(exit, population or None)
+        for population in named_populations(solution) or [""]
+        for kinds in conditions(solution, f"density_{population}")
         for exit, kind in kinds.items()
         if kind in ("exit", "free-slip")
     }

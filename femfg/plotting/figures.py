@@ -10,21 +10,21 @@ from matplotlib.figure import Figure
 
 from femfg.errors import InputError
 from femfg.plotting import convergence
-from femfg.plotting.borrowed import Borrowed, read_axes
 from femfg.plotting.curves import draw_curve
+from femfg.plotting.layout import LEFT, TOP, WARNING, Layout
 from femfg.plotting.options import (
     CHARTS,
     CURVES,
     Options,
     even_times,
-    is_still,
+    is_static,
     read_fields,
     read_options,
     read_times,
 )
-from femfg.plotting.scenes.panels import usual_count
-from femfg.plotting.sheet import LEFT, TOP, WARNING, Sheet
+from femfg.plotting.scenes.panels import default_count
 from femfg.plotting.stack import Stack, stacked
+from femfg.plotting.user_axes import UserAxes, read_axes
 from femfg.problem import checks
 from femfg.result.result import Result
 
@@ -46,45 +46,45 @@ def make_figure(
     if names[0] in ("convergence", *CURVES):
         if unused := [*(["t"] if times else []), *(key for key in keywords if key != "dpi")]:
             raise InputError(*(f"{key}: the {names[0]} chart has no use for it" for key in unused))
-        sheet = _chart(solution, names[0], given, checks.from_table(Options, keywords).dpi)
+        layout = _chart(solution, names[0], given, checks.from_table(Options, keywords).dpi)
     elif given is not None:
         if names == ["overview"] or len(names) > 1:
             choices = ", ".join(solution.fields)
             raise InputError(f"ax: it takes one field at a time. Choose from: {choices}")
         options = read_options(solution, names[0], keywords)
-        sheet = _into_axes(solution, names[0], options, times, given)
+        layout = _into_axes(solution, names[0], options, times, given)
     else:
         overview = names == ["overview"]
         names = read_fields(solution, None) if overview else names
         fields = {name: read_options(solution, name, keywords) for name in names}
-        sheet = _fields(solution, fields, times, overview)
+        layout = _fields(solution, fields, times, overview)
         if overview:
-            sheet.heading(_verdict(solution), "black" if solution.converged else WARNING)
-            return sheet.figure
-    sheet.warn_unless_converged(solution)
-    return sheet.figure
+            layout.heading(_status_line(solution), "black" if solution.converged else WARNING)
+            return layout.figure
+    layout.warn_unless_converged(solution)
+    return layout.figure
 
 
 def _fields(
     solution: Result, fields: dict[str, Options], times: list[float] | None, overview: bool
-) -> Sheet:
+) -> Layout:
     mesh = solution.record.basis.mesh
-    still = all(is_still(solution, *each) for each in fields.items())
-    chosen = times or even_times(solution, 1 if still else usual_count(mesh))
-    how = {"mapped": overview or times is None} if mesh.dim == 1 else {"quick": overview}
+    static = all(is_static(solution, *each) for each in fields.items())
+    chosen = times or even_times(solution, 1 if static else default_count(mesh))
+    how = {"mapped": overview or times is None} if mesh.dim == 1 else {"no_opengl": overview}
     with stacked(solution, fields, chosen, **how) as stack:
         charts = overview and bool(solution.history)
         width = max(stack.width, 7.5) if overview else stack.width
         height = stack.height + charts * (convergence.HEIGHT + 0.8)
-        sheet = Sheet(width, height, next(iter(fields.values())).dpi)
-        _fill(sheet, stack, chosen)
+        layout = Layout(width, height, next(iter(fields.values())).dpi)
+        _fill(layout, stack, chosen)
     if charts:
-        convergence.draw_convergence(sheet, solution, stack.height + 0.25, width - LEFT - 1.15)
-    return sheet
+        convergence.draw_convergence(layout, solution, stack.height + 0.25, width - LEFT - 1.15)
+    return layout
 
 
-def _fill(sheet: Sheet, stack: Stack, times: list[float]) -> None:
-    for scene, panels in stack.frame(sheet):
+def _fill(layout: Layout, stack: Stack, times: list[float]) -> None:
+    for scene, panels in stack.frame(layout):
         # A map over space and time may have no profiles beside it.
         for axes, time in zip(panels, times, strict=False):
             scene.draw(axes, time)
@@ -92,9 +92,9 @@ def _fill(sheet: Sheet, stack: Stack, times: list[float]) -> None:
 
 def _into_axes(
     solution: Result, field: str, options: Options, times: list[float] | None, given: list[Axes]
-) -> Sheet:
-    sheet = Borrowed(given)
-    how: dict[str, Any] = {"room": sheet.room}
+) -> Layout:
+    layout = UserAxes(given)
+    how: dict[str, Any] = {"axes_size": layout.axes_size}
     if solution.record.basis.mesh.dim == 1:
         _require_count(given, 1, "a 1D field")
         how["mapped"] = times is None
@@ -103,8 +103,8 @@ def _into_axes(
     end = [float(solution.times[-1])]
     chosen = times or (end if len(given) == 1 else even_times(solution, len(given)))
     with stacked(solution, {field: options}, chosen, **how) as stack:
-        _fill(sheet, stack, chosen)
-    return sheet
+        _fill(layout, stack, chosen)
+    return layout
 
 
 def _require_count(given: list[Axes], count: int, what: str) -> None:
@@ -112,23 +112,23 @@ def _require_count(given: list[Axes], count: int, what: str) -> None:
         raise InputError(f"ax: {what} takes {count} of Matplotlib's axes, not {len(given)}")
 
 
-def _chart(solution: Result, name: str, given: list[Axes] | None, dpi: int) -> Sheet:
+def _chart(solution: Result, name: str, given: list[Axes] | None, dpi: int) -> Layout:
     width, height = _CURVE if name in CURVES else (7.0, convergence.HEIGHT)
     if given is not None:
         _require_count(given, 1 if name in CURVES else 2, f"the {name} chart")
     margin = 1.8 if name in CURVES else 0.2
-    sheet = Borrowed(given) if given else Sheet(LEFT + width + margin, TOP + height + 0.6, dpi)
+    layout = UserAxes(given) if given else Layout(LEFT + width + margin, TOP + height + 0.6, dpi)
     if name in CURVES:
-        draw_curve(sheet, solution, name, width, height)
+        draw_curve(layout, solution, name, width, height)
     elif solution.history:
-        convergence.draw_convergence(sheet, solution, TOP, width)
+        convergence.draw_convergence(layout, solution, TOP, width)
     else:
         fields = ", ".join([*solution.fields, "overview"])
         raise InputError(f"field: a simulation has no convergence history. Choose from: {fields}")
-    return sheet
+    return layout
 
 
-def _verdict(solution: Result) -> str:
+def _status_line(solution: Result) -> str:
     cost = f"cost {solution.cost.total:.6g}"
     sweeps = f"{solution.sweeps} sweep{'s' * (solution.sweeps != 1)}"
     if not solution.converged:

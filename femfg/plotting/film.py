@@ -12,9 +12,9 @@ from femfg.arrays import Array
 from femfg.atomic import replacing
 from femfg.errors import InputError
 from femfg.plotting.files import FILMS, output_path
+from femfg.plotting.layout import Layout
 from femfg.plotting.options import even_times, read_fields, read_options
 from femfg.plotting.scenes.plane import Plane
-from femfg.plotting.sheet import Sheet
 from femfg.plotting.stack import Stack, stacked
 from femfg.problem import checks
 from femfg.result.result import Result
@@ -40,26 +40,26 @@ def write_film(
         stacked(solution, fields, times, film=True) as stack,
         replacing(file, locked=False) as draft,
     ):
-        sheet = Sheet(stack.width, stack.height, fields[names[0]].dpi)
-        sheet.warn_unless_converged(solution)
+        layout = Layout(stack.width, stack.height, fields[names[0]].dpi)
+        layout.warn_unless_converged(solution)
         if file.suffix.lower() == ".mp4":
-            _write_mp4(draft, _frames(stack, sheet, times), fps)
+            _write_mp4(draft, _frames(stack, layout, times), fps)
         else:
             colours = [scene.colours for scene in stack.scenes if isinstance(scene, Plane)]
             palette = np.concatenate([np.empty((0, 3), np.uint8), *colours])
-            _write_gif(draft, _frames(stack, sheet, times), fps, palette)
+            _write_gif(draft, _frames(stack, layout, times), fps, palette)
     return file
 
 
-def _frames(stack: Stack, sheet: Sheet, times: list[float]) -> Iterator[Array]:
-    panels = stack.frame(sheet)
+def _frames(stack: Stack, layout: Layout, times: list[float]) -> Iterator[Array]:
+    panels = stack.frame(layout)
     for t in times:
         for scene, (axes, *_) in panels:
             for artist in [*axes.images, *axes.collections, *axes.lines, *axes.patches]:
                 artist.remove()
             scene.draw(axes, t, film=True)
-        sheet.canvas.draw()
-        pixels = np.asarray(sheet.canvas.buffer_rgba())
+        layout.canvas.draw()
+        pixels = np.asarray(layout.canvas.buffer_rgba())
         # H.264 needs an even width and height.
         yield pixels[: len(pixels) // 2 * 2, : pixels.shape[1] // 2 * 2, :3].copy()
 

@@ -12,7 +12,7 @@ import numpy as np
 from femfg.errors import InputError, suggestion
 from femfg.problem import checks
 from femfg.problem.checks import Checked, checked
-from femfg.result.names import crowds
+from femfg.result.names import named_populations
 from femfg.result.probe import field_name, is_vector
 from femfg.result.record import Record
 from femfg.result.result import Result
@@ -124,9 +124,9 @@ def read_field(solution: Result, field: object, charts: tuple[str, ...] = ()) ->
 
 
 def read_fields(solution: Result, field: object, charts: tuple[str, ...] = ()) -> list[str]:
-    """Read one field or a list of them. None means the density of each crowd."""
+    """Read one field or a list of them. None means the density of each population."""
     if field is None:
-        return [f"density_{name}" for name in crowds(solution)] or ["density"]
+        return [f"density_{name}" for name in named_populations(solution)] or ["density"]
     words = list(field) if isinstance(field, list | tuple) and field else [field]
     return [read_field(solution, word, charts if len(words) == 1 else ()) for word in words]
 
@@ -152,7 +152,7 @@ def is_steady(solution: Result, field: str) -> bool:
     return bool(stored) and all(len(series.times) == 1 for series in stored)
 
 
-def is_still(solution: Result, field: str, options: Options) -> bool:
+def is_static(solution: Result, field: str, options: Options) -> bool:
     """Tell whether nothing in a picture changes with time."""
     shown = (field, options.arrows, options.streamlines, options.target and "target")
     if len(solution.times) > 1 and (options.particles or options.minus is not None):

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from femfg.atomic import replacing
+from femfg.plotting.gather import gather_levels
 from femfg.plotting.options import even_times
-from femfg.plotting.root import excerpt
-from femfg.plotting.scenes.panels import map_times, usual_count
+from femfg.plotting.scenes.panels import default_count, map_times
 from femfg.result.result import Result
 
 _DPI = 120
@@ -18,9 +18,9 @@ _DPI = 120
 def plan_overview(solution: Result, path: Path) -> Callable[[], None] | None:
     """Return rank 0's task of drawing it, with no OpenGL. Collective."""
     mesh = solution.record.basis.mesh
-    times = even_times(solution, usual_count(mesh))
+    times = even_times(solution, default_count(mesh))
     mapped = list(map_times(solution.times)) if mesh.dim == 1 else []
-    whole = excerpt(solution, {"density": times + mapped, "target": times}, 0)
+    whole = gather_levels(solution, {"density": times + mapped, "target": times}, 0)
     return None if whole is None else lambda: _draw(whole, path)
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from femfg.atomic import replacing
 from femfg.parallel import on_root
 from femfg.plotting.files import PICTURES, output_path
+from femfg.plotting.gather import on_gathered
 from femfg.plotting.notebook import FilmPath
-from femfg.plotting.root import with_whole
 from femfg.result.result import Result
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def plot(
             save_figure(figure, path)
         return None if ax is not None else figure if comm.size == 1 else pickle.dumps(figure)
 
-    return Picture(comm, _on_whole(solution, keywords, draw) or np.ravel(ax)[0].figure)
+    return Picture(comm, _with_serial(solution, keywords, draw) or np.ravel(ax)[0].figure)
 
 
 def film(
@@ -93,15 +93,15 @@ def film(
 
         return write_film(whole, path, field, frames, fps, options)
 
-    return FilmPath(_on_whole(solution, keywords, write))
+    return FilmPath(_with_serial(solution, keywords, write))
 
 
-def _on_whole[T](
+def _with_serial[T](
     solution: Result, keywords: Mapping[str, Any], work: Callable[[Result, Mapping[str, Any]], T]
 ) -> T:
     """Give ``work`` a serial solution, and keywords in which ``minus`` is serial too."""
     if not isinstance(minus := keywords.get("minus"), Result):
-        return with_whole(solution, lambda whole: work(whole, keywords))
-    return with_whole(
+        return on_gathered(solution, lambda whole: work(whole, keywords))
+    return on_gathered(
         solution, lambda whole, other: work(whole, {**keywords, "minus": other}), minus
     )

@@ -1,4 +1,4 @@
-"""The scenes of one or more fields, and their places on a sheet."""
+"""The scenes of one or more fields, and their places in a figure."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from femfg.discretization.lagrange import LagrangeBasis
+from femfg.plotting.layout import Layout
 from femfg.plotting.options import Options
 from femfg.plotting.scenes.line import Line
 from femfg.plotting.scenes.plane import Plane
 from femfg.plotting.scenes.surface import MapView, SpaceView
 from femfg.plotting.scenes.views import FlatView, View
-from femfg.plotting.sheet import Sheet
 from femfg.result.result import Result
 
 type Scene = Line | Plane
@@ -38,10 +38,10 @@ class Stack:
             self._corners = [(0.0, sum(heights[:n])) for n in range(len(scenes))]
             self.width, self.height = max(widths), sum(heights) + _OVERLAP
 
-    def frame(self, sheet: Sheet) -> list[tuple[Scene, list[Axes]]]:
-        """Put every scene's empty axes on a sheet."""
+    def frame(self, layout: Layout) -> list[tuple[Scene, list[Axes]]]:
+        """Put every scene's empty axes in a figure."""
         placed = zip(self.scenes, self._corners, strict=True)
-        return [(scene, scene.frame(sheet.shifted(*corner))) for scene, corner in placed]
+        return [(scene, scene.frame(layout.shifted(*corner))) for scene, corner in placed]
 
 
 @contextmanager
@@ -56,7 +56,7 @@ def stacked(
                 line = Line(solution, field, options, times, **how)
                 scenes.append(opened.enter_context(closing(line)))
                 continue
-            for view in _views(solution.record.basis, options.view, alone="room" in how):
+            for view in _views(solution.record.basis, options.view, alone="axes_size" in how):
                 plane = Plane(solution, field, options, times, view, **how)
                 scenes.append(opened.enter_context(closing(plane)))
         yield Stack(scenes)

@@ -13,7 +13,7 @@ from femfg.mesh.projection import compass
 from femfg.plotting.lattice import Lattice, in_space
 from femfg.plotting.opengl import has_screen, load_pyvista
 from femfg.plotting.options import Options, even_times, read_field, read_options, read_times
-from femfg.plotting.scenes.surface import usual_eye
+from femfg.plotting.scenes.surface import default_viewpoint
 from femfg.result.result import Result
 
 _KEYWORDS = ("target", "particles", "cmap", "limits", "power")
@@ -69,7 +69,7 @@ def _surface(
     import pyvista
 
     from femfg.plotting.scenes.overlays import outline_levels, particles_at, target_colour
-    from femfg.plotting.scenes.painters import SHADED
+    from femfg.plotting.scenes.renderers import SHADED
     from femfg.plotting.scenes.scale import Scale, magnitude
 
     samples = (magnitude(lattice(field, t)) for t in even_times(solution, 41))
@@ -89,7 +89,7 @@ def _surface(
     plotter.add_mesh(surface, scalars=field, n_colors=scale.cmap.N, **shading, **colours)
     plotter.enable_parallel_projection()
     if mesh.is_surface:
-        _, up, eye = compass(usual_eye(mesh))
+        _, up, eye = compass(default_viewpoint(mesh))
         plotter.camera_position = [2 * eye - 0.1 * up, -0.1 * up, up]
     else:
         plotter.enable_image_style()
@@ -109,7 +109,7 @@ def _surface(
             overlay("target", outline, color=target_colour(scale), line_width=2, render=False)
         if options.particles:
             dots = pyvista.PolyData(in_space((chart(particles_at(solution, t)) - centre) / size))
-            overlay("particles", dots, color=scale.ink, point_size=3, render=False)
+            overlay("particles", dots, color=scale.line_colour, point_size=3, render=False)
 
     return move
 

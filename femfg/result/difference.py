@@ -14,7 +14,7 @@ from femfg.result.record import Record
 
 
 def probe_across(record: Record, mesh: MeshData, points: Array) -> tuple[Probe, Array]:
-    """Return a probe at points of another mesh's plane, and which of them the record lacks."""
+    """Return a probe at points of another mesh's plane, and which lie outside the record's."""
     basis = record.basis
     points = basis.mesh.from_mesh(mesh, points)
     outside = basis.locator.locate(points)[0] < 0
@@ -27,7 +27,7 @@ def probe_across(record: Record, mesh: MeshData, points: Array) -> tuple[Probe, 
 
 
 class Difference:
-    """A `Probe` of one record minus another. A steady state serves at any time. Collective."""
+    """A `Probe` of one record minus another. A steady state holds at any time. Collective."""
 
     def __init__(self, record: Record, cells: Array, reference: Array, other: Record) -> None:
         mesh, theirs = record.basis.mesh, other.basis.mesh

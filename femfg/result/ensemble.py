@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 _WITH_ABSENCES = 2
 """The format of particles that enter or leave, whose positions may be NaN."""
 _ARRAYS = ("times", "trajectories", "kept", "final", "weights", "populations")
-_LIVES = ("entered", "left", "exits")
+_ENTRY_AND_EXIT = ("entered", "left", "exits")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +77,7 @@ class Ensemble:
     def to_arrays(self) -> dict[str, Array]:
         """Return all but the summary as plain arrays."""
         version = self.format_version
-        names = _ARRAYS if version == FORMAT_VERSION else _ARRAYS + _LIVES
+        names = _ARRAYS if version == FORMAT_VERSION else _ARRAYS + _ENTRY_AND_EXIT
         return {name: getattr(self, name) for name in names} | {
             "format_version": np.array([version])
         }
@@ -99,9 +99,10 @@ class Ensemble:
                 split = weights.min() < 0 < weights.max()
                 names = np.array(["positive", "negative"] if split else ["", ""])
                 implied = {"populations": names[(weights < 0).astype(int)]}
-                arrays = implied | staying(len(weights), arrays["times"][0]) | dict(arrays)
+                arrays = implied | _always_present(len(weights), arrays["times"][0]) | dict(arrays)
             return cls(
-                **{n: np.asarray(arrays[n]) for n in _ARRAYS + _LIVES}, summary=dict(summary)
+                **{n: np.asarray(arrays[n]) for n in _ARRAYS + _ENTRY_AND_EXIT},
+                summary=dict(summary),
             )
         except KeyError as error:
             raise StorageError(f"the stored particles are incomplete: no {error}") from error
@@ -111,8 +112,9 @@ class Ensemble:
         return f"<Ensemble: {len(self.final):,} particles, cost {cost}>"
 
 
-def staying(count: int, start: float) -> dict[str, Array]:
+def _always_present(count: int, start: float) -> dict[str, Array]:
     """Return ``entered``, ``left`` and ``exits`` of particles that are there throughout."""
     return {
-        name: np.full(count, value) for name, value in zip(_LIVES, (start, np.inf, ""), strict=True)
+        name: np.full(count, value)
+        for name, value in zip(_ENTRY_AND_EXIT, (start, np.inf, ""), strict=True)
     }

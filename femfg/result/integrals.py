@@ -74,8 +74,8 @@ def _sources(record: Record, on_boundary: bool) -> dict[str, _Source]:
         sources[name] = _Source(name)
         if _has_components(name):
             sources |= {f"{name}_{letter}": _Source(name, axis) for axis, letter in axes}
-    crowds = {name: _Source(f"density_{name}") for name, _ in record.populations if name}
-    return sources | {name: source for name, source in crowds.items() if name not in sources}
+    densities = {name: _Source(f"density_{name}") for name, _ in record.populations if name}
+    return sources | {name: source for name, source in densities.items() if name not in sources}
 
 
 def _has_components(name: str) -> bool:

@@ -17,8 +17,8 @@ def is_vorticity(result: Result, field: str) -> bool:
     return field == "density" and is_signed(result)
 
 
-def crowds(result: Result) -> list[str]:
-    """Return the names of the populations, if they are several crowds."""
+def named_populations(result: Result) -> list[str]:
+    """Return the names of the populations, unless there is only one, or they are signs."""
     names = [population.name for population in result.record.populations]
     return [] if is_signed(result) or len(names) == 1 else names
 

@@ -42,7 +42,7 @@ def own_flows(record: Record) -> bool:
 
 def field_name(record: Record, name: object) -> str:
     """Return the field that ``name`` means, or raise and list those that there are."""
-    # The error is no field of the solution, so it is given only when it is asked for.
+    # The error indicator can be asked for by name, but is not listed among the fields.
     names = field_names(record) + ["error"] * ("error" in record.series)
     key = str(name).strip().lower().replace("-", "_").replace(" ", "_")
     key = {name.lower(): name for name in names}.get(key, _ALIASES.get(key, key))
@@ -129,7 +129,7 @@ class Probe:
 
 
 class CellProbe(Probe):
-    """The same ``reference`` points in each of ``cells`` in turn, for which one table serves."""
+    """The same ``reference`` points in each of ``cells`` in turn, with one table of the basis."""
 
     def __init__(self, record: Record, cells: Array, reference: Array) -> None:
         super().__init__(record, cells, reference)

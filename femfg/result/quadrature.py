@@ -21,7 +21,7 @@ from femfg.problem.fields.data import find_name, name
 from femfg.result.record import Record
 
 _SPARE_DEGREES = 3
-"""Beyond the product of two fields, for curved cells and for a formula in x and y."""
+"""The degrees added to that of two fields' product, for curved cells and formulas in x and y."""
 _CELLS_AT_ONCE = 4000
 """The matrices that evaluate fields in this many cells take tens of megabytes."""
 

@@ -76,7 +76,7 @@ class Record:
         return [len(part) for part in parts], np.concatenate(parts, dtype=np.intp)
 
     def join(self, local: Array, root: int | None = None) -> Array:
-        """Lay the ranks' coefficients end to end, on all ranks or on ``root``. Collective.
+        """Concatenate the ranks' coefficients, on all ranks or on ``root``. Collective.
 
         Any other rank gets no columns.
         """

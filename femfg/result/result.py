@@ -127,7 +127,7 @@ class Result:
         return self.evaluate("density", points, t)
 
     def value(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
-        """Return φ, which is −δV/δq; see `evaluate`."""
+        """Return the HJB solution φ, which is −δV/δq; see `evaluate`."""
         return self.evaluate("value", points, t)
 
     def control(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
@@ -169,7 +169,7 @@ class Result:
             return self.checked_times(self.times if t is None and len(self.times) > 1 else t)
 
     def checked_times(self, t: ArrayLike | None) -> Array:
-        """Check times against the horizon. All times of a steady state are its one."""
+        """Check times against the horizon. A steady state maps every time to its only one."""
         start, end = self.times[[0, -1]]
         if t is None and start < end:
             raise InputError(f"t: is missing; give a time from {start:g} to {end:g}")

@@ -65,7 +65,7 @@ def write_archive(
         try:
             _write(path, header, arrays, source)
         except Exception as failure:
-            # The others leave at once if a level fails, so they would not hear of it below.
+            # If computing a level fails, the other ranks have already left this function.
             if computing:
                 raise
             failures.append(failure)

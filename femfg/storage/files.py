@@ -69,7 +69,7 @@ def write(solution: Result, path: Path, more: Mapping[str, Any] | None = None) -
 
 
 def read(path: str | os.PathLike[str], comm: MPI.Comm) -> Stored:
-    """Open a run's folder or its file, with what else the run needs to go on. Collective."""
+    """Open a run's folder or its file, with what else it needs to resume. Collective."""
     file = on_root(comm, lambda: find(as_path(path)))
     with open_archive(file, comm) as archive, reading(file):
         header, record = archive.header, _record(archive)
@@ -80,12 +80,12 @@ def read(path: str | os.PathLike[str], comm: MPI.Comm) -> Stored:
         solution = Result(problem, settings, record, header["summary"])
         if arrays := archive.arrays("particles"):
             solution.particles = Ensemble.from_arrays(arrays, solution.summary["particles"])
-        refined = header.get("refined", _sought_accuracy(header))
+        refined = header.get("refined", _asked_for_accuracy(header))
         notes = {"fingerprint": header.get("fingerprint"), "refined": refined}
         return Stored(solution, header["extras"], why, notes)
 
 
-def _sought_accuracy(header: Mapping[str, Any]) -> bool:
+def _asked_for_accuracy(header: Mapping[str, Any]) -> bool:
     summary, extras = header["summary"], header["extras"]
     # A solution that was saved afterwards has no extras, but its summary tells.
     estimated = "error" in summary and not extras.get("estimate_error")

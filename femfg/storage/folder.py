@@ -20,9 +20,9 @@ from femfg.problem.settings import Settings
 from femfg.result.result import Result
 from femfg.storage import files
 from femfg.storage.archive import to_json, write_archive
-from femfg.storage.claim import RESULTS, SUMMARY, Claim
 from femfg.storage.fingerprint import VERSION, fingerprint
 from femfg.storage.folder_case import write_case
+from femfg.storage.lock import RESULTS, SUMMARY, LockedFolder
 from femfg.storage.problems import (
     CHECKPOINT,
     REQUEST,
@@ -39,7 +39,7 @@ _PARTICLE_KEYS = ("count", "seed", "players")
 type Task = Callable[[], None]
 """Work that one rank does alone."""
 type Views = dict[tuple[str, ...], Callable[[Result, Path], Task | None]]
-"""The entries that each writer of a picture or a series makes in the folder that it is given.
+"""The writers of pictures and series, by the entries that each makes in a given folder.
 
 A writer is collective. It may leave each rank a task, so that several views are made at once.
 """
@@ -60,55 +60,57 @@ def open_folder(
     path: str | os.PathLike[str], comm: MPI.Comm, *, numbered: bool = False
 ) -> Iterator[RunFolder]:
     """Make and lock a folder; if ``numbered``, the first free of NAME, NAME-2... Collective."""
-    claim = None
+    locked = None
     with together(comm):
         if comm.rank == 0:
-            claim = Claim(files.as_path(path).absolute(), numbered=numbered)
+            locked = LockedFolder(files.as_path(path).absolute(), numbered=numbered)
     try:
-        yield RunFolder(claim, comm)
+        yield RunFolder(locked, comm)
     finally:
-        if claim is not None:
-            claim.release()
-    # Any rank may now take the folder for finished and free.
+        if locked is not None:
+            locked.release()
+    # After this barrier, every rank may assume that the folder is complete and unlocked.
     comm.Barrier()
 
 
 class RunFolder:
     """The folder of a run in progress. Every method is collective.
 
-    What the folder held stays untouched until the new run has a sweep to put in its place.
+    What the folder held stays untouched until the new run has stored a sweep.
     """
 
-    def __init__(self, claim: Claim | None, comm: MPI.Comm) -> None:
-        self._claim, self.comm = claim, comm
-        self.path: Path = self._do(lambda claim: claim.path)
+    def __init__(self, locked: LockedFolder | None, comm: MPI.Comm) -> None:
+        self._locked, self.comm = locked, comm
+        self.path: Path = self._on_root(lambda locked: locked.path)
         self.extras: dict[str, Any] = {}
         """What the run does besides solving. It is stored, so that resuming can do it too."""
         self.refined = False
-        """Whether an earlier sitting sought an accuracy, and so may have refined the mesh."""
+        """Whether an earlier invocation sought an accuracy, and so may have refined the mesh."""
         self._known: tuple[object, dict[str, Any]] = (None, {})
         self._outdated: list[str] = list(RESULTS)
         self._replaces = True
 
-    def _do[T](self, work: Callable[[Claim], T]) -> T:
-        return on_root(self.comm, lambda: work(self._claim))  # type: ignore[arg-type]
+    def _on_root[T](self, work: Callable[[LockedFolder], T]) -> T:
+        return on_root(self.comm, lambda: work(self._locked))  # type: ignore[arg-type]
 
     def has(self, name: str) -> bool:
-        return self._do(lambda claim: claim.has(name))
+        return self._on_root(lambda locked: locked.has(name))
 
     def reserve(self, problem: Problem | None, settings: Settings, overwrite: bool) -> None:
         """Check that a new run may go here."""
         inputs = list(earlier_runs(portable_tables(problem, settings)))
-        self._replaces = self._do(lambda claim: claim.require_free(overwrite, inputs))
-        self._outdated = self._do(Claim.names)
+        self._replaces = self._on_root(lambda locked: locked.require_free(overwrite, inputs))
+        self._outdated = self._on_root(LockedFolder.names)
 
     @contextmanager
     def requested(self, problem: Problem, settings: Settings, start: str | None) -> Iterator[None]:
-        """Store what was asked, for a run that is killed early; withdraw it if the input is bad."""
+        """Store the request, in case the run is killed early. Remove it if the input is bad."""
         header, arrays = pack(problem, settings)
         header |= self._notes(problem, settings) | {"start": start}
         # The request of a run that never finished a sweep is all there is of that run.
-        waiting = self._do(lambda c: (c.path / REQUEST).read_bytes() if c.has(REQUEST) else None)
+        waiting = self._on_root(
+            lambda c: (c.path / REQUEST).read_bytes() if c.has(REQUEST) else None
+        )
         write_archive(self.path / REQUEST, self.comm, header, arrays, {})
         if not self._replaces:
             self._write_case(problem, settings)
@@ -116,8 +118,8 @@ class RunFolder:
             yield
         except ValueError:
             # This does not communicate, as an error in a user's code may be on one rank only.
-            if self._claim is not None and self._outdated:
-                self._claim.remove(REQUEST, *([] if self._replaces else self._outdated))
+            if self._locked is not None and self._outdated:
+                self._locked.remove(REQUEST, *([] if self._replaces else self._outdated))
                 if waiting is not None:
                     with replacing(self.path / REQUEST) as draft:
                         draft.write_bytes(waiting)
@@ -151,41 +153,41 @@ class RunFolder:
             return
         self._outdated = []
 
-        def swap(claim: Claim) -> None:
-            """Clear the old run away, so that the folder has a whole solution at every moment."""
-            claim.remove(*(old for old in outdated if old not in (SOLUTION, CHECKPOINT)))
-            with writing(claim.path / name):
-                (claim.path / _INCOMING).replace(claim.path / name)
-            claim.remove(SOLUTION if name == CHECKPOINT else CHECKPOINT, REQUEST)
+        def swap(locked: LockedFolder) -> None:
+            """Replace the old run, in an order that always leaves a complete solution."""
+            locked.remove(*(old for old in outdated if old not in (SOLUTION, CHECKPOINT)))
+            with writing(locked.path / name):
+                (locked.path / _INCOMING).replace(locked.path / name)
+            locked.remove(SOLUTION if name == CHECKPOINT else CHECKPOINT, REQUEST)
 
-        self._do(swap)
+        self._on_root(swap)
         self._write_case(solution.problem, solution.settings)
 
     def _write_case(self, problem: Problem | None, settings: Settings) -> None:
         tables = portable_tables(problem, settings)
         if tables is not None and self.extras.get("particles"):
             tables["particles"] = self.extras["particles"]
-        self._do(lambda claim: write_case(claim.path / claim.case_name(), tables))
+        self._on_root(lambda locked: write_case(locked.path / locked.case_name(), tables))
 
     def complete(self, solution: Result, views: Views) -> list[str]:
         """Write what is missing beside a stored solution, and return its names."""
-        case, written = self._do(Claim.case_name), []
-        if not self._do(lambda claim: _is_json(claim.path / SUMMARY)):
-            self._do(lambda claim: _write_summary(claim.path / SUMMARY, solution.summary))
+        case, written = self._on_root(LockedFolder.case_name), []
+        if not self._on_root(lambda locked: _is_json(locked.path / SUMMARY)):
+            self._on_root(lambda locked: _write_summary(locked.path / SUMMARY, solution.summary))
             written.append(SUMMARY)
         if not self.has(case):
             self._write_case(solution.problem, solution.settings)
             written.append(case)
-        self._do(lambda claim: claim.remove(CHECKPOINT, _INCOMING))
+        self._on_root(lambda locked: locked.remove(CHECKPOINT, _INCOMING))
         missing = {names: views[names] for names in views if not all(map(self.has, names))}
         return written + self._draw(solution, missing)
 
     def _draw(self, solution: Result, views: Views) -> list[str]:
-        """Write views aside, and move in those that are whole. A failure costs one warning."""
+        """Write views in staging folders, and move in the complete ones. A failure only warns."""
         tasks, written = {}, []
         for names, write in views.items():
             with self._optional(names):
-                self._do(partial(_make_room, names))
+                self._on_root(partial(_make_staging, names))
                 with together(self.comm):
                     task = write(solution, partial_name(self.path / names[0]))
                 tasks[names] = task
@@ -196,7 +198,7 @@ class RunFolder:
                 with together(self.comm):
                     if failure is not None:
                         raise failure
-                self._do(partial(_move_in, names))
+                self._on_root(partial(_move_in, names))
                 written.append(names[-1])
         return written
 
@@ -205,24 +207,24 @@ class RunFolder:
         try:
             yield
         except Exception as error:
-            if self._claim is not None:
+            if self._locked is not None:
                 cause = " ".join(str(error).split()) or type(error).__name__
                 logger.warning("%s could not be written: %s", names[-1], cause)
                 with suppress(OSError):
-                    self._claim.remove(*names)
+                    self._locked.remove(*names)
 
 
-def _make_room(names: tuple[str, ...], claim: Claim) -> None:
-    claim.remove(*names)
-    with writing(aside := partial_name(claim.path / names[0])):
-        aside.mkdir()
+def _make_staging(names: tuple[str, ...], locked: LockedFolder) -> None:
+    locked.remove(*names)
+    with writing(staging := partial_name(locked.path / names[0])):
+        staging.mkdir()
 
 
-def _move_in(names: tuple[str, ...], claim: Claim) -> None:
-    aside = partial_name(claim.path / names[0])
+def _move_in(names: tuple[str, ...], locked: LockedFolder) -> None:
+    staging = partial_name(locked.path / names[0])
     for name in names:
-        (aside / name).rename(claim.path / name)
-    aside.rmdir()
+        (staging / name).rename(locked.path / name)
+    staging.rmdir()
 
 
 def _attempt(task: Task | None) -> Exception | None:

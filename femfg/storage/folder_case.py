@@ -32,7 +32,7 @@ def write_case(path: Path, tables: Mapping[str, Any] | None) -> None:
     """Write embedded tables as a case file, and their arrays into a folder. Not collective."""
     count = 0
 
-    def spill(name: str, arrays: Mapping[str, Any]) -> str:
+    def write_arrays(name: str, arrays: Mapping[str, Any]) -> str:
         with writing(path.parent / DATA):
             (path.parent / DATA).mkdir(exist_ok=True)
         with replacing(path.parent / DATA / f"{name}.npz") as draft, draft.open("wb") as file:
@@ -46,10 +46,10 @@ def write_case(path: Path, tables: Mapping[str, Any] | None) -> None:
         if not isinstance(value, Mapping):
             return value
         if isinstance(value.get("mesh"), Mapping):
-            return {**value, "mesh": spill("mesh", value["mesh"])}
+            return {**value, "mesh": write_arrays("mesh", value["mesh"])}
         if isinstance(value.get("file"), Mapping):
             count += 1
-            return {**value, "file": spill(f"field-{count}", value["file"])}
+            return {**value, "file": write_arrays(f"field-{count}", value["file"])}
         return {key: plain(item) for key, item in value.items() if item is not None}
 
     if tables is None:

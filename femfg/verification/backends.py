@@ -65,7 +65,7 @@ def against_spectral(name: str) -> Report:
 
 
 def against_imex() -> Report:
-    """Two schemes of order 2 must close in on each other at that order, and share their limit."""
+    """Two schemes of order 2 must approach each other at that order, and share their limit."""
     problem, levels = flow_case("flow-1d-l2", 20), (100, 200, 400)
     shared: dict[str, Any] = {"backend": "spectral", "modes": 128, "tolerance": 1e-6}
     gaps, costs, midpoint = [], [], None

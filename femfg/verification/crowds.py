@@ -1,12 +1,13 @@
 """A manufactured solution for two selfish crowds with congestion, who leave by opposite exits.
 
-Each crowd's q and φ are products of a polynomial in x, a wave in y and a line in t, so the midpoint
-rule is exact and only space errs. They meet the walls' and the exit's conditions, with
+Each crowd's q and φ are products of a polynomial in x, a cosine in y and a linear function of t,
+so the midpoint rule is exact. They satisfy the boundary conditions, and the Fokker–Planck and HJB
+equations with
 
     a source       ∂q/∂t + ∇·(q m ∇φ) − DΔq + decay × q,
     a potential    ∂φ/∂t + ½ m |∇φ|² + DΔφ − decay × φ − price,
 
-where the mobility m falls with both densities, and the prices are the derivative of no cost.
+where the mobility m falls with both densities, and the couplings have no potential.
 """
 
 from __future__ import annotations
@@ -39,8 +40,8 @@ class Product(NamedTuple):
         a, da, dda = (self.across.deriv(n)(x[0] / SIDES[0]) / SIDES[0] ** n for n in range(3))
         k, now = np.pi / SIDES[1], 1 + self.growth * t
         b, db = 1 + self.wave * np.cos(k * x[1]), -self.wave * k * np.sin(k * x[1])
-        bend = dda * b - a * k**2 * (b - 1)
-        return now * a * b, self.growth * a * b, now * np.array([da * b, a * db]), now * bend
+        laplacian = dda * b - a * k**2 * (b - 1)
+        return now * a * b, self.growth * a * b, now * np.array([da * b, a * db]), now * laplacian
 
 
 class Crowd(NamedTuple):
@@ -70,14 +71,20 @@ CROWDS = {
 def _table(crowd: Crowd) -> dict[str, object]:
     def terms(x: Array, t: float) -> tuple[Array, Array]:
         each = [other.density.parts(x, t) for other in CROWDS.values()]
-        room = 1 + sum(parts[0] for parts in each)
-        m, m_slope = MOBILITY / room, -MOBILITY / room**2 * sum(parts[2] for parts in each)
-        q, q_rate, q_slope, q_bend = crowd.density.parts(x, t)
-        phi, phi_rate, slope, bend = crowd.value.parts(x, t)
-        carried = ((m * q_slope + q * m_slope) * slope).sum(axis=0) + q * m * bend
-        gained = m * (slope**2).sum(axis=0) / 2 + crowd.diffusion * bend - DECAY * phi
+        congestion = 1 + sum(parts[0] for parts in each)
+        m, m_gradient = (
+            MOBILITY / congestion,
+            -MOBILITY / congestion**2 * sum(parts[2] for parts in each),
+        )
+        q, q_rate, q_gradient, q_laplacian = crowd.density.parts(x, t)
+        phi, phi_rate, gradient, laplacian = crowd.value.parts(x, t)
+        advection = ((m * q_gradient + q * m_gradient) * gradient).sum(axis=0) + q * m * laplacian
+        hjb_terms = m * (gradient**2).sum(axis=0) / 2 + crowd.diffusion * laplacian - DECAY * phi
         price = sum(rate * parts[0] for rate, parts in zip(crowd.prices, each, strict=True))
-        return q_rate + carried - crowd.diffusion * q_bend + DECAY * q, phi_rate + gained - price
+        return (
+            q_rate + advection - crowd.diffusion * q_laplacian + DECAY * q,
+            phi_rate + hjb_terms - price,
+        )
 
     return {
         "diffusion": crowd.diffusion,

@@ -24,7 +24,7 @@ def _errors(
 
 
 def steady_burgers() -> Report:
-    """Between walls at ±10 with D = ½, q = sech² x stays put in its flow u = −tanh x."""
+    """Between walls at ±10 with D = ½, q = sech² x is steady in its flow u = −tanh x."""
     problem = fg.Problem(fg.Box([(-10, 10)], 120), diffusion=0.5, horizon=2, initial=fg.Sech2([0]))
     solution, x = fg.solve(problem, steps=20, tolerance=1e-6), even_points([(-10, 10)], 1001)
     return Report(_errors(solution, x, np.cosh(x[:, 0]) ** -2, -np.tanh(x.T)))

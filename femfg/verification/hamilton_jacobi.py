@@ -13,7 +13,7 @@ from femfg.verification.report import Criterion, Report, close, convergence
 
 LENGTH = 5.0
 SETTINGS: dict[str, Any] = {"steps": 100, "tolerance": 1e-7}
-_NUDGE = 0.002
+_INCREMENT = 0.002
 
 
 def initial_density(x: Array) -> Array:
@@ -51,8 +51,8 @@ def identities(problem: fg.Problem, t: float) -> list[Criterion]:
     derivative = -LENGTH * float(np.mean(solution.value(x, t) * direction(x.T)))
     middles, hamiltonian = solution.hamiltonian()
     at_start = np.polynomial.Polynomial.fit(middles[:2], hamiltonian[:2], 1)(t)
-    by_density = (value(0, _NUDGE) - value(0, -_NUDGE)) / (2 * _NUDGE)
-    by_time = (value(_NUDGE, 0) - value(-_NUDGE, 0)) / (2 * _NUDGE)
+    by_density = (value(0, _INCREMENT) - value(0, -_INCREMENT)) / (2 * _INCREMENT)
+    by_time = (value(_INCREMENT, 0) - value(-_INCREMENT, 0)) / (2 * _INCREMENT)
     return [
         close("dV/dq against -phi", by_density, derivative, 1e-4),
         # In an unsteady flow H may pass through zero, so its largest size is the scale.

@@ -1,4 +1,4 @@
-"""Unstructured meshes made on the spot, so that verifying needs no files and no Gmsh."""
+"""Unstructured meshes built in memory, so that verifying needs no files and no Gmsh."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ def scattered_torus(periods: tuple[float, float], count: int) -> Mesh:
 
 
 def scattered_box(sides: tuple[float, float], count: int, **options: Any) -> Mesh:
-    """Return the Delaunay mesh of ``count`` × ``count`` shaken points. No two are nested."""
+    """Return the Delaunay mesh of ``count`` × ``count`` perturbed points. No two are nested."""
     index = np.indices((count + 1, count + 1)).reshape(2, -1).T
     inside = ((index > 0) & (index < count)).all(axis=1, keepdims=True)
-    shake = np.random.default_rng(count).uniform(-0.2, 0.2, index.shape)
-    points = (index + inside * shake) * np.array(sides) / count
+    noise = np.random.default_rng(count).uniform(-0.2, 0.2, index.shape)
+    points = (index + inside * noise) * np.array(sides) / count
     return Mesh(_mesh(points, _triangles(points)), **options)
 
 

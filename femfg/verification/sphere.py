@@ -26,11 +26,11 @@ def _amplitudes(t: float) -> Array:
     square = 12 / _RADIUS**2
     rate = _DIFFUSION * square
 
-    def steered(time: float) -> float:
+    def response(time: float) -> float:
         return float(_MOBILITY * square * np.exp(-rate * _HORIZON) * np.sinh(rate * time) / rate)
 
-    end = -_WEIGHT * np.exp(-rate * _HORIZON) / (1 + _WEIGHT * steered(_HORIZON))
-    return np.array([np.exp(-rate * t) + end * steered(t), end * np.exp(rate * (t - _HORIZON))])
+    end = -_WEIGHT * np.exp(-rate * _HORIZON) / (1 + _WEIGHT * response(_HORIZON))
+    return np.array([np.exp(-rate * t) + end * response(t), end * np.exp(rate * (t - _HORIZON))])
 
 
 def order_on_sphere(cell: str, degree: int, levels: tuple[int, ...]) -> Report:
@@ -51,6 +51,6 @@ def order_on_sphere(cell: str, degree: int, levels: tuple[int, ...]) -> Report:
         t = _HORIZON / 2
         for (name, found), amplitude in zip(errors.items(), _amplitudes(t), strict=True):
             exact = f"{amplitude} * {_wave(t)}"
-            miss, size = (solution.integrate(f"({f})^2", t) for f in (f"{name} - {exact}", exact))
-            found.append(float(np.sqrt(miss / size)))
+            error, size = (solution.integrate(f"({f})^2", t) for f in (f"{name} - {exact}", exact))
+            found.append(float(np.sqrt(error / size)))
     return convergence("cells", levels, errors, degree + 1)

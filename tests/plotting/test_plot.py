@@ -15,10 +15,10 @@ from PIL import Image
 from problems import solve_waves
 
 import femfg as fg
+from femfg.plotting.layout import Layout, label_axis
 from femfg.plotting.opengl import window_kind
 from femfg.plotting.overview import plan_overview
 from femfg.plotting.scenes.overlays import particles_at
-from femfg.plotting.sheet import Sheet, label_axis
 
 pytestmark = pytest.mark.usefixtures("no_second_look")
 
@@ -163,7 +163,7 @@ def test_constant_fields_on_odd_domains(box):
 @given(st.floats(-1e6, 1e6), st.floats(1, 10), st.integers(-9, 9))
 def test_tick_labels_and_the_axis_s_name_give_back_the_coordinate(spans, digits, power):
     span = digits * 10.0**power
-    axes = Sheet(4, 3, 50).axes(0.5, 0.5, 3, 2)
+    axes = Layout(4, 3, 50).axes(0.5, 0.5, 3, 2)
     axes.set_xlim(spans * span, (spans + 1) * span)
     label_axis(axes.xaxis, "x", *axes.get_xlim(), 3)
     shift, _, unit = axes.get_xlabel().replace("−", "-").partition(" / $10^{")

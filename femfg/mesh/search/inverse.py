@@ -43,8 +43,8 @@ class InverseMap:
         control = _bernstein(mesh) @ local
         straightened = np.einsum("ijc,jnc->inc", self._inverse, control - self._middle[:, None])
         self._slack = np.abs(straightened - (nodal - centre).T[..., None]).sum(axis=0).max(axis=0)
-        self._bent = self._slack > self._tolerance
-        self._any_bent = bool(self._bent.any())
+        self._nonaffine = self._slack > self._tolerance
+        self._any_nonaffine = bool(self._nonaffine.any())
         self._slack += self._tolerance
         margin = 4 * self._tolerance * np.ptp(control, axis=1)
         self.low = self._origin + (control.min(axis=1) - margin)
@@ -59,12 +59,16 @@ class InverseMap:
         local = x - self._origin.take(cells, axis=1)
         reference = self._tangent_inverse(cells, local)
         inside = self._outside(reference) <= self._slack[cells]
-        if self._any_bent:
-            bent = np.flatnonzero(inside & self._bent[cells])
-            inside[bent], reference[:, bent] = self._newton(
-                cells[bent], local.take(bent, axis=1), reference.take(bent, axis=1)
+        if self._any_nonaffine:
+            nonaffine = np.flatnonzero(inside & self._nonaffine[cells])
+            inside[nonaffine], reference[:, nonaffine] = self._newton(
+                cells[nonaffine], local.take(nonaffine, axis=1), reference.take(nonaffine, axis=1)
             )
-            if len(again := bent[~inside[bent] & (self._slack[cells[bent]] > _DISTORTED)]):
+            if len(
+                again := nonaffine[
+                    ~inside[nonaffine] & (self._slack[cells[nonaffine]] > _DISTORTED)
+                ]
+            ):
                 inside[again], reference[:, again] = self._restart(cells[again], local[:, again])
         return inside, reference
 

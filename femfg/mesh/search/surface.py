@@ -14,9 +14,9 @@ from femfg.mesh.search.buckets import Buckets
 
 _NEAR_CELL, _NEAR_MESH = 0.15, 0.01
 """A point is near within these shares of its cell's diagonal or of the mesh's. The first covers
-the gap between flat faces and the surface that they stand for."""
+the gap between flat faces and the surface that they approximate."""
 _ON = 1e-3
-"""A point this close to the inside of a cell, over its width, has no nearer one worth finding."""
+"""A point within this share of a cell's width of its interior needs no other candidate cell."""
 _ROUNDING = 1e-7
 _STEPS, _NEIGHBOURS, _BATCH = 12, 4, 8192
 
@@ -30,10 +30,10 @@ class SurfaceLocator:
         self.mesh, nodes = mesh, mesh.points[mesh.cells]
         self._diagonals = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
         self._edges = element(mesh.cell_type, 1).points[facet_corners(mesh.cell_type)]
-        # Marks a little inside each cell tell which cell to try first, and where in it.
+        # Seed points a little inside each cell tell which cell to try first, and where in it.
         middle = centre(mesh.cell_type)
-        self._marks = middle + 0.7 * (element(mesh.cell_type, 2).points - middle)
-        self._tree = KDTree(mesh.map(self._marks)[0].reshape(-1, mesh.dim))
+        self._seeds = middle + 0.7 * (element(mesh.cell_type, 2).points - middle)
+        self._tree = KDTree(mesh.map(self._seeds)[0].reshape(-1, mesh.dim))
 
     def locate(self, points: Array, nearest: bool = False) -> tuple[Array, Array]:
         """Return the cell (P,) and the reference coordinates (P, 2) of points (P, 3).
@@ -64,28 +64,28 @@ class SurfaceLocator:
         return Buckets(*self._boxes, lambda boxes, _: np.zeros(len(boxes)))
 
     def _search(self, x: Array) -> tuple[Array, Array]:
-        cells, mark = np.divmod(self._tree.query(x)[1], len(self._marks))
-        reference, gap = self._project(x, cells, self._marks[mark])
+        cells, seed = np.divmod(self._tree.query(x)[1], len(self._seeds))
+        reference, gap = self._project(x, cells, self._seeds[seed])
         width = self.mesh.sizes[cells] / self._diagonals[cells]
         inside = ~self._on_facets(reference).any(axis=1)
-        if len(unsure := np.flatnonzero(gap > width * np.where(inside, _ON, _ROUNDING))):
-            point, tried = self._candidates(x[unsure])
+        if len(unresolved := np.flatnonzero(gap > width * np.where(inside, _ON, _ROUNDING))):
+            point, tried = self._candidates(x[unresolved])
             start = centre(self.mesh.cell_type).repeat(len(tried), axis=0)
-            at, gap = self._project(x[unsure[point]], tried, start)
+            at, gap = self._project(x[unresolved[point]], tried, start)
             order = np.lexsort((gap, point))
             best = order[np.unique(point[order], return_index=True)[1]]
-            cells[unsure], reference[unsure] = tried[best], at[best]
+            cells[unresolved], reference[unresolved] = tried[best], at[best]
         return cells, reference
 
     def _candidates(self, x: Array) -> tuple[Array, Array]:
-        """Pair each point with the cells whose boxes hold it, and those of the nearest marks."""
+        """Pair each point with the cells whose boxes hold it, and those of the nearest seeds."""
         buckets, count = self._buckets, len(self.mesh.cells)
         bucket, (low, high) = buckets.find(x.T), self._boxes
         point, step = expand(buckets.count[bucket])
         cells = buckets.entries[buckets.start[bucket[point]] + step]
         held = ((low[:, cells] <= x[point].T) & (high[:, cells] >= x[point].T)).all(axis=0)
-        marked = self._tree.query(x, _NEIGHBOURS)[1] // len(self._marks)
-        pairs = np.append((count * point + cells)[held], count * np.arange(len(x)) + marked.T)
+        seeded = self._tree.query(x, _NEIGHBOURS)[1] // len(self._seeds)
+        pairs = np.append((count * point + cells)[held], count * np.arange(len(x)) + seeded.T)
         return np.divmod(np.unique(pairs), count)
 
     def _project(self, x: Array, cells: Array, reference: Array) -> tuple[Array, Array]:
@@ -93,24 +93,29 @@ class SurfaceLocator:
         gaps, active = np.zeros(len(x)), np.arange(len(x))
         for _ in range(_STEPS):
             here, jacobian = self.mesh.map_each(reference[active], cells[active])
-            miss = x[active] - here
-            step = self._best_step(reference[active], jacobian, miss)
+            residual = x[active] - here
+            step = self._best_step(reference[active], jacobian, residual)
             reference[active] += step
-            gaps[active] = np.linalg.norm(miss - np.einsum("pij,pj->pi", jacobian, step), axis=1)
+            gaps[active] = np.linalg.norm(
+                residual - np.einsum("pij,pj->pi", jacobian, step), axis=1
+            )
             if not len(active := active[abs(step).max(axis=1) > _ROUNDING]):
                 break
         return reference, gaps
 
-    def _best_step(self, start: Array, jacobian: Array, miss: Array) -> Array:
-        """Return the step within the reference cell that brings jacobian × step nearest to miss."""
-        metric, pull = jacobian.swapaxes(1, 2) @ jacobian, np.einsum("pij,pi->pj", jacobian, miss)
-        step = np.linalg.solve(metric, pull[..., None])[..., 0]
+    def _best_step(self, start: Array, jacobian: Array, residual: Array) -> Array:
+        """Return the step within the reference cell that minimises |residual − jacobian step|."""
+        metric, gradient = (
+            jacobian.swapaxes(1, 2) @ jacobian,
+            np.einsum("pij,pi->pj", jacobian, residual),
+        )
+        step = np.linalg.solve(metric, gradient[..., None])[..., 0]
         end = start + step
         top = end.sum(axis=1) if self.mesh.cell_type == "triangle" else end.max(axis=1)
         out = np.flatnonzero((top > 1) | (end.min(axis=1) < 0))
         corner, edge = self._edges[:, 0] - end[out, None], self._edges[:, 1] - self._edges[:, 0]
-        weighed = edge @ metric[out]
-        share = -(weighed * corner).sum(axis=2) / (weighed * edge).sum(axis=2)
+        weighted = edge @ metric[out]
+        share = -(weighted * corner).sum(axis=2) / (weighted * edge).sum(axis=2)
         back = corner + share.clip(0, 1)[..., None] * edge
         step[out] += back[np.arange(len(out)), (back @ metric[out] * back).sum(axis=2).argmin(1)]
         return step

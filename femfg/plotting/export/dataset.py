@@ -64,7 +64,7 @@ def to_xarray(solution: Result, fields: Any, t: Any, shape: Any, ugrid: Any) -> 
                     "a surface that is no sphere has no regular grid; set it (--ugrid)"
                 )
         with faults.at("shape"):
-            counts = _usual_shape(record) if shape is None else _read_shape(shape, mesh.cell_dim)
+            counts = _default_shape(record) if shape is None else _read_shape(shape, mesh.cell_dim)
         faults.raise_any()
         columns = sum(mesh.dim if is_vector(name) else 1 for name in names)
         _require_memory(len(times) * columns, record.basis.size if ugrid else math.prod(counts))
@@ -120,7 +120,7 @@ def _periodic(mesh: MeshData) -> Array:
     return np.array([any(np.allclose(abs(p), span) for p in mesh.periods) for span in spans])
 
 
-def _usual_shape(record: Record) -> tuple[int, ...]:
+def _default_shape(record: Record) -> tuple[int, ...]:
     """Return even spacing with about as many points inside the domain as it has nodes."""
     mesh = record.basis.mesh
     dim, lengths = mesh.cell_dim, np.ptp(mesh.bounds, axis=1)

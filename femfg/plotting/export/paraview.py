@@ -11,9 +11,9 @@ from femfg.arrays import Array
 from femfg.parallel import on_root
 from femfg.plotting.export.vtu import VtuWriter, write_collection
 from femfg.plotting.files import ranks_that_see
+from femfg.plotting.gather import gather_levels
 from femfg.plotting.lattice import Lattice, point_count
 from femfg.plotting.options import is_steady
-from femfg.plotting.root import excerpt
 from femfg.result.probe import SOURCES, is_vector
 from femfg.result.result import Result
 
@@ -43,7 +43,7 @@ def plan_series(solution: Result, folder: Path, budget: int = BUDGET) -> Callabl
     writers = ranks_that_see(folder / "fields", comm)[1:][: min(count, _MOST_WRITERS)] or [0]
     shares = dict(zip(writers, np.array_split(levels, len(writers)), strict=True))
     wholes = {
-        rank: excerpt(solution, dict.fromkeys(SOURCES, times[share]), rank)
+        rank: gather_levels(solution, dict.fromkeys(SOURCES, times[share]), rank)
         for rank, share in shares.items()
     }
     if (whole := wholes.get(comm.rank)) is None:

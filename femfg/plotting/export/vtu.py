@@ -1,4 +1,4 @@
-"""VTK's XML files. Its own writer would add a tenth to the time of a small run."""
+"""VTK's XML files. VTK's own writer would add about a tenth to the time of a small run."""
 
 from __future__ import annotations
 

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from femfg.arrays import Array
+from femfg.plotting.layout import field_label
 from femfg.plotting.options import Options
 from femfg.plotting.scenes.raster import Raster
 from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.scenes.streamlines import Contours, draw_curves, has_stream
 from femfg.plotting.scenes.views import View
-from femfg.plotting.sheet import field_label
 from femfg.result.record import Record
 from femfg.result.result import Result
 
@@ -97,10 +97,10 @@ class Overlays:
 
     def draw(self, axes: Axes, t: float, scale: Scale) -> None:
         if self._contours is not None:
-            self._contours.draw(axes, t, scale.ink)
+            self._contours.draw(axes, t, scale.line_colour)
         elif name := self._options.streamlines:
             density = np.maximum(self._inches / self._spacing / 25, 0.15)
-            draw_curves(axes, self._flow, self._flow(name, t), density, scale.ink)
+            draw_curves(axes, self._flow, self._flow(name, t), density, scale.line_colour)
         if self._options.arrows and self._longest > 0:
             self._arrows(axes, t, scale)
         if self._options.particles:
@@ -121,7 +121,7 @@ class Overlays:
             *np.meshgrid(grid.x, grid.y),
             u,
             v,
-            color=scale.ink,
+            color=scale.line_colour,
             edgecolor="black",
             linewidth=0.15 if scale.dark else 0,
             angles="xy",

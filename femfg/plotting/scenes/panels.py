@@ -11,7 +11,7 @@ from femfg.mesh import MeshData
 
 GAP = 0.38
 """The inches between two panels of a row."""
-_MOST_STRETCH = 8.0
+_MOST_ASPECT = 8.0
 _MOST_ROWS = 500
 
 
@@ -21,7 +21,7 @@ def map_times(levels: Array) -> Array:
     return np.asarray(levels[np.linspace(0, len(levels) - 1, count).round().astype(int)])
 
 
-def usual_count(mesh: MeshData) -> int:
+def default_count(mesh: MeshData) -> int:
     """Return a number of snapshots that leaves no gap in the last row."""
     if mesh.dim == 1:
         return 5
@@ -37,7 +37,7 @@ def _most_columns(aspect: float) -> int:
 
 def arrange(count: int, aspect: float) -> tuple[int, Array]:
     """Return the number of columns, and a panel's width and height in inches."""
-    aspect = float(np.clip(aspect, 1 / _MOST_STRETCH, _MOST_STRETCH))
+    aspect = float(np.clip(aspect, 1 / _MOST_ASPECT, _MOST_ASPECT))
     most = _most_columns(aspect)
     columns = math.ceil(count / math.ceil(count / most))
     tallest = (3.6 if count == 1 else 2.6) * (1.4 if aspect < 0.4 else 1)

@@ -13,7 +13,7 @@ from femfg.result.record import Record
 class Raster:
     """The centres of ``shape`` = (columns, rows) equal boxes that fill a ``view``.
 
-    Points up to ``bleed`` boxes beyond a wall copy a neighbour, so that colour reaches the wall.
+    Points up to ``padding`` boxes beyond a wall copy a neighbour, so that colour reaches the wall.
     The fields of ``minus`` are subtracted.
     """
 
@@ -23,7 +23,7 @@ class Raster:
         view: View,
         shape: Array,
         minus: Record | None = None,
-        bleed: int = 0,
+        padding: int = 0,
     ) -> None:
         self.x, self.y = (
             low + (high - low) * (np.arange(count) + 0.5) / count
@@ -37,7 +37,7 @@ class Raster:
         inside = cells >= 0
         self.where = cells[inside], reference[inside]
         source = np.where(inside, np.cumsum(inside) - 1, -1).reshape(points.shape[:2])
-        for _ in range(bleed):
+        for _ in range(padding):
             wide = np.pad(source, 1, constant_values=-1)
             near = np.max([wide[:-2, 1:-1], wide[2:, 1:-1], wide[1:-1, :-2], wide[1:-1, 2:]], 0)
             source = np.where(source < 0, near, source)

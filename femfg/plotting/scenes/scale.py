@@ -41,8 +41,8 @@ def _rounded(top: float) -> float:
     return float(unit * np.ceil(top / unit - 0.01))
 
 
-def _warped(cmap: Colormap, power: float, signed: bool) -> Colormap:
-    """Redistribute the colours, not the values, so that the colour bar's axis stays linear."""
+def _power_law(cmap: Colormap, power: float, signed: bool) -> Colormap:
+    """Apply a power to the colours, not the values, so that the colour bar's axis stays linear."""
     level = np.linspace(-1 if signed else 0, 1, 2048)
     # The shift keeps the slope at zero finite, or the first step of colour would show as an edge.
     bent = (abs(level) + 0.005) ** power - 0.005**power
@@ -82,10 +82,10 @@ class Scale:
         slack = 1e-3 * (high - low)
         passed = int(least < low - slack) + 2 * int(greatest > high + slack)
         cmap = colormaps.get_cmap(options.cmap or ("RdBu_r" if signed else "viridis"))
-        # Diffusion soon lowers a density's peak, and even colours would then show only t = 0.
+        # Diffusion soon lowers a density's peak, so a linear colour map would show only t = 0.
         spreading = field.startswith("density") and low == 0
         if (power := options.power or (0.5 if spreading else 1)) != 1:
-            cmap = _warped(cmap, power, signed)
+            cmap = _power_law(cmap, power, signed)
         return cls(low, high, cmap, ("neither", "min", "max", "both")[passed])
 
     @property
@@ -99,6 +99,6 @@ class Scale:
         return bool(0.3 * red + 0.6 * green + 0.1 * blue < 0.5)
 
     @property
-    def ink(self) -> str:
+    def line_colour(self) -> str:
         """A colour for lines that stands out from the background."""
         return "white" if self.dark else "#222222"

@@ -19,13 +19,13 @@ from femfg.mesh.sphere import map_extent
 from femfg.mesh.surface import middles
 from femfg.plotting.scenes.outline import facet_curves
 
-_EYES = np.array(list(product((-60.0, 30.0), (25.0, 50.0))))
+_VIEWPOINTS = np.array(list(product((-60.0, 30.0), (25.0, 50.0))))
 """The azimuths and elevations among which the usual view is chosen."""
 _BETTER = 1.1
-"""A later one must show this many times the area of the first."""
+"""Another viewpoint replaces the first if it shows this many times the area."""
 _TRIANGLES, _MOST_DIVISIONS = 30_000, 8
 _DEPTH_PIXELS, _DEPTH_SLACK = 500, 0.02
-"""The grid that tells what is hidden, and how far behind it a point may be, over the size."""
+"""The depth buffer's pixels a side, and its tolerance relative to the surface's size."""
 _MARGIN = 0.02
 _WALL_POINTS = 17
 AMBIENT = 0.5
@@ -73,7 +73,7 @@ class SpaceView:
     def __init__(self, basis: LagrangeBasis, eye: tuple[float, ...] | None = None) -> None:
         self._basis, self._mesh = basis, basis.mesh
         mesh = basis.mesh
-        self.axes = compass(usual_eye(mesh) if eye is None else np.array(eye))
+        self.axes = compass(default_viewpoint(mesh) if eye is None else np.array(eye))
         """The rows are right, up and towards the eye."""
         wanted = math.ceil((_TRIANGLES / 2 / len(mesh.cells)) ** 0.5)
         flat = mesh.order == 1 and mesh.cell_type == "triangle"
@@ -141,7 +141,7 @@ class SpaceView:
         return np.asarray(AMBIENT + (1 - AMBIENT) * abs(facing))
 
 
-def usual_eye(mesh: MeshData) -> Array:
+def default_viewpoint(mesh: MeshData) -> Array:
     """Return an azimuth and an elevation from which much of a surface shows."""
-    shown = mesh.sizes @ abs(middles(mesh)[1] @ compass(_EYES)[:, 2].T)
-    return _EYES[shown.argmax() if shown.max() > _BETTER * shown[0] else 0]
+    shown = mesh.sizes @ abs(middles(mesh)[1] @ compass(_VIEWPOINTS)[:, 2].T)
+    return _VIEWPOINTS[shown.argmax() if shown.max() > _BETTER * shown[0] else 0]

@@ -16,33 +16,33 @@ from femfg.plotting.scenes.surface import AMBIENT, MapView, SpaceView
 from femfg.plotting.scenes.views import View
 from femfg.result.record import Record
 
-LAND = "#d9d9d9"
+OUTSIDE = "#d9d9d9"
 SHADED = {"ambient": AMBIENT, "diffuse": 1 - AMBIENT}
 
 
-class Painter(Protocol):
+class Renderer(Protocol):
     def sample(self, field: str, t: float) -> Array: ...
-    def paint(self, axes: Axes, values: Array, scale: Scale) -> None: ...
+    def render(self, axes: Axes, values: Array, scale: Scale) -> None: ...
     def close(self) -> None: ...
 
 
-def choose_painter(record: Record, view: View, pixels: Array, minus: Record | None) -> Painter:
-    """Return the best painter that works here, for panels of ``pixels`` = (width, height)."""
+def choose_renderer(record: Record, view: View, pixels: Array, minus: Record | None) -> Renderer:
+    """Return the best renderer that works here, for panels of ``pixels`` = (width, height)."""
     if not isinstance(view, MapView) and use_pyvista():
         try:
-            return PyVistaPainter(record, view, pixels, minus)
+            return PyVistaRenderer(record, view, pixels, minus)
         except ImportError as error:
             announce_fallback(f"PyVista does not load ({error})")
-    return RasterPainter(record, view, pixels, minus)
+    return RasterRenderer(record, view, pixels, minus)
 
 
-class RasterPainter:
+class RasterRenderer:
     """Evaluates the field at each pixel."""
 
     def __init__(self, record: Record, view: View, pixels: Array, minus: Record | None) -> None:
         pixels = pixels * min(1.0, (300_000 / pixels.prod()) ** 0.5)
-        # Only a flat domain has land to paint over the colour that bleeds.
-        self._raster = Raster(record, view, pixels, minus, bleed=3 * bool(view.exterior))
+        # Only a flat domain has an exterior that covers the padding.
+        self._raster = Raster(record, view, pixels, minus, padding=3 * bool(view.exterior))
         self._extent, self._light = tuple(view.bounds.ravel()), None
         if isinstance(view, SpaceView):
             self._light = np.nan_to_num(self._raster.image(view.brightness(*self._raster.where)))
@@ -50,7 +50,7 @@ class RasterPainter:
     def sample(self, field: str, t: float) -> Array:
         return magnitude(self._raster(field, t))
 
-    def paint(self, axes: Axes, values: Array, scale: Scale) -> None:
+    def render(self, axes: Axes, values: Array, scale: Scale) -> None:
         colours = scale.cmap(scale.norm(self._raster.image(values)), bytes=True)
         if self._light is not None:
             colours[..., :3] = colours[..., :3] * self._light[..., None]
@@ -60,7 +60,7 @@ class RasterPainter:
         """There is nothing to release."""
 
 
-class PyVistaPainter:
+class PyVistaRenderer:
     """Renders the finely divided mesh off screen."""
 
     def __init__(self, record: Record, view: View, pixels: Array, minus: Record | None) -> None:
@@ -85,7 +85,7 @@ class PyVistaPainter:
             )
         self._plotter.add_light(pyvista.Light(light_type="headlight"))
         self._plotter.disable_anti_aliasing()
-        self._plotter.set_background("white" if solid else LAND)
+        self._plotter.set_background("white" if solid else OUTSIDE)
         self._plotter.enable_parallel_projection()
         self._plotter.camera_position = [(0, 0, height), (0, 0, 0), (0, 1, 0)]
         self._plotter.camera.parallel_scale = height / 2
@@ -94,7 +94,7 @@ class PyVistaPainter:
     def sample(self, field: str, t: float) -> Array:
         return magnitude(self._lattice(field, t))
 
-    def paint(self, axes: Axes, values: Array, scale: Scale) -> None:
+    def render(self, axes: Axes, values: Array, scale: Scale) -> None:
         self._surface["level"] = (values - scale.low) / (scale.high - scale.low)
         if scale is not self._scale:
             self._scale = scale

@@ -1,4 +1,4 @@
-"""Letting one rank work on a whole solution, of which the others hand it what it reads."""
+"""Letting one rank work on a whole solution, whose levels are gathered as it needs them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from femfg.result.record import Series
 from femfg.result.result import Result
 
 
-def with_whole[T](solution: Result, work: Callable[..., T], *others: Result) -> T:
+def on_gathered[T](solution: Result, work: Callable[..., T], *others: Result) -> T:
     """Run ``work`` on rank 0, and give its result or its exception to all. Collective.
 
     ``work`` gets serial copies of the solution and the ``others``. Each level that it reads is
@@ -39,7 +39,7 @@ def with_whole[T](solution: Result, work: Callable[..., T], *others: Result) -> 
 
     wholes = [serial(which) for which in range(len(results))]
 
-    def lead() -> T:
+    def on_rank_0() -> T:
         try:
             return work(*wholes)
         finally:
@@ -49,10 +49,12 @@ def with_whole[T](solution: Result, work: Callable[..., T], *others: Result) -> 
         # Rank 0 gets the same exception, and shares it once it has released the others.
         with suppress(Exception):
             gather(*wanted)
-    return on_root(comm, lead)
+    return on_root(comm, on_rank_0)
 
 
-def excerpt(solution: Result, times: Mapping[str, Iterable[float]], rank: int) -> Result | None:
+def gather_levels(
+    solution: Result, times: Mapping[str, Iterable[float]], rank: int
+) -> Result | None:
     """Give one rank a serial copy, to work on while the others do something else. Collective.
 
     It holds each series at its start, and at the ``times`` that are given under its name.

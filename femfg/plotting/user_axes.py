@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from femfg.arrays import Array
+from femfg.plotting.layout import FONT, WARNING, Layout, label_axis
 from femfg.plotting.scenes.scale import Scale
-from femfg.plotting.sheet import FONT, WARNING, Sheet, label_axis
 from femfg.problem import checks
 
 
@@ -24,21 +24,21 @@ def read_axes(ax: object) -> list[Axes]:
     return list(given)
 
 
-class Borrowed(Sheet):
-    """A sheet that hands out the given axes in turn, wherever they lie."""
+class UserAxes(Layout):
+    """A layout that returns the given axes in turn, whatever positions are asked for."""
 
-    borrowed = True
+    in_user_axes = True
 
     def __init__(self, given: list[Axes]) -> None:
         self._given, self._unused = given, iter(given)
         self.figure: Any = given[0].figure
 
     @property
-    def room(self) -> Array:
+    def axes_size(self) -> Array:
         """The width and the height of the first axes, in inches."""
         return np.asarray(self._given[0].bbox.size) / self.figure.dpi
 
-    def shifted(self, left: float, top: float) -> Sheet:
+    def shifted(self, left: float, top: float) -> Layout:
         return self
 
     def axes(self, left: float, top: float, width: float, height: float) -> Axes:

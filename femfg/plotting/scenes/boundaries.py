@@ -13,11 +13,11 @@ from femfg.result.names import conditions
 from femfg.result.result import Result
 
 COLOURS = {"exit": "#ff2d55", "inflow": "#00b7eb"}
-"""They stand out from both ends of the usual colour maps, and from the grey of the land."""
+"""They stand out from both ends of the usual colour maps, and from the grey outside the domain."""
 WIDTH = 3.5
 
 
-def doors(solution: Result, field: str) -> dict[str, Array]:
+def open_boundaries(solution: Result, field: str) -> dict[str, Array]:
     """Return the rows (cell, local facet) of each kind, for the populations of a field."""
     found = defaultdict(list)
     for kinds in conditions(solution, field):
@@ -26,6 +26,6 @@ def doors(solution: Result, field: str) -> dict[str, Array]:
     return {kind: np.concatenate(found[kind]) for kind in COLOURS if kind in found}
 
 
-def door_entries(kinds: dict[str, Array]) -> list[Line2D]:
+def legend_entries(kinds: dict[str, Array]) -> list[Line2D]:
     """Return their entries in a legend."""
     return [Line2D([], [], color=COLOURS[kind], lw=WIDTH, label=kind) for kind in kinds]

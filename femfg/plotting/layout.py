@@ -49,7 +49,7 @@ def field_label(solution: Result, field: str, length: bool = False, minus: bool 
 
 
 def time_label(solution: Result, t: float, fixed: bool = False) -> str:
-    """Return "t = ...", to a thousandth of the duration. With ``fixed`` the width stays put."""
+    """Return "t = ...", to a thousandth of the duration. ``fixed`` keeps the width constant."""
     if len(solution.times) == 1:
         return "steady state"
     places = 3 - math.floor(math.log10(solution.times[-1] - solution.times[0]) + 1e-9)
@@ -58,11 +58,11 @@ def time_label(solution: Result, t: float, fixed: bool = False) -> str:
     return f"$t$ = {round(t, places + 1):.9g}"
 
 
-class Sheet:
+class Layout:
     """A figure on which places are given in inches from the top left corner."""
 
-    borrowed = False
-    """Whether the axes are the user's, and so lie elsewhere than was asked."""
+    in_user_axes = False
+    """Whether the axes are the user's, whose positions femfg does not choose."""
     _left = _top = 0.0
 
     def __init__(self, width: float, height: float, dpi: int) -> None:
@@ -71,8 +71,8 @@ class Sheet:
         self.figure.set_layout_engine("none")
         self.canvas = FigureCanvasAgg(self.figure)
 
-    def shifted(self, left: float, top: float) -> Sheet:
-        """Return the same sheet, with its places counted from another corner."""
+    def shifted(self, left: float, top: float) -> Layout:
+        """Return the same layout, with its places counted from another corner."""
         other = copy.copy(self)
         other._left, other._top = left, top
         return other
@@ -106,12 +106,12 @@ class Sheet:
                 columnspacing=1.5,
             )
 
-    def key(self, axes: Axes, handles: list[Any]) -> None:
+    def curve_legend(self, axes: Axes, handles: list[Any]) -> None:
         """Name the curves of some axes, on their right where there is room."""
         if handles:
             beside: dict[str, Any] = {"loc": 2, "bbox_to_anchor": (1, 1.02), "frameon": False}
             style: dict[str, Any] = {"fontsize": FONT - 1, "handlelength": 1.6}
-            style |= {} if self.borrowed else beside
+            style |= {} if self.in_user_axes else beside
             axes.legend(handles=handles, ncols=1 + len(handles) // 15, **style)
 
     def heading(self, text: str, colour: str = "black") -> None:

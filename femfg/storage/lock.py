@@ -1,4 +1,4 @@
-"""Taking a folder for one run: whose files are whose, and the lock."""
+"""Locking a folder for one run, and telling the run's files from the user's."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from femfg.storage.problems import CHECKPOINT, REQUEST, SOLUTION
 
 SUMMARY, CASE, OVERVIEW = "summary.json", "case.toml", "overview.png"
 RESULTS = (SUMMARY, OVERVIEW, "fields.pvd", "fields", "particles.pvd", "particles", SOLUTION)
-"""What a finished run adds. The summary goes first, so that half a run never looks whole."""
+"""What a finished run adds. The summary is removed first, so a partial run never looks complete."""
 _LOCK = ".femfg-lock"
 
 
-class Claim:
+class LockedFolder:
     """A locked folder. Only rank 0 has one."""
 
     def __init__(self, path: Path, *, numbered: bool = False) -> None:
@@ -65,7 +65,7 @@ class Claim:
         self._lock = lock
 
     def release(self) -> None:
-        """Unlock, and remove the folders that were made for nothing."""
+        """Unlock, and remove the folders that were made for this run if they are empty."""
         if self._lock is not None:
             with suppress(OSError):
                 (self.path / _LOCK).unlink()
