@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,17 +21,22 @@ def machine_memory() -> float:
     """Return the bytes that this machine, or its container or its job, has in all."""
     limits = [float(psutil.virtual_memory().total)]
     with suppress(OSError, ValueError):
-        for file in _limit_files():
+        for file in _known_limit_files(_PROCESS):
             with suppress(OSError, ValueError):
                 limits.append(float(file.read_text()))
     return min(limits)
 
 
-def _limit_files() -> Iterator[Path]:
+@cache
+def _known_limit_files(process: Path) -> list[Path]:
+    return list(_limit_files(process))
+
+
+def _limit_files(process: Path) -> Iterator[Path]:
     """Yield the limit of this process's control group, and of each group that holds that one."""
-    lines = [line.split(":", 2) for line in (_PROCESS / "cgroup").read_text().splitlines()]
+    lines = [line.split(":", 2) for line in (process / "cgroup").read_text().splitlines()]
     groups = {name: Path(path) for _, names, path in lines for name in names.split(",")}
-    for line in (_PROCESS / "mountinfo").read_text().splitlines():
+    for line in (process / "mountinfo").read_text().splitlines():
         mount, _, system = (part.split() for part in line.partition(" - "))
         controller = "" if system[0] == "cgroup2" else "memory"
         if system[0] in _LIMIT_FILES and (group := groups.get(controller)):

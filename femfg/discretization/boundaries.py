@@ -153,6 +153,8 @@ class LiftedGradient:
 
     def at_step(self, step: slice) -> LiftedGradient:
         """Return the same at some of its times."""
+        if not self.states:
+            return self
 
         def cut(values: Array | None) -> Array | None:
             return values if values is None or values.shape[-2] == 1 else values[..., step, :]

@@ -17,7 +17,7 @@ from femfg.discretization.data_error.time_profiles import time_profiles
 from femfg.discretization.interface import Cost, Frozen, Response, Stage
 from femfg.discretization.model.quantities import DENSITY, LIFTING, SHARES
 from femfg.discretization.model.structure import Structure
-from femfg.discretization.operators import FokkerPlanckOperator, HJBOperator
+from femfg.discretization.operators import FokkerPlanckOperator, HJBOperator, OneStep, Operator
 from femfg.discretization.semidiscrete import Policy, Semidiscrete
 from femfg.discretization.space import BLOCK_SIZE
 from femfg.discretization.stepping.grading import choose_time_grid
@@ -211,13 +211,16 @@ class Game(Semidiscrete):
         return lambda steps: Policy(control=np.stack([control(t) for t in times[steps]], axis=2))
 
     def stepwise(
-        self,
-        operator: Callable[[Semidiscrete, Batch], StepOperator],
-        batch: Callable[[slice], Batch],
+        self, kind: Callable[[Semidiscrete, Batch], Operator], batch: Callable[[slice], Batch]
     ) -> Callable[[slice], StepOperator]:
         """Return the operator of each step. Its fixed data are computed batch by batch."""
-        whole, length = lru_cache(1)(lambda n: batch(self.batches[n])), self.batches[0].stop
-        return lambda now: operator(self, whole(now.start // length).step(now.start % length))
+        whole = lru_cache(1)(lambda index: kind(self, batch(self.batches[index])))
+
+        def of_step(now: slice) -> OneStep:
+            index, place = divmod(now.start, self.batches[0].stop)
+            return OneStep(whole(index), slice(place, place + 1))
+
+        return of_step
 
     def backward(
         self,

@@ -58,23 +58,27 @@ class Batch(dict[Quantity, Any]):
             value = quantity.compute(self)
         else:
             value = self._parent[quantity]
-            if self._step is not None:
-                value = _at_step(value, self._step)
+            if self._step is None:
+                pass
+            elif type(value) is np.ndarray:
+                value = value if value.shape[-2] == 1 else value[..., self._step, :]
+            elif hasattr(value, "at_step"):
+                value = value.at_step(self._step)
         self[quantity] = value
         return value
 
-    def _child(self) -> Batch:
-        child = Batch.__new__(Batch)
-        child.times = self.times
-        child.shape = self.shape
-        child._parent = self
-        child._changed = child._step = None
-        return child
+    def replace(self, quantity: Quantity, value: Any, step: slice | None = None) -> Batch:
+        """Return a batch with one quantity changed. It shares all that does not depend on that.
 
-    def replace(self, quantity: Quantity, value: Any) -> Batch:
-        """Return a batch with one quantity changed. It shares all that does not depend on that."""
-        child = self._child()
+        With a ``step`` it has only that one time, and what it shares is computed for all at once.
+        """
+        child = Batch.__new__(Batch)
+        child._parent = self
         child._changed = quantity
+        child._step = step
+        child.times = self.times if step is None else self.times[step]
+        child.shape = (len(child.times), self.shape[1])
+        child[REGION] = self[REGION]
         child[quantity] = value
         return child
 
@@ -85,19 +89,3 @@ class Batch(dict[Quantity, Any]):
         child = self.replace(REGION, region)
         child.shape = (len(self.times), len(region.weights))
         return child
-
-    def step(self, index: int) -> Batch:
-        """Return one of its times. What that needs is computed for all of them at once."""
-        if len(self.times) == 1:
-            return self
-        child = self._child()
-        child._step = slice(index, index + 1)
-        child.times = self.times[child._step]
-        child.shape = (1, self.shape[1])
-        return child
-
-
-def _at_step(value: Any, step: slice) -> Any:
-    if isinstance(value, np.ndarray):
-        return value if value.shape[-2] == 1 else value[..., step, :]
-    return value.at_step(step) if hasattr(value, "at_step") else value

@@ -97,7 +97,8 @@ def as_expr(value: Any) -> Expr:
 
 def concatenate(parts: Iterable[Any]) -> Expr:
     """Return the vector of some scalars and vectors in a row."""
-    return Expr(ca.vertcat(ca.SX(0, 1), *(as_expr(part).sx for part in parts)), 1)
+    matrices = [as_expr(part).sx for part in parts] or [ca.SX(0, 1)]
+    return Expr(matrices[0] if len(matrices) == 1 else ca.vcat(matrices), 1)
 
 
 def symbol(name: str) -> Expr:
@@ -136,7 +137,7 @@ def same(first: Expr, second: Expr) -> bool:
 
 def _elementwise(function: Callable[..., Any], *inputs: Any) -> Expr:
     operands = [as_expr(value) for value in inputs]
-    result = function(*(ca.densify(operand.sx) for operand in operands))
+    result = function(*(o.sx if o.sx.is_dense() else ca.densify(o.sx) for o in operands))
     return Expr(result, max(operand.ndim for operand in operands))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -51,41 +50,39 @@ class CompiledKernels:
             *map(_padded, (table.swapaxes(1, 2), table, _matrices(table, weights))),
         )
         self._cells = np.array([len(dofmap), size, *(part.ctypes.data for part in self._parts)])
-        self._values = native.bind(library, "values", "aiaa")
-        self._gradients = native.bind(library, "gradients", "aiaa")
-        self._load = native.bind(library, "load", "aiaaa")
-        self._form = native.bind(library, "form", "aiarra")
+        self._values = native.bind(library, "values", "aaa")
+        self._gradients = native.bind(library, "gradients", "aaa")
+        self._load = native.bind(library, "load", "aaaa")
+        self._form = native.bind(library, "form", "aarra")
 
-    def _rows(self, x: Array) -> int:
-        if x.shape[-1] != self._size:
-            raise ValueError(f"{x.shape[-1]} coefficients for {self._size} nodes")
-        return x.size // (self._size or 1)
+    def _checked(self, coefficients: Array) -> Array:
+        if coefficients.shape[-1] != self._size:
+            raise ValueError(f"{coefficients.shape[-1]} coefficients for {self._size} nodes")
+        return np.ascontiguousarray(coefficients, float)
 
     def values(self, coefficients: Array) -> Array:
-        x = np.ascontiguousarray(coefficients, float)
-        out = np.empty((*x.shape[:-1], self._count))
-        self._values(self._cells, self._rows(x), x, out)
+        out = np.empty((*coefficients.shape[:-1], self._count))
+        self._values(self._cells, self._checked(coefficients), out)
         return out
 
     def gradients(self, coefficients: Array) -> Array:
-        x = np.ascontiguousarray(coefficients, float)
-        out = np.empty((self._dim, *x.shape[:-1], self._count))
-        self._gradients(self._cells, self._rows(x), x, out)
+        out = np.empty((self._dim, *coefficients.shape[:-1], self._count))
+        self._gradients(self._cells, self._checked(coefficients), out)
         return out
 
     def load(self, scalar: Array | None = None, vector: Array | None = None) -> Array:
         leading = scalar.shape[:-1] if vector is None else vector.shape[1:-1]  # type: ignore[union-attr]
-        out = np.zeros((*leading, self._size))
+        out = np.empty((*leading, self._size))
         if scalar is not None:
             scalar = _filled(scalar, (*leading, self._count))
         if vector is not None:
             vector = _filled(vector, (self._dim, *leading, self._count))
-        self._load(self._cells, math.prod(leading), scalar, vector, out)
+        self._load(self._cells, scalar, vector, out)
         return out
 
     def form(self, x: Array, mass: float = 1.0, stiffness: float = 0.0) -> Array:
-        x, out = np.ascontiguousarray(x, float), np.zeros(x.shape)
-        self._form(self._cells, self._rows(x), x, mass, stiffness, out)
+        out = np.empty(x.shape)
+        self._form(self._cells, self._checked(x), mass, stiffness, out)
         return out
 
 

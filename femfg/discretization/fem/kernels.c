@@ -119,27 +119,34 @@ INLINE void straight_form(double *load, const double *x, double mass, double sti
     scatter(load, local, cells, c);
 }
 
-/* Arrays hold so many `rows` of coefficients, or of values after any components. */
-#define EACH_ROW_AND_CELL                                          \
+INLINE int64_t entries(array a) {
+    int64_t count = 1;
+    for (int axis = 0; axis < PyArray_NDIM((PyArrayObject *)a); axis++) count *= length(a, axis);
+    return count;
+}
+
+/* Arrays hold rows of coefficients, or of values after any components. `nodal` is of the first kind. */
+#define EACH_ROW_AND_CELL(nodal)                                   \
     const Cells local = *(Cells *)data(table), *cells = &local;    \
     const int64_t points = cells->count * POINTS, size = cells->size; \
+    const int64_t rows = size ? entries(nodal) / size : 0;         \
     for (int64_t row = 0; row < rows; row++)                       \
         for (int64_t c = 0; c < cells->count; c++)
 
-void values(array table, int64_t rows, array coefficients, array result) {
+void values(array table, array coefficients, array result) {
     const double *x = data(coefficients);
     double *out = data(result);
-    EACH_ROW_AND_CELL {
+    EACH_ROW_AND_CELL(coefficients) {
         Points value;
         evaluate(&value, x + row * size, 0, 1, cells, c);
         store(out + row * points, &value, cells, c);
     }
 }
 
-void gradients(array table, int64_t rows, array coefficients, array result) {
+void gradients(array table, array coefficients, array result) {
     const double *x = data(coefficients);
     double *out = data(result);
-    EACH_ROW_AND_CELL {
+    EACH_ROW_AND_CELL(coefficients) {
         Points along[AXES], slope[DIM];
         evaluate(along, x + row * size, 1, AXES, cells, c);
         transform(slope, along, 0, cells, c);
@@ -147,10 +154,11 @@ void gradients(array table, int64_t rows, array coefficients, array result) {
     }
 }
 
-void load(array table, int64_t rows, array scalars, array vectors, array result) {
+void load(array table, array scalars, array vectors, array result) {
     const double *scalar = data(scalars), *flux = data(vectors);
     double *out = data(result);
-    EACH_ROW_AND_CELL {
+    memset(out, 0, 8 * entries(result));
+    EACH_ROW_AND_CELL(result) {
         Points parts[1 + AXES], across[DIM];
         if (scalar) {
             fetch(parts, scalar + row * points, cells, c);
@@ -164,10 +172,11 @@ void load(array table, int64_t rows, array scalars, array vectors, array result)
     }
 }
 
-void form(array table, int64_t rows, array coefficients, double mass, double stiffness, array result) {
+void form(array table, array coefficients, double mass, double stiffness, array result) {
     const double *x = data(coefficients);
     double *out = data(result);
-    EACH_ROW_AND_CELL {
+    memset(out, 0, 8 * entries(result));
+    EACH_ROW_AND_CELL(result) {
         Points parts[AXES], slope[DIM];
         if (!curved(cells, c)) {
             straight_form(out + row * size, x + row * size, mass, stiffness, cells, c);

@@ -55,7 +55,14 @@ DENSITY_VALUES = values_of(DENSITY)
 VALUE_VALUES = values_of(VALUE)
 CHANGE_VALUES = values_of(CHANGE)
 DENSITY_GRADIENTS = Quantity(lambda b: b[BOUNDARIES].gradients(b[DENSITY]), DENSITY, REGION)
-VALUE_GRADIENTS = Quantity(lambda b: b[LIFTING].slope(b[VALUE]), LIFTING, REGION)
+
+
+def _value_gradients(batch: Batch) -> Array:
+    boundaries = batch[BOUNDARIES]
+    return (batch[LIFTING].slope if boundaries.exits else boundaries.gradients)(batch[VALUE])  # type: ignore[no-any-return]
+
+
+VALUE_GRADIENTS = Quantity(_value_gradients, LIFTING, REGION)
 CHANGE_GRADIENTS = Quantity(lambda b: b[LIFTING].change(b[CHANGE]), CHANGE, LIFTING, REGION)
 
 

@@ -53,6 +53,8 @@ class MidpointStepper:
     ) -> None:
         self._space, self._time, self._diffusion, self._ease = space, time, diffusion, factor
         self._halves = (time.widths * time.implicit).tolist()
+        self._damped = (time.implicit == 1).tolist()
+        self._shares = {end: _extrapolation(time, end) for end in (0, -1)}
         wanted = time.widths * time.implicit * factor
         self._shifts = shared_shifts(wanted, diffusion.stiffest, space.inexact_solves).tolist()
         solvers = {a: diffusion.solver(a, space.inexact_solves) for a in sorted(set(self._shifts))}
@@ -98,12 +100,15 @@ class MidpointStepper:
         value[:, -1] = final
         # Nodal noise has huge gradients in thin cells, which diffusion removes within a step.
         change = (final if guess is None else final - guess[:, -1])[:, None]
-        starts = _Starts(time, guess, self._diffused(change, time.steps - 1), -1)
+        starts = _Starts(
+            self._shares[-1], time.value, guess, self._diffused(change, time.steps - 1)
+        )
         for step in reversed(range(time.steps)):
             now = slice(step, step + 1)
-            later, rate = value[:, step + 1, None] * time.later[:, now, None], operator(now)
-            coupling_term = self._halves[step] * space.lumped * coupling[:, now]
-            known = space.form(later) - coupling_term
+            later, rate = value[:, step + 1, None], operator(now)
+            later = later * time.later[:, now, None] if time.discounted else later
+            known = space.form(later)
+            known -= (self._halves[step] * space.lumped) * coupling[:, now]
             cap = _CAP if rate.linear else _PLAIN_CAP
             solved = solve(
                 partial(self._update, step, known, rate), starts.next(step), weights, 1.0, cap
@@ -111,10 +116,18 @@ class MidpointStepper:
             if solved is None:
                 solved = self._newton(step, known, rate, self._diffused(later, step), weights, True)
             middle = self._require(solved, "backward", step, rate, later)
-            starts.record(step, middle)
-            earlier = later + (middle - later) / time.implicit[step]
-            value[:, now] = earlier / time.earlier[:, now, None]
+            starts.record(middle)
+            self._extrapolate(step, later, middle, value[:, now])
+            if time.discounted:
+                value[:, now] /= time.earlier[:, now, None]
         return value
+
+    def _extrapolate(self, step: int, known: Array, middle: Array, out: Array) -> None:
+        """Find the new level from the known one and the step's implicit value."""
+        if self._damped[step]:
+            out[:] = middle
+        else:
+            np.subtract(middle + middle, known, out=out)
 
     def _diffused(self, phi: Array, step: int) -> Array:
         return phi - self._solvers[step](self._diffusion.apply(phi, self._shifts[step]))
@@ -189,7 +202,10 @@ class MidpointStepper:
         density = np.empty((len(initial), steps + 1, space.size))
         density[:, 0] = initial
         change = (initial if guess is None else initial - guess[:, 0])[:, None]
-        starts, solve = _Starts(self._time, guess, change, 0), self._fixed_point(len(initial))
+        starts, solve = (
+            _Starts(self._shares[0], self._time.density, guess, change),
+            self._fixed_point(len(initial)),
+        )
         shares = space.lumped / mass * (steps / accuracy) ** 2
         for step in range(steps):
             now = slice(step, step + 1)
@@ -201,8 +217,8 @@ class MidpointStepper:
             if solved is None:
                 solved = self._newton(step, known, rate, earlier, weights, False)
             middle = self._require(solved, "forward", step, rate, earlier)
-            starts.record(step, middle)
-            density[:, step + 1, None] = earlier + (middle - earlier) / self._time.implicit[step]
+            starts.record(middle)
+            self._extrapolate(step, earlier, middle, density[:, step + 1, None])
         return density
 
     def _require(
@@ -216,35 +232,54 @@ class MidpointStepper:
         return solved
 
 
+def _extrapolation(time: TimeGrid, end: int) -> Array:
+    """Return the factors on the last three midpoints, in turn, for each step from one ``end``.
+
+    The end value may be rough, so only the first step starts from that.
+    """
+    middles = time.middles[:: -1 if end else 1]
+    shares, count = np.zeros((time.steps, 3)), np.arange(time.steps)
+    for back in (1, 2, 3):
+        share = 1.0 * (count >= back)
+        for other in {1, 2, 3} - {back}:
+            used = count[max(back, other) :]
+            known = middles[used - other]
+            share[used] *= (middles[used] - known) / (middles[used - back] - known)
+        shares[count, (count - back) % 3] = share
+    shares[0, 0] = 1.0
+    return shares
+
+
 class _Starts:
     """Warm starts: the earlier sweep's midpoint, plus this sweep's extrapolated departure."""
 
-    def __init__(self, time: TimeGrid, guess: Array | None, first: Array, end: int) -> None:
-        self._middles = time.middles.tolist()
-        self._shape = first.shape
-        self._departures = np.zeros((3, first.size))
-        self._departures[0] = first.ravel()
-        self._times = [float(time.times[end])]
+    def __init__(
+        self,
+        shares: Array,
+        blend: Callable[[Array, slice], Array],
+        guess: Array | None,
+        first: Array,
+    ) -> None:
+        self._shares = shares
+        self._departures = np.zeros((3, *first.shape))
+        self._departures[0] = first
+        self._rows = self._departures.reshape(3, first.size)
         self._count = 0
         self._base: Array | float = 0.0
-        self._guess = guess
-        blend, self._length = time.value if end else time.density, 1 + _BLENDED // (first.size + 1)
-        self._blended = lru_cache(1)(lambda n: blend(np.asarray(guess), slice(n, n + self._length)))
+        self._length = length = 1 + _BLENDED // (first.size + 1)
+        self._blended = None
+        if guess is not None:
+            self._blended = lru_cache(1)(lambda step: blend(guess, slice(step, step + length)))
 
     def next(self, step: int) -> Array:
-        if self._guess is not None:
+        if self._blended is not None:
             place = step % self._length
             self._base = self._blended(step - place)[:, place : place + 1]
-        t, shares = self._middles[step], [0.0] * 3
-        for n, when in enumerate(self._times):
-            shares[n] = math.prod([(t - s) / (when - s) for s in self._times if s != when])
-        return np.dot(shares, self._departures).reshape(self._shape) + self._base
+        departure = self._shares[self._count].dot(self._rows)
+        return departure.reshape(self._departures.shape[1:]) + self._base  # type: ignore[no-any-return]
 
-    def record(self, step: int, middle: Array) -> None:
-        # The end value may be rough, so the first midpoint takes its place.
-        slot = self._count % 3
-        self._times[slot : slot + 1] = [self._middles[step]]
-        np.subtract(middle, self._base, out=self._departures[slot].reshape(self._shape))
+    def record(self, middle: Array) -> None:
+        np.subtract(middle, self._base, out=self._departures[self._count % 3])
         self._count += 1
 
 
