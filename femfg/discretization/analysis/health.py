@@ -10,6 +10,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.analysis.findings import NEGATIVE_MASS, PECLET, Finding, findings, finer
 from femfg.discretization.analysis.mass_balance import MassBalance, mass_balance
+from femfg.discretization.analysis.wall_crossing import with_wall_crossings
 from femfg.discretization.convex.measures import edge_bias, over_cap, turnover
 from femfg.discretization.gains import convexity
 from femfg.discretization.game import Game, PolicySchedule
@@ -83,11 +84,12 @@ def check_health(
     if game.boundaries.exits:
         measures["shut_exit"] = balance.wall_penalty / scale
     negative = measures["negative_mass"] > NEGATIVE_MASS and not game.problem.steady
+    found = findings(game, measures, _lasting(game, density) if negative else 1.0)
     return Health(
         balance,
         -grid.largest(-density[:, int(game.problem.steady) :]),
         measures,
-        findings(game, measures, _lasting(game, density) if negative else 1.0),
+        with_wall_crossings(game, density, found) if final else found,
     )
 
 
