@@ -50,7 +50,7 @@ def _parsed(text: str) -> Any:
     causes = []
     for read, said in readings:
         try:
-            return read(said).to_2d()
+            return pyproj.CRS(read(said).srs).to_2d()
         except (pyproj.exceptions.CRSError, LookupError, ValueError, TypeError) as error:
             causes.append(error)
     raise InputError(f"the projection cannot be read ({causes[0]!r:.200})")

@@ -405,7 +405,7 @@ def test_a_run_keeps_only_the_part_of_a_big_file_that_it_needs(command, monkeypa
     clock = ("time", np.arange(8), {"units": "hours since 2001-01-01"})
     big = xr.DataArray(values, {"time": clock, "lat": lat, "lon": lon}, ["time", "lat", "lon"])
     big.to_netcdf("big.nc")
-    monkeypatch.setattr(variables, "AT_ONCE", 1000)
+    monkeypatch.setattr(variables, "BLOCK_SIZE", 1000)
     at(fg.GridData(simple()), POINTS)
     tracemalloc.start()
     price = fg.GridData("big.nc", time_unit="hours", mass=3)

@@ -445,7 +445,7 @@ def test_only_a_window_of_an_archive_is_read(monkeypatch):
         timed = data.assign(u=data.u + hours).assign_coords(time=hours)
         timed.time.attrs["units"] = "hours since 2024-01-01"
         timed.to_netcdf(f"{day}.nc")
-    monkeypatch.setattr(variables, "AT_ONCE", 1000)
+    monkeypatch.setattr(variables, "BLOCK_SIZE", 1000)
     monkeypatch.setattr("femfg.problem.fields.raster.SMALL", 1000)
     read, original = [], variables.netcdf.valid_values
     monkeypatch.setattr(

@@ -19,6 +19,7 @@ SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _DATE = re.compile(
     r"(-?\d+)(?:-(\d+)(?:-(\d+)(?:[T ](\d+)(?::(\d+)(?::(\d+)(?:\.(\d*))?)?)?)?)?)?(?:Z|\+00:00)?"
 )
+_ZONE = re.compile(r"(:[\d.]+) ?([+-])(\d\d??)(?::?(\d\d))?$")
 _SAME_DAYS = {"utc": "standard", "tai": "standard", "none": "standard", "gregorian": "standard"}
 
 
@@ -47,8 +48,9 @@ class Clock:
             times = xarray.Variable("time", values / np.timedelta64(1, "s"), {"units": "seconds"})
         times = xarray.coders.CFDatetimeCoder().encode(times)
         numbers, units = real(times.values), " ".join(text(times, "units").split())
-        # cftime would drop an hour that has no minutes.
+        # cftime would drop an hour that has no minutes, and some versions a zone such as -6:00.
         units = re.sub(r"(since -?\d+-\d+-\d+[T ]\d\d?)(?![\d:])", r"\1:00", units)
+        units = _ZONE.sub(lambda z: f"{z[1]} {z[2]}{z[3]:0>2}:{z[4] or '00'}", units)
         calendar = text(times, "calendar").lower() or "standard"
         clock = cls(numbers[: time.size], units, _SAME_DAYS.get(calendar, calendar))
         if dim == "time" and {"Itime", "Itime2"} <= set(data.variables) and clock.dated:
