@@ -17,11 +17,12 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 class Expr(NDArrayOperatorsMixin):
     """A scalar, a vector or a matrix at one point. A truth value is 0 or 1."""
 
-    __slots__ = ("ndim", "sx")
+    __slots__ = ("_components", "ndim", "sx")
 
     def __init__(self, sx: Any, ndim: int = 0) -> None:
         self.sx = sx
         self.ndim = ndim
+        self._components: list[Expr] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,18 +45,28 @@ class Expr(NDArrayOperatorsMixin):
             raise TypeError("a scalar has no components")
         return int(self.sx.size1())
 
+    def _list(self) -> list[Expr]:
+        """CasADi's own indexing takes longer than most derivatives do."""
+        if not self.ndim:
+            raise TypeError("a scalar has no components")
+        if self._components is None:
+            rows = ca.vertsplit(self.sx) if len(self) > 1 else [self.sx] * len(self)
+            self._components = [Expr(row.T, 1) if self.ndim == 2 else Expr(row) for row in rows]
+        return self._components
+
     def __iter__(self) -> Iterator[Expr]:
-        return (self[index] for index in range(len(self)))
+        return iter(self._list())
 
     def __getitem__(self, index: int | slice | list[int]) -> Expr:
-        rows = np.arange(len(self))[index]
-        if self.ndim == 2:
-            return Expr(self.sx[int(rows), :].T, 1)
-        return Expr(self.sx[rows.tolist(), 0] if rows.ndim else self.sx[int(rows)], rows.ndim)
+        components = self._list()
+        if isinstance(index, list):
+            return concatenate(components[n] for n in index)
+        return concatenate(components[index]) if isinstance(index, slice) else components[index]
 
     def __setitem__(self, index: int, value: Any) -> None:
-        self.sx = ca.SX(self.sx)
-        self.sx[range(len(self))[index]] = as_expr(value).sx
+        components = self._list()
+        components[index] = as_expr(value)
+        self.sx = concatenate(components).sx
 
     def __bool__(self) -> bool:
         raise TypeError("a symbol is neither true nor false; choose with numpy.where")
@@ -112,7 +123,8 @@ def names_in(expression: Expr) -> list[str]:
 
 def substitute(expression: Expr, symbols: Expr, values: Any) -> Expr:
     """Replace a vector of symbols."""
-    values = as_expr(values).sx + ca.SX.zeros(symbols.sx.shape)
+    values = as_expr(values)
+    values = values.sx if values.ndim else ca.repmat(values.sx, len(symbols))
     return Expr(ca.substitute(expression.sx, symbols.sx, values), expression.ndim)
 
 

@@ -95,7 +95,11 @@ class Program:
                 operands = [argument, *index]
             self._steps.append((operation, function.instruction_output(k)[-1], operands))
         self._constants = np.array(constants)
-        rows = [[operation, target, *rest, 0, 0][:5] for operation, target, rest in self._steps]
+        # An operation of one operand has it twice, and an input's missing indices are zero.
+        rows = [
+            [operation, target, *rest, rest[0] * (operation != ca.OP_INPUT), 0][:5]
+            for operation, target, rest in self._steps
+        ]
         self._code = np.array(rows, dtype=np.int64).reshape(-1, 5)
         arithmetic = {operation for operation, *_ in self._steps} <= set(_COMPILED.values())
         self._run = compiled() if arithmetic and function.sz_w() <= _REGISTERS else None

@@ -96,7 +96,7 @@ def test_factors_in_single_precision_keep_the_answer_and_the_mass(changes, monke
 def test_a_stiff_matrix_is_factored_in_double_precision():
     line = space(fg.Box([(0, 1)], 300))
     x = np.cos(np.pi * line.nodes[:, 0])
-    np.testing.assert_allclose(line.solver(1e3, rough=True)(line.form(x, 1, 1e3)), x, atol=1e-3)
+    np.testing.assert_allclose(line.solver(1e3, inexact=True)(line.form(x, 1, 1e3)), x, atol=1e-3)
 
 
 @pytest.mark.parametrize("entry", [0.5, np.nan, np.inf])

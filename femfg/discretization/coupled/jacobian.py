@@ -69,37 +69,35 @@ class Jacobian:
         def add(row: _Place, column: _Place, block: Table) -> None:
             blocks[row, column] = blocks[row, column] + block if (row, column) in blocks else block
 
-        def in_time(matrix: Any) -> Table:
-            return sparse.kron(matrix, sparse.eye_array(on.size), format="csr")
+        def in_time(rows: int, columns: int, diagonals: dict[int, Array]) -> Table:
+            """Return a matrix between levels and steps, for all nodes."""
+            entries = [np.repeat(d, on.size) for d in diagonals.values()]
+            offsets, shape = on.size * np.array([*diagonals]), (rows * on.size, columns * on.size)
+            return sparse.diags_array(
+                entries, offsets=offsets, shape=shape, format="csr", dtype=float
+            )
 
-        count, steps = len(game.initial), time.steps
+        count, steps, levels = len(game.initial), time.steps, time.steps + 1
         q, phi = ([Unknown(kind, k) for k in range(count)] for kind in ("density", "value"))
-        last = sparse.eye_array(1, steps + 1, k=steps)
-        shares = np.broadcast_to(time.implicit * time.earlier, (count, steps))
+        one = np.ones(steps)
+        middle = in_time(steps, levels, {0: 1 - time.implicit, 1: time.implicit})
+        earlier, later = in_time(levels, steps, {0: one}), in_time(levels, steps, {-1: one})
+        last, mass = in_time(1, levels, {steps: one[:1]}), on.mass(levels)
         trials: dict[tuple[When, Unknown], Table] = {}
         tests: dict[tuple[When, Unknown], Table] = {}
         for k in range(count):
-            trials["running", q[k]] = in_time(_two_levels(1 - time.implicit, time.implicit))
-            trials["running", phi[k]] = in_time(_two_levels(shares[k], 1 - shares[k]))
-            trials["terminal", q[k]] = in_time(last)
-            tests["running", q[k]] = in_time(sparse.eye_array(steps + 1, steps, k=-1))
-            tests["running", phi[k]] = in_time(sparse.eye_array(steps + 1, steps))
-            tests["terminal", phi[k]] = in_time(last.T)
-
-        mass = on.mass()
-        for k in range(count):
+            share = np.broadcast_to(time.implicit * time.earlier, (count, steps))[k]
+            trials["running", phi[k]] = in_time(steps, levels, {0: share, 1: 1 - share})
+            trials |= {("running", q[k]): middle, ("terminal", q[k]): last}
+            tests |= {("running", q[k]): later, ("running", phi[k]): earlier}
+            tests["terminal", phi[k]] = last.T
             rate, now, then = np.broadcast_to(time.rates, (3, count, steps))[:, k]
-            marching = [sparse.eye_array(1, steps + 1), _two_levels(-rate, rate)]
-            marching = [sparse.eye_array(steps + 1)] if self._alone else marching
-            add(q[k], q[k], sparse.kron(sparse.vstack(marching), mass))
+            forward = {0: np.ones(levels)} if self._alone else {0: np.append(1, rate), -1: -rate}
             end = _SLACK * game.peak / game.value_scale if game.exact else 1
-            add(
-                phi[k],
-                phi[k],
-                sparse.kron(sparse.vstack([_two_levels(now, -then), end * last]), mass),
-            )
+            add(q[k], q[k], mass @ in_time(levels, levels, forward))
+            add(phi[k], phi[k], mass @ in_time(levels, levels, {0: np.append(now, end), 1: -then}))
             if game.exact and not self._alone:
-                add(phi[k], q[k], sparse.kron(last.T @ last, mass))
+                add(phi[k], q[k], mass @ last.T @ last)
 
         tables = cache(self._tables(on))
         for when, found in self._blocks.items():
@@ -186,8 +184,3 @@ class Jacobian:
         border = sparse.csr_array(np.array(columns))
         corner = -sparse.eye_array(len(columns)) / game.comm.size
         return sparse.block_array([[matrix, border.T], [border, corner]], format="csr")
-
-
-def _two_levels(earlier: Array, later: Array) -> Any:
-    """Return the map from the levels to the steps, with these factors."""
-    return sparse.diags_array([earlier, later], offsets=[0, 1], shape=(len(later), len(later) + 1))

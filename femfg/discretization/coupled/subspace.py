@@ -54,7 +54,11 @@ class Subspace:
 
     def in_time(self, table: Table, levels: int) -> Table:
         """Return a table as `form` takes it."""
-        return sparse.kron(sparse.eye_array(levels), table, format="csr")
+        table, copies = sparse.csr_array(table), np.arange(levels)[:, None]
+        rows, columns = table.shape
+        starts = np.append(0, table.indptr[1:] + copies * table.nnz)
+        entries = np.tile(table.data, levels), (table.indices + copies * columns).ravel(), starts
+        return sparse.csr_array(entries, shape=(levels * rows, levels * columns))
 
     def form(self, tests: list[Table], block: Block, trials: list[Table], weights: Array) -> Table:
         """Return this rank's part of Σ (factor × trial, test), with a block for each time."""
@@ -65,9 +69,9 @@ class Subspace:
         first, *others = (tests[a].T @ weighted for a, weighted in sums.items())
         return sparse.csr_array(sum(others, first))
 
-    def mass(self) -> Table:
-        weights = self._space.grid.weights
-        return self.form([self.values], [(0, 0, np.ones((1, 1)))], [self.values], weights)
+    def mass(self, levels: int) -> Table:
+        values, block = [self.in_time(self.values, levels)], [(0, 0, np.ones((levels, 1)))]
+        return self.form(values, block, values, self._space.grid.weights)
 
 
 class Diagonal(Subspace):
