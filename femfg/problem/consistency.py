@@ -52,7 +52,7 @@ def check(problem: ProblemData, sound: set[str], grid: Grid | None, faults: Faul
         if not isinstance(problem.flow, GivenFlow) or problem.flow.vorticity is None:
             faults.add("on", 'prices on "flow" need a given vorticity as the flow')
         if isinstance(problem.initial, SignedField):
-            faults.add("on", 'prices on "flow" need one population, not a signed density')
+            faults.add("on", 'prices on "flow" need a density that is not split')
     return found
 
 

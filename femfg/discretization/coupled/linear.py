@@ -37,7 +37,7 @@ class Linearisation:
     If ``direct``, the Jacobian is factored. Otherwise it is factored on elements of degree 1 with
     the same time steps, and smoothed by solving for each node's q and φ over all times. GMRES on
     differences of the true residual then makes up for that, and for what the matrix leaves out:
-    a user's velocity operator, and the parts of formulas and UFL costs that are not local.
+    a user's velocity operator, and the parts of a UFL cost that are not local.
     """
 
     def __init__(self, game: Game, at: Residual, direct: bool, alone: bool = False) -> None:
