@@ -109,6 +109,8 @@ def run_on(drawing: Drawing) -> Array:
                 )
             if jumps.any():
                 ring[:, 0] = np.unwrap(ring[:, 0], period=360)
+                # They run on through 0 or through 180, as those of a mesh do.
+                ring[:, 0] -= 360 * ((ring[:, 0].min() + ring[:, 0].max() + 180) // 720)
             if abs(ring[0, 0] - ring[-1, 0]) > 180:
                 raise Fault("a ring goes round a pole. Cut it along a meridian, as GeoJSON does")
             ring[-1] = ring[0]

@@ -117,6 +117,7 @@ def test_a_side_is_straight_in_degrees(ring, turn, doubtful):
     exact = 6371e3**2 * np.radians(turn) * np.diff(np.sin(np.radians([70, north])))[0]
     assert mesh.measure == pytest.approx(exact, rel=2e-3)
     assert len(mesh.walls) == 1
+    assert turn == 360 or mesh.extent[0] == pytest.approx([ring[0], ring[0] + turn])
     assert any("way round" in warning for warning in mesh.warnings) == doubtful
 
 

@@ -261,6 +261,12 @@ def test_components_that_are_not_named_draw_a_warning(caplog):
     assert "along its own grid, which is turned" in caplog.text
 
 
+def test_a_projection_that_was_left_behind_draws_a_warning(caplog):
+    polar(["eastward_wind", "northward_wind"])
+    problem(fg.Box([(0, 1e5)] * 2, 2), [xr.load_dataset("a.nc").u, 0])
+    assert "its projection is missing" in caplog.text
+
+
 def test_a_rotated_pole():
     """With the pole at 40° N 170° W, the grid's origin is at 50° N 10° E."""
     rlon = rlat = np.linspace(-10, 10, 81)

@@ -94,6 +94,11 @@ class Placement:
             turns = curved or (not raster.degrees and (self.projects or bool(self.crs)))
         else:
             turns = bool(components) and not self.target.degrees and self.on_earth
+            if components and source.mapping is not None and not self.on_earth:
+                source.warn(
+                    f"{source.name!r} points east or north, but its projection is missing or "
+                    "cannot be read, so it is taken along x or y"
+                )
         turns |= bool(components) and self.projects and not self.target.degrees
         if source.nodes is None and not self.projects and not turns:
             axes = {k: v if k == "t" else v * self._scale for k, v in raster.axes.items()}

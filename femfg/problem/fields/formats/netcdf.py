@@ -156,6 +156,13 @@ def _placed(
         axes, lonlat = find_places(data, name, time)
         dims = grid_dimensions(field, axes)
         mapping = netcdf.grid_mapping(data, field)
+        if (
+            mapping is None
+            and text(field, "grid_mapping")
+            and axes
+            and netcdf.is_projected(axes[0])
+        ):
+            mapping = {}  # A DataArray has left its projection behind.
         layout = field
         if len(dims) < len(axes):
             raise InputError(
