@@ -34,12 +34,39 @@ settings.load_profile("quick")
 
 # Through these a child would take itself for a part of this process's MPI job.
 JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_CONTROL_", "OMPI_COMM_WORLD_", "OMPI_MCA_ess")
+QUICK = (
+    "case/",
+    "cli/test_cli.py",
+    "discretization/test_flow_operator.py",
+    "discretization/test_gradient.py",
+    "discretization/test_spectral.py",
+    "mesh/test_mesh_faults.py",
+    "mesh/test_mesh_geometry.py",
+    "particles/test_particles_general.py",
+    "plotting/test_figures.py",
+    "problem/test_formula.py",
+    "problem/test_pointwise.py",
+    "problem/test_problem.py",
+    "released/test_407e75a.py::test_a_released",
+    "result/",
+    "storage/",
+    "symbolic/",
+)
+"""The tests whose names start so, and which need no mpirun, have the marker ``quick``."""
 
 
 def pytest_sessionstart(session):
     # Where Python writes no bytecode, each of the many child processes would compile femfg anew.
     if sys.dont_write_bytecode and not hasattr(session.config, "workerinput"):
         compileall.compile_dir(Path(__file__).parents[1] / "femfg", quiet=2)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        name = item.nodeid.removeprefix("tests/")
+        if name.startswith(QUICK) and "mpirun" not in item.fixturenames:
+            item.add_marker("quick")
 
 
 def pytest_collection_finish():

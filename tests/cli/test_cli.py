@@ -99,23 +99,18 @@ def test_help_loads_no_numpy():
     assert done.returncode == 0 and "--estimate-error" in done.stdout
 
 
-def test_a_plain_solve_loads_nothing_heavy_that_it_does_not_use(tmp_path):
+def test_a_plain_solve_loads_nothing_heavy_and_lets_petsc_print_its_log(tmp_path):
     (tmp_path / "tiny.toml").write_text(CASE)
-    code = "import sys, femfg.cli as c; c.main(['solve', 'tiny.toml']); print(*sys.modules)"
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
-    assert (done.returncode, done.stderr) == (0, b"")
-    unused = "scipy.spatial scipy.special numpy.f2py.rules vtkmodules meshio pyvista xarray"
-    unused += " matplotlib.pyplot"
-    assert not set(unused.split()) & set(done.stdout.decode().split())
-
-
-def test_the_program_lets_petsc_print_its_log(tmp_path):
-    (tmp_path / "tiny.toml").write_text(CASE)
-    line = [sys.executable, "-m", "femfg", "simulate", "tiny.toml"]
+    code = "import sys, femfg.cli as c\ntry: c.main()\nfinally: print(*sys.modules)"
+    line = [sys.executable, "-c", code, "solve", "tiny.toml"]
     environment = os.environ | {"PETSC_OPTIONS": "-log_view"}
-    done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True)
-    assert (done.returncode, done.stderr) == (0, b"")
-    assert b"PETSc Performance Summary" in done.stdout
+    done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "PETSc Performance Summary" in done.stdout
+    loaded = set(done.stdout.split())
+    unused = {"scipy.spatial", "scipy.special", "numpy.f2py.rules", "matplotlib.pyplot"}
+    assert "matplotlib.figure" in loaded
+    assert not loaded & (unused | {"meshio", "pyvista", "vtkmodules", "xarray"})
 
 
 def test_a_closed_pipe_costs_nothing(tmp_path):

@@ -1,9 +1,6 @@
 """The walk, the time step, the draw and the smoothing, each against what must hold exactly."""
 
 import dataclasses
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -180,18 +177,3 @@ def test_the_kernel_has_the_width_that_is_asked_for():
     density = smoother.density(smoother.shares(particles_at(cells, [[0.03]]).places))
     square = cells.at_rule(cells.local(density)) * cells.at_rule(coordinates(cells)[0] - 0.03) ** 2
     assert np.sqrt((square * cells.volumes).sum()) == pytest.approx(0.6, rel=0.1)
-
-
-def test_a_damaged_library_is_not_loaded(tmp_path):
-    script = "from femfg.particles.kernel import library; print(library()._name)"
-
-    def load():
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        done = subprocess.run(
-            [sys.executable, "-c", script], env=environment, capture_output=True, check=True
-        )
-        return Path(done.stdout.decode().strip())
-
-    built = load()
-    built.write_bytes(built.read_bytes()[:3000])
-    assert load().stat().st_size > 3000

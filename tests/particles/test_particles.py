@@ -220,8 +220,14 @@ options = dict(degree=2, steps=6, tolerance=1e-7, strict=False)
 solution = fg.solve(ring, **options)
 runs = [solution.run_particles(count, seed=4, keep=50) for count in (2, 500)]
 runs.append(fg.solve(line, steps=6).run_particles(500, seed=4, players=True))
+ways = {"left": {"kind": "exit", "cost": "0.1 * y"}, "top": {"kind": "inflow", "flux": "x + t"}}
+room = fg.Problem(fg.Box([(0, 1), (0, 1)], 3), diffusion="0.1 + 0.1 * x", horizon=0.3,
+                  flow="none", initial=1, source="t * y", decay="x", boundaries=ways)
+solution = fg.solve(room, **options)
+runs += [solution.run_particles(count, seed=4, keep=50) for count in (1, 500)]
 if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
-    parts = [[r.final, r.trajectories, r.weights, r.cost, r.distance] for r in runs]
+    parts = [[r.final, r.trajectories, r.weights, r.entered, r.left, r.cost, r.distance]
+             for r in runs]
     np.save(sys.argv[2], np.concatenate([np.ravel(a) for part in parts for a in part]))
 """
 
@@ -230,7 +236,8 @@ def test_a_seed_gives_the_same_particles_on_any_number_of_ranks(run_here, mpirun
     run_here(RANKS, ROOT / "meshes/annulus.msh", tmp_path / "1.npy")
     done = mpirun(3, "-c", RANKS, ROOT / "meshes/annulus.msh", tmp_path / "3.npy")
     assert done.returncode == 0, done.stderr
-    assert np.load(tmp_path / "3.npy") == pytest.approx(np.load(tmp_path / "1.npy"), abs=1e-5)
+    one, three = (np.load(tmp_path / f"{ranks}.npy") for ranks in (1, 3))
+    np.testing.assert_allclose(three, one, rtol=0, atol=1e-6)
 
 
 def demo(name, monkeypatch, folder):

@@ -248,28 +248,6 @@ def test_a_general_run_without_its_problem_is_refused(changes, message):
         bare.run_particles(10)
 
 
-RANKS = """
-import sys, numpy as np, femfg as fg
-from mpi4py import MPI
-doors = {"left": {"kind": "exit", "cost": "0.1 * y"}, "top": {"kind": "inflow", "flux": "x + t"}}
-problem = fg.Problem(fg.Box([(0, 1), (0, 1)], 3), diffusion="0.1 + 0.1 * x", horizon=0.3,
-                     flow="none", initial=1, source="t * y", decay="x", boundaries=doors)
-solution = fg.solve(problem, degree=2, steps=6, tolerance=1e-7, strict=False)
-runs = [solution.run_particles(count, seed=4, keep=50) for count in (1, 500)]
-if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
-    parts = [[r.final, r.trajectories, r.entered, r.left, r.cost, r.distance] for r in runs]
-    np.save(sys.argv[1], np.concatenate([np.ravel(a) for part in parts for a in part]))
-"""
-
-
-def test_a_seed_gives_the_same_lives_on_any_number_of_ranks(run_here, mpirun, tmp_path):
-    run_here(RANKS, tmp_path / "1.npy")
-    done = mpirun(2, "-c", RANKS, tmp_path / "2.npy")
-    assert done.returncode == 0, done.stderr
-    one, two = (np.load(tmp_path / f"{ranks}.npy") for ranks in (1, 2))
-    assert two == pytest.approx(one, abs=1e-6, nan_ok=True)
-
-
 def test_sampling_takes_only_a_constant_diffusion():
     with pytest.raises(fg.InputError, match="diffusion"):
         fg.sample("exp(-x^2)", 10, diffusion="1 + x^2")

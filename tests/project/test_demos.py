@@ -30,6 +30,8 @@ def demo(monkeypatch, tmp_path):
         savefig(figure, path, **options | {"dpi": 50, "bbox_inches": None})
 
     monkeypatch.setattr(Figure, "savefig", draft)
+    # No number below comes from the search for saddle points, which has tests of its own.
+    monkeypatch.setattr("femfg.driver.extras.classify_optimum", lambda _, solution, *__: solution)
 
     def run(name, figures=1):
         output = tmp_path / "figures"

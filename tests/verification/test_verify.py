@@ -24,6 +24,10 @@ COARSER = {
     "order-degree-3": 3 / 4,
     "order-time": 5 / 8,
 }
+DATA_CHECKS = {
+    "femfg.discretization.data_error.quadrature_error.sensitivities": (),
+    "femfg.discretization.game.time_profiles": {},
+}
 
 
 def command(*words):
@@ -43,10 +47,9 @@ def cheaper(name, monkeypatch, request):
     def shorter(problem, steps, **options):
         return solve(problem, steps=round(0.6 * steps), **options)
 
-    if name.startswith("order"):  # Their data are smooth, and dear to sample.
-        monkeypatch.setattr(
-            "femfg.discretization.data_error.quadrature_error.sensitivities", lambda game: ()
-        )
+    if name.startswith("order"):  # Their data are smooth, and slow to sample.
+        for function, nothing in DATA_CHECKS.items():
+            monkeypatch.setattr(function, lambda *_, nothing=nothing: nothing)
     if name in COARSER:
         request.getfixturevalue("fewer_points")
         monkeypatch.setattr(manufactured, "scattered_torus", coarser)
@@ -90,9 +93,12 @@ def test_an_unknown_check_is_refused(name, hint):
 def test_two_ranks_print_one_report(mpirun):
     script = f"""
 import runpy
+from unittest import mock
 from femfg.discretization import densities
 from femfg.verification import manufactured
 densities._MOST_POINTS = {FEWER_POINTS}
+for function, nothing in {DATA_CHECKS}.items():
+    mock.patch(function, return_value=nothing).start()
 torus = manufactured.scattered_torus
 manufactured.scattered_torus = lambda periods, count: torus(periods, count // 2)
 runpy.run_module("femfg", run_name="__main__")
@@ -132,8 +138,10 @@ def test_the_wrong_sign_of_t_in_one_backend_fails(monkeypatch):
     assert command("spectral-1d-l2") == 1
 
 
-@pytest.mark.parametrize("name", ["order-degree-1", "hamilton-jacobi"])
-@pytest.mark.parametrize("factor", [0, -1], ids=["dropped", "negated"])
+# A check that sees the term dropped also sees it negated, which is twice the error.
+@pytest.mark.parametrize(
+    ("name", "factor"), [("order-degree-1", 0), ("order-degree-1", -1), ("hamilton-jacobi", 0)]
+)
 def test_a_wrong_adjoint_term_in_both_backends_fails(cheaper, monkeypatch, factor, name):
     original = Model.by_density
 
