@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.model.quantities import Cells
+from femfg.discretization.quantities import Cells
 from femfg.discretization.space import Space, curl, curl_transpose
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.model.model import Statement, When
-from femfg.discretization.model.quantities import DENSITY_VALUES, GUARDED, PARAMETERS
+from femfg.discretization.quantities import DENSITY_VALUES, GUARDED, PARAMETERS
 from femfg.symbolic.expression import Expr, concatenate, substitute
 
 _STEP = 0.01

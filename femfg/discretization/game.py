@@ -15,9 +15,9 @@ from femfg.arrays import Array
 from femfg.discretization import densities, units
 from femfg.discretization.data_error.time_profiles import time_profiles
 from femfg.discretization.interface import Cost, Frozen, Response, Stage
-from femfg.discretization.model.quantities import DENSITY, LIFTING, SHARES
 from femfg.discretization.model.structure import Structure
 from femfg.discretization.operators import FokkerPlanckOperator, HJBOperator, OneStep, Operator
+from femfg.discretization.quantities import DENSITY, LIFTING, SHARES
 from femfg.discretization.semidiscrete import Policy, Semidiscrete
 from femfg.discretization.space import BLOCK_SIZE
 from femfg.discretization.stepping.grading import choose_time_grid

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Protocol
 
 from femfg.arrays import Array
-from femfg.discretization.model.quantities import CHANGE, DENSITY, LIFTING, VALUE
+from femfg.discretization.quantities import CHANGE, DENSITY, LIFTING, VALUE
 from femfg.discretization.semidiscrete import Semidiscrete
 from femfg.symbolic.batch import Batch
 

@@ -18,8 +18,8 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Gradient, Response, SweepFailed
-from femfg.discretization.model.quantities import CHANGE, CHANGE_GRADIENTS, LIFTING
 from femfg.discretization.operators import PolicyEvaluation
+from femfg.discretization.quantities import CHANGE, CHANGE_GRADIENTS, LIFTING
 from femfg.discretization.space import apply
 from femfg.problem.terms import dot
 from femfg.symbolic.batch import Batch

@@ -23,7 +23,7 @@ from femfg.discretization.gains import convexity
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Assessment, Cost, Frozen, Response, SweepFailed
 from femfg.discretization.model.model import When
-from femfg.discretization.model.quantities import DENSITY_VALUES
+from femfg.discretization.quantities import DENSITY_VALUES
 from femfg.discretization.space import BLOCK_SIZE
 
 _EXACT_MARGIN = 30

@@ -9,15 +9,14 @@ from mpi4py import MPI
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization import densities
+from femfg.discretization import densities, quantities
 from femfg.discretization.boundaries import BoundaryConditions, facet_quadratures
 from femfg.discretization.calculus import SpaceCalculus
 from femfg.discretization.diffusion import DiffusionOperator
 from femfg.discretization.interface import Stage
-from femfg.discretization.model import quantities
 from femfg.discretization.model.equations import Equations
 from femfg.discretization.model.model import Model
-from femfg.discretization.model.quantities import DENSITY, DIFFUSION_FACTOR, parameter
+from femfg.discretization.quantities import DENSITY, DIFFUSION_FACTOR, parameter
 from femfg.discretization.samples import Samples
 from femfg.discretization.space import Space
 from femfg.discretization.spectral.space import FourierSpace

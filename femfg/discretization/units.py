@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.model.quantities import CONTROL, VALUE_GRADIENTS
+from femfg.discretization.quantities import CONTROL, VALUE_GRADIENTS
 from femfg.discretization.semidiscrete import Semidiscrete
 from femfg.discretization.stepping.timegrid import TimeGrid
 from femfg.errors import InputError

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from femfg.discretization.analysis.findings import raise_steps
-from femfg.discretization.data_error.quadrature_error import DataError, QuadratureError, State
+from femfg.discretization.analysis.quadrature_error import DataError, QuadratureError, State
 from femfg.discretization.data_error.subfields import named
 from femfg.discretization.game import Game
 from femfg.problem.tables import in_case_terms

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
 from femfg.discretization.analysis import dual_weighted_residual
+from femfg.discretization.analysis.quadrature_error import DataError
 from femfg.discretization.coupled.equations import Residual, residual_at
-from femfg.discretization.data_error.quadrature_error import DataError
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Stage, SweepFailed
 from femfg.driver import indicators

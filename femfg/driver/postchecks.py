@@ -6,7 +6,7 @@ import contextlib
 
 from femfg.discretization.analysis.findings import TIME_ERROR, needed_steps
 from femfg.discretization.analysis.model_warnings import model_warnings
-from femfg.discretization.data_error.quadrature_error import DataError
+from femfg.discretization.analysis.quadrature_error import DataError
 from femfg.discretization.game import Game
 from femfg.discretization.stepping.adaptive import MOST_STEPS
 from femfg.driver.estimate import NoEstimate, Solve, estimate

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from femfg.arrays import Array
 from femfg.discretization.analysis.health import check_health
-from femfg.discretization.data_error.quadrature_error import DataError
+from femfg.discretization.analysis.quadrature_error import DataError
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, SweepFailed
 from femfg.driver.data_error import report_data_error

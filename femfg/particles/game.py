@@ -12,7 +12,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Game, PolicySchedule
 from femfg.discretization.interface import Response, Stage
-from femfg.discretization.model.quantities import DENSITY, LIFTING
+from femfg.discretization.quantities import DENSITY, LIFTING
 from femfg.errors import InputError
 from femfg.particles.boundary import absorbing_facets
 from femfg.particles.cells import Cells

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from femfg.arrays import Array
 from femfg.plotting.layout import FONT, LEFT, WARNING, Layout, label_axis
-from femfg.plotting.scenes.scale import extremes, is_constant
+from femfg.plotting.scale import extremes, is_constant
 from femfg.result.result import Result
 
 HEIGHT = 1.9

@@ -7,7 +7,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.plotting.layout import LEFT, TOP, Layout, label_axis
-from femfg.plotting.scenes.scale import extremes
+from femfg.plotting.scale import extremes
 from femfg.result.names import conditions, is_signed, named_populations
 from femfg.result.result import Result
 

@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, MaxNLocator
 
-from femfg.plotting.scenes.scale import Scale
+from femfg.plotting.scale import Scale
 from femfg.result.names import title
 from femfg.result.result import Result
 

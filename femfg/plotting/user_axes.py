@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 
 from femfg.arrays import Array
 from femfg.plotting.layout import FONT, WARNING, Layout, label_axis
-from femfg.plotting.scenes.scale import Scale
+from femfg.plotting.scale import Scale
 from femfg.problem import checks
 
 

@@ -68,9 +68,9 @@ def _surface(
 ) -> Callable[[float], None]:
     import pyvista
 
+    from femfg.plotting.scale import Scale, magnitude
     from femfg.plotting.scenes.overlays import outline_levels, particles_at, target_colour
     from femfg.plotting.scenes.renderers import SHADED
-    from femfg.plotting.scenes.scale import Scale, magnitude
 
     samples = (magnitude(lattice(field, t)) for t in even_times(solution, 41))
     scale = Scale.fit(solution, field, samples, options)
@@ -119,7 +119,7 @@ def _curve(
 ) -> Callable[[float], None]:
     import pyvista
 
-    from femfg.plotting.scenes.scale import extremes, is_constant, magnitude
+    from femfg.plotting.scale import extremes, is_constant, magnitude
 
     order = np.argsort(lattice.points[:, 0])
     x, names = lattice.points[order, 0], [field, "target"] if options.target else [field]

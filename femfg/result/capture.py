@@ -12,7 +12,7 @@ from femfg.arrays import Array
 from femfg.discretization import steady
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
-from femfg.discretization.model.quantities import DENSITY
+from femfg.discretization.quantities import DENSITY
 from femfg.discretization.semidiscrete import Policy
 from femfg.discretization.space import BLOCK_SIZE, apply, curl
 from femfg.errors import InputError

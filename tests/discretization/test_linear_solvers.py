@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import femfg as fg
-from femfg.discretization.coupled.factors import Factors
 from femfg.discretization.fem.solvers.cholesky import Cholesky
+from femfg.discretization.fem.solvers.factors import Factors
 from femfg.discretization.fem.solvers.petsc import PETSc
 from femfg.discretization.fem.space import FemSpace
 from femfg.problem.settings import Settings

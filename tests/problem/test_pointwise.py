@@ -6,7 +6,7 @@ from problems import game, small
 
 import femfg as fg
 from femfg.discretization.interface import Stage
-from femfg.discretization.model.quantities import (
+from femfg.discretization.quantities import (
     CONTROL,
     DENSITY_VALUES,
     VALUE_GRADIENTS,

@@ -25,7 +25,7 @@ COARSER = {
     "order-time": 5 / 8,
 }
 DATA_CHECKS = {
-    "femfg.discretization.data_error.quadrature_error.sensitivities": (),
+    "femfg.discretization.analysis.quadrature_error.sensitivities": (),
     "femfg.discretization.game.time_profiles": {},
 }
 

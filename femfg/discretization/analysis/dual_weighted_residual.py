@@ -16,7 +16,7 @@ from femfg.arrays import Array
 from femfg.discretization.coupled.equations import Residual
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
-from femfg.discretization.model.quantities import CHANGE, LIFTING
+from femfg.discretization.quantities import CHANGE, LIFTING
 from femfg.discretization.stepping.midpoint import shared_shifts
 
 

@@ -16,7 +16,7 @@ from femfg.discretization.gains import convexity
 from femfg.discretization.game import Game, PolicySchedule
 from femfg.discretization.interface import SweepFailed
 from femfg.discretization.model.model import Statement
-from femfg.discretization.model.quantities import (
+from femfg.discretization.quantities import (
     DENSITY,
     DENSITY_VALUES,
     EPSILON,

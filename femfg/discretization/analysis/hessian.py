@@ -16,7 +16,7 @@ from scipy.linalg import eigh_tridiagonal
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response, SweepFailed
-from femfg.discretization.model.quantities import CHANGE, LIFTING
+from femfg.discretization.quantities import CHANGE, LIFTING
 from femfg.discretization.reduced_functional import ReducedFunctional
 
 FLAT = 0.02

@@ -8,7 +8,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game, PolicySchedule
-from femfg.discretization.model.quantities import LIFTING
+from femfg.discretization.quantities import LIFTING
 
 
 class MassBalance(NamedTuple):

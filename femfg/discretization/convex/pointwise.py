@@ -10,7 +10,7 @@ from femfg.arrays import Array
 from femfg.discretization.convex.movers import Movers
 from femfg.discretization.game import Game
 from femfg.discretization.model.model import Statement, When
-from femfg.discretization.model.quantities import DENSITY_VALUES, EPSILON, parameter
+from femfg.discretization.quantities import DENSITY_VALUES, EPSILON, parameter
 from femfg.symbolic.batch import Batch
 from femfg.symbolic.expression import Expr, concatenate
 

@@ -13,7 +13,7 @@ from femfg.discretization.model.auxiliary import Basis
 from femfg.discretization.model.equations import Equations
 from femfg.discretization.model.forms import Form
 from femfg.discretization.model.model import When
-from femfg.discretization.model.quantities import DENSITY, VALUE, Region
+from femfg.discretization.quantities import DENSITY, VALUE, Region
 from femfg.symbolic.batch import Batch
 from femfg.symbolic.expression import Expr, concatenate, entries
 from femfg.symbolic.table import Kernel

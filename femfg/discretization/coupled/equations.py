@@ -16,7 +16,7 @@ from femfg.arrays import Array
 from femfg.discretization import steady
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response, SweepFailed
-from femfg.discretization.model.quantities import CHANGE, DENSITY_VALUES
+from femfg.discretization.quantities import CHANGE, DENSITY_VALUES
 from femfg.problem.terms import dot
 
 _NEAR_ZERO = 1e-4

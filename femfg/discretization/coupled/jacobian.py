@@ -20,7 +20,7 @@ from femfg.discretization.coupled.subspace import Diagonal, Subspace, Table
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response
 from femfg.discretization.model.model import When
-from femfg.discretization.model.quantities import LIFTING
+from femfg.discretization.quantities import LIFTING
 
 _SLACK = 1e-9
 """An exact target yields by this much of the peak for each D of φ, which fixes φ's constant."""

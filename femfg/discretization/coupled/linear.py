@@ -12,10 +12,10 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.coupled.equations import TAIL, Residual, residual_at
-from femfg.discretization.coupled.factors import Factors
 from femfg.discretization.coupled.jacobian import Jacobian
 from femfg.discretization.coupled.size import is_complete
 from femfg.discretization.coupled.subspace import Diagonal, Subspace
+from femfg.discretization.fem.solvers.factors import Factors
 from femfg.discretization.fem.solvers.options import Options
 from femfg.discretization.fem.solvers.petsc import PETSc
 from femfg.discretization.fem.space import FemSpace

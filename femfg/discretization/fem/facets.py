@@ -11,7 +11,7 @@ from scipy import sparse
 from femfg.arrays import Array
 from femfg.discretization.fem.space import FemSpace
 from femfg.discretization.lagrange import invert
-from femfg.discretization.model.quantities import Sampler, require_finite
+from femfg.discretization.quantities import Sampler, require_finite
 from femfg.discretization.space import apply
 from femfg.mesh.reference import determinant, element, facet_corners, quadrature
 from femfg.problem.fields.plain import Field

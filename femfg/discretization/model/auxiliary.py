@@ -16,7 +16,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.calculus import SpaceCalculus
 from femfg.discretization.model.forms import Form, Load
-from femfg.discretization.model.quantities import kept, values_of
+from femfg.discretization.quantities import kept, values_of
 from femfg.errors import InputError
 from femfg.problem.flows import VelocityOperator
 from femfg.symbolic.batch import REGION, Batch, Quantity

@@ -22,7 +22,7 @@ from femfg.discretization.model.policies import (
     GivenVelocity,
     by_population,
 )
-from femfg.discretization.model.quantities import (
+from femfg.discretization.quantities import (
     BOUNDARIES,
     CONTROL,
     DIFFUSION_FACTOR,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.model.quantities import Region
+from femfg.discretization.quantities import Region
 from femfg.errors import InputError
 from femfg.symbolic.batch import Batch
 from femfg.symbolic.expression import Expr, concatenate

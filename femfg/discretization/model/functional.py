@@ -8,8 +8,8 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.model.auxiliary import Auxiliary
-from femfg.discretization.model.quantities import DENSITY
 from femfg.discretization.model.variables import Variables
+from femfg.discretization.quantities import DENSITY
 from femfg.errors import InputError
 from femfg.problem.problem import Problem
 from femfg.symbolic.batch import TIME, Batch, Quantity

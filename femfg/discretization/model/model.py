@@ -12,7 +12,8 @@ import numpy as np
 from femfg.discretization.calculus import SpaceCalculus
 from femfg.discretization.model.forms import Form, total
 from femfg.discretization.model.point import SymbolicPoint, VorticityPoint
-from femfg.discretization.model.quantities import (
+from femfg.discretization.model.variables import Variables
+from femfg.discretization.quantities import (
     COST_FACTOR,
     DENSITY,
     DENSITY_GRADIENTS,
@@ -21,7 +22,6 @@ from femfg.discretization.model.quantities import (
     VALUE,
     Region,
 )
-from femfg.discretization.model.variables import Variables
 from femfg.errors import FemfgError, InputError, suggestion
 from femfg.problem.checks import Faults
 from femfg.problem.dynamics import Steering

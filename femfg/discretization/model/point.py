@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.model import quantities
+from femfg.discretization import quantities
 from femfg.discretization.model.auxiliary import (
     Auxiliary,
     Elliptic,
@@ -21,8 +21,8 @@ from femfg.discretization.model.auxiliary import (
 )
 from femfg.discretization.model.forms import Form
 from femfg.discretization.model.functional import functional_integrand
-from femfg.discretization.model.quantities import Sampler
 from femfg.discretization.model.variables import Datum, Variables
+from femfg.discretization.quantities import Sampler
 from femfg.errors import InputError, suggestion
 from femfg.problem.consistency import circulations
 from femfg.problem.fields.plain import Constant, Field

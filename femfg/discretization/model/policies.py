@@ -7,7 +7,7 @@ from functools import cached_property
 
 from femfg.discretization.model.forms import Form, total
 from femfg.discretization.model.model import Model, Statement, explained
-from femfg.discretization.model.quantities import CONTROL, VELOCITY
+from femfg.discretization.quantities import CONTROL, VELOCITY
 from femfg.problem.dynamics import Steering
 from femfg.problem.terms import Part, dot
 from femfg.symbolic.expression import Expr, as_expr, concatenate, substitute

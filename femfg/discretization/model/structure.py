@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from femfg.discretization.model.equations import Equations
-from femfg.discretization.model.quantities import DENSITY, VALUE_VALUES
+from femfg.discretization.quantities import DENSITY, VALUE_VALUES
 from femfg.problem.checks import is_built_in
 from femfg.symbolic.expression import concatenate, substitute
 

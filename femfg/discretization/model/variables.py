@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from femfg.discretization import quantities
 from femfg.discretization.calculus import SpaceCalculus
-from femfg.discretization.model import quantities
 from femfg.discretization.model.auxiliary import Auxiliary, Operator
 from femfg.discretization.model.forms import Form
-from femfg.discretization.model.quantities import Sampler
+from femfg.discretization.quantities import Sampler
 from femfg.problem.fields.plain import Field
 from femfg.problem.terms import dot
 from femfg.symbolic.batch import TIME, Quantity

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from femfg.arrays import Array
-from femfg.discretization.coupled.factors import Factors
 from femfg.discretization.diffusion import DiffusionOperator
+from femfg.discretization.fem.solvers.factors import Factors
 from femfg.discretization.fem.space import FemSpace
 
 

@@ -13,10 +13,10 @@ from femfg.arrays import Array
 from femfg.plotting.lattice import Lattice
 from femfg.plotting.layout import FONT, LEFT, TOP, Layout, field_label, label_axis, time_label
 from femfg.plotting.options import Options, is_steady
+from femfg.plotting.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.scenes.boundaries import COLOURS, WIDTH, legend_entries, open_boundaries
 from femfg.plotting.scenes.overlays import particles_at, some_paths
 from femfg.plotting.scenes.panels import map_times
-from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
 from femfg.result.result import Result
 
 _HIGH = 2.6

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from femfg.arrays import Array
 from femfg.plotting.layout import field_label
 from femfg.plotting.options import Options
+from femfg.plotting.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.scenes.raster import Raster
-from femfg.plotting.scenes.scale import Scale, extremes, is_constant, magnitude
 from femfg.plotting.scenes.streamlines import Contours, draw_curves, has_stream
 from femfg.plotting.scenes.views import View
 from femfg.result.record import Record

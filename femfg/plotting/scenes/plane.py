@@ -14,11 +14,11 @@ from femfg.arrays import Array
 from femfg.plotting.lattice import Lattice
 from femfg.plotting.layout import FONT, LEFT, TOP, Layout, field_label, label_axis, time_label
 from femfg.plotting.options import Options, is_static
+from femfg.plotting.scale import Scale, magnitude
 from femfg.plotting.scenes.boundaries import COLOURS, WIDTH, legend_entries, open_boundaries
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.panels import GAP, arrange
 from femfg.plotting.scenes.renderers import OUTSIDE, RasterRenderer, choose_renderer
-from femfg.plotting.scenes.scale import Scale, magnitude
 from femfg.plotting.scenes.views import View
 from femfg.result.probe import is_vector
 from femfg.result.result import Result

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from femfg.arrays import Array
 from femfg.plotting.lattice import Lattice, in_space
 from femfg.plotting.opengl import announce_fallback, load_pyvista, use_pyvista
+from femfg.plotting.scale import Scale, magnitude
 from femfg.plotting.scenes.raster import Raster
-from femfg.plotting.scenes.scale import Scale, magnitude
 from femfg.plotting.scenes.surface import AMBIENT, MapView, SpaceView
 from femfg.plotting.scenes.views import View
 from femfg.result.record import Record

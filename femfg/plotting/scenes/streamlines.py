@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from femfg.arrays import Array
+from femfg.plotting.scale import extremes, is_constant, magnitude
 from femfg.plotting.scenes.raster import Raster
-from femfg.plotting.scenes.scale import extremes, is_constant, magnitude
 from femfg.result.record import Record
 
 _MOST_CONTOURS = 20

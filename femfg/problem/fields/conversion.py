@@ -13,9 +13,9 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh.units import UNITLESS, factor
-from femfg.problem.fields.formats.times import SECONDS
 from femfg.problem.fields.raster import Raster
 from femfg.problem.fields.source import Source
+from femfg.problem.fields.times import SECONDS
 
 QUANTITIES = {
     "velocity": [(1, -1)],

@@ -20,11 +20,11 @@ from femfg.problem import checks
 from femfg.problem.checks import Converted, Faults, Table, checked
 from femfg.problem.fields.formats.netcdf import Choice
 from femfg.problem.fields.formats.read import read
-from femfg.problem.fields.formats.times import SECONDS, date_parts
 from femfg.problem.fields.plain import COMPUTED_UNDERSHOOT, AField, Field, as_field, mass_factor
 from femfg.problem.fields.raster import Raster, coordinates
 from femfg.problem.fields.setting import Setting
 from femfg.problem.fields.source import Source
+from femfg.problem.fields.times import SECONDS, date_parts
 from femfg.problem.grid import Grid
 
 

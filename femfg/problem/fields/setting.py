@@ -14,10 +14,10 @@ from femfg.mesh import MeshData
 from femfg.mesh.projection import RADIUS, compass, to_degrees
 from femfg.mesh.units import factor, plane_of
 from femfg.problem.fields.conversion import Units, converted
-from femfg.problem.fields.formats.times import first_moment
 from femfg.problem.fields.placing import Placement, Target
 from femfg.problem.fields.raster import Raster
 from femfg.problem.fields.source import Source
+from femfg.problem.fields.times import first_moment
 from femfg.problem.fields.unstructured import Unstructured
 
 _EARTH = {"m": RADIUS, "km": RADIUS / 1000}

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from femfg.arrays import Array
-from femfg.problem.fields.formats.times import Clock
 from femfg.problem.fields.raster import Raster
+from femfg.problem.fields.times import Clock
 
 logger = logging.getLogger(__name__)
 

@@ -14,9 +14,9 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError, suggestion
 from femfg.problem.checks import Faults
-from femfg.problem.fields.formats.times import Clock
 from femfg.problem.fields.raster import ABOUT, FLAGS, FORMAT, Raster, coordinates, real
 from femfg.problem.fields.source import Source
+from femfg.problem.fields.times import Clock
 from femfg.problem.fields.unstructured import ARRAYS, Unstructured
 
 logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ import numpy as np
 from femfg.errors import InputError, suggestion
 from femfg.mesh.formats.netcdf import AXIS, kind, positions, text
 from femfg.problem import checks
-from femfg.problem.fields.formats.times import Clock
+from femfg.problem.fields.times import Clock
 
 _COUNTERS = {
     "x": r"(xi|n?i|n?x|nlon|west_east)(_\w+)?",

@@ -27,9 +27,9 @@ from femfg.problem.fields.formats.dimensions import (
     pick,
     require_only,
 )
-from femfg.problem.fields.formats.times import Clock
 from femfg.problem.fields.raster import Raster, coordinates
 from femfg.problem.fields.source import Source
+from femfg.problem.fields.times import Clock
 
 _BOUNDS = ("bounds", "climatology")
 _ALONG_GRID = r"(\b|_)[xyij](\b|_)|momentum|grid|along"

@@ -14,8 +14,8 @@ from femfg.errors import InputError
 from femfg.mesh.formats import netcdf
 from femfg.mesh.formats.netcdf import kind, text
 from femfg.problem.fields.formats.dimensions import find_time
-from femfg.problem.fields.formats.times import Clock
 from femfg.problem.fields.raster import SMALL
+from femfg.problem.fields.times import Clock
 
 logger = logging.getLogger(__name__)
 BLOCK_SIZE = 16 * SMALL

@@ -10,12 +10,12 @@ import basix
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization import quantities
 from femfg.discretization.data_error.subfields import held
 from femfg.discretization.game import Game
-from femfg.discretization.model import quantities
 from femfg.discretization.model.forms import Form, total
-from femfg.discretization.model.quantities import DENSITY_GRADIENTS, VALUE_GRADIENTS, Sampler
 from femfg.discretization.model.variables import Datum
+from femfg.discretization.quantities import DENSITY_GRADIENTS, VALUE_GRADIENTS, Sampler
 from femfg.problem.fields.plain import Constant, Field
 from femfg.problem.problem import Problem
 from femfg.problem.terms import dot

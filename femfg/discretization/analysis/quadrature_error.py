@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femfg.arrays import Array
+from femfg.discretization.analysis.sensitivities import Sensitivity, sensitivities
 from femfg.discretization.data_error.patches import Patches, Site, fine_rule, resolve
-from femfg.discretization.data_error.sensitivities import Sensitivity, sensitivities
 from femfg.discretization.data_error.subfields import finite, opaque, subfields
 from femfg.discretization.game import Game
 from femfg.discretization.lagrange import lagrange_element
