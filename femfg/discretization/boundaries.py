@@ -30,6 +30,8 @@ class BoundaryConditions:
     def __init__(self, space: Space) -> None:
         self._space = space
         self.exits: list[tuple[slice, Exits]] = []
+        self.lifts_value = True
+        """Whether φ meets its condition weakly too. The convex method imposes it at the points."""
         self._open = LiftedGradient(space, [])
         self.gradients: Callable[[Array], Array] = space.gradients
         self.load = space.load
@@ -60,6 +62,10 @@ class BoundaryConditions:
             if potential is None:
                 wall_share = np.clip(start, 0, 1)
                 states.append(ExitState(rows, exits, toll * (1 - wall_share), wall_share))
+                continue
+            if not self.lifts_value:
+                charge = -apply(exits.values, potential[rows])
+                states.append(ExitState(rows, exits, charge, np.zeros(charge.shape)))
                 continue
             excess = apply(exits.excess, potential[rows])
             reach = start + (excess + toll) / width

@@ -32,6 +32,8 @@ _HALF_CLOSED = 0.5
 would amplify φ, and from 2 on an open one q."""
 _LEAST_MOBILITY = 1e-6
 """A control that cannot reach that speed counts as this much of a typical one."""
+_NO_DIFFUSION = 1e-20
+"""It stands for D = 0, at which an exit is either open or a wall."""
 
 
 class Exits:
@@ -75,7 +77,7 @@ class Exits:
 
         depth = np.concatenate([quadrature.depth.sum(axis=1) for quadrature in each])
         control = crowd.control
-        self._speed = _HALF_CLOSED * self._at_start(crowd.diffusion) / depth
+        self._speed = _HALF_CLOSED * self._at_start(crowd.diffusion or _NO_DIFFUSION) / depth
         local = mobility if isinstance(control.mobility, Reactive) else control.mobility
         able = control.is_velocity & (self._speed < (control.limit or np.inf))
         m = np.maximum(able * self._at_start(local), _LEAST_MOBILITY * mobility)

@@ -360,6 +360,12 @@ class Game(Semidiscrete):
         assert self._evaluated is not None
         return self._evaluated[2]
 
+    def costs_of(self, response: Response) -> Array:
+        """Return `cost_by_step` of a response, or what its method has found."""
+        if response.integrals is not None:
+            return response.integrals.costs
+        return self.cost_by_step(response.density, self.policy(response))
+
     def forward_residual(self, density: Array, steps: slice, batch: Batch) -> Array:
         """Return the load by which some steps miss the Fokker–Planck equation."""
         rate = self.equations.fokker_planck(batch)(batch, batch[LIFTING].load)

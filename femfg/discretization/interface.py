@@ -114,6 +114,20 @@ class Frozen:
         return Frozen(self.shapes, vector)
 
 
+class Integrals(NamedTuple):
+    """Those of a method whose unknowns lie at the points, so that q and φ only approximate them."""
+
+    costs: Array
+    """As from `Game.cost_by_step`."""
+    deaths: Array
+    outflow: dict[str, Array]
+    """The rates through each exit. They and the deaths have the shape (populations, steps)."""
+    gaps: Array
+    """Each population's duality gap over its mass."""
+    value: Array
+    """φ, by which the exits are judged."""
+
+
 @dataclass
 class Response:
     """A best response to ``frozen``. Both arrays have shape (populations, levels, nodes)."""
@@ -127,6 +141,7 @@ class Response:
     """If the control answers not φ but this p, which has shape (populations, steps, nodes)."""
     near: bool = False
     """Whether it is a start that may already solve the game, having done so on a coarser mesh."""
+    integrals: Integrals | None = None
 
 
 class Gradient(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from femfg.discretization import residual, steady
 from femfg.discretization.analysis.findings import Finding
 from femfg.discretization.analysis.health import check_health, smoothing_bias
+from femfg.discretization.convex.requirements import obstacles
 from femfg.discretization.coupled.equations import Residual as Residual
 from femfg.discretization.coupled.size import linear_method
 from femfg.discretization.coupled.system import CoupledSystem
@@ -49,6 +50,8 @@ class Traits(NamedTuple):
     """Whether a flux control acts where q is zero."""
     congested: bool
     """Whether the Hamiltonian depends on the density at its own place."""
+    plain_transport: bool
+    """See `convexity.is_plain_transport`."""
 
 
 class System:
@@ -85,6 +88,7 @@ class System:
             exits=any(exits.has_tolls for _, exits in game.boundaries.exits),
             signed=bool(game.floor),
             congested=game.depends_on_density and local,
+            plain_transport=convexity.is_plain_transport(problem),
         )
 
     @property
@@ -103,7 +107,7 @@ class System:
         """Return why a method that needs a property cannot serve the game, or None if it can."""
         game = self._game
         if wanted is Property.CONVEX:
-            obstacle = next(convexity.obstacles(game.problem), None)
+            obstacle = game.once("not convex", lambda: next(obstacles(game), None))
             return obstacle and f"{wanted.value} {obstacle}"
         holds = {
             Property.ELEMENTS: lambda: game.settings.backend == "fem",

@@ -55,7 +55,7 @@ def estimate_memory(
     vectors = 8 * points * settings.steps * dim
     convex = settings.method == "convex" or bool(convexity.demands(problem))
     if convex:
-        iteration = vectors * (dim + 3) / dim + 16 * trajectory
+        iteration = count * (vectors * (dim + 3) / dim + 16 * trajectory)
     elif settings.method != "mu-search":
         # Two iterates, each with its data, their change and its weights in single precision.
         iteration = frozen * (history_depth(frozen / 8, history) + 5)
@@ -67,11 +67,12 @@ def estimate_memory(
         return _PROCESS + spread + 2**dim * (3 * count + 3) * trajectory / ranks
     factors = 8 * _FACTORS * nodes * (settings.degree + 1 if dim == 1 else 4 * math.log2(nodes + 2))
     plain = all(isinstance(c.diffusion, float) and not c.boundaries for c in problem.crowds)
-    factors *= _CONVEX_FACTORS if convex else 1
+    if convex and not problem.steady:
+        factors *= _CONVEX_FACTORS * (1 if plain else 2 * count)
     if problem.steady:  # Newton's one matrix is for every field at once, and is not symmetric.
         factors *= 2 * (count + flow.coupled) ** 2
-    elif not (plain or convex):
-        factors *= count
+    elif not plain:
+        factors *= 1 if convex else count
     elif settings.linear_solver == "auto" and suits(problem.domain, settings.degree, ranks):
         factors = 0
     # Every rank holds the input mesh and its numbering; the steps' bookkeeping is in Python.

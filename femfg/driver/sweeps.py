@@ -72,7 +72,7 @@ class _Run:
         schedule = game.policy(response)
         convex = last.method == "convex"
         health = check_health(
-            game, response.density, schedule, last.cost.scale, last.converged, convex
+            game, response.density, schedule, last.cost.scale, last.converged, response.integrals
         )
         severe = [finding.message for finding in health.findings if finding.severe]
         ringing = [
@@ -84,7 +84,8 @@ class _Run:
             status, reason = "under-resolved", f"It did not converge. {ringing[0]}"
         elif status in ("stalled", "diverged"):
             warnings = [finding.message for finding in health.findings] or self.stuck
-            advice = [_UNREACHABLE, *warnings] if convex else warnings
+            bounded = game.exact or any(crowd.cap is not None for crowd in game.problem.crowds)
+            advice = [_UNREACHABLE, *warnings] if convex and bounded else warnings
             reason += f" {_advice(advice, game.settings.method)}"
         if game.problem.steady and status in (
             "stalled",

@@ -6,18 +6,20 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from femfg.discretization.interface import Property, Response, Stage
+import numpy as np
+
+from femfg.discretization.interface import Cost, Property, Response, Stage
 from femfg.discretization.system import System
 from femfg.iteration.iterate import GaveUp, Iterate
 
 REQUIRES = (Property.ELEMENTS, Property.CONVEX)
-_STEPS = 10
+_STEPS, _STEADY_STEPS = 10, 50
 """The steps of the splitting in a sweep. Only the last is measured, which costs as much again."""
 _RARER = 1.25
 """The lengths change at sweeps this many times apart, since convergence needs them to settle."""
 _FIRST_BALANCE, _BALANCES, _CHANGES = 0.5, (1e-3, 30.0), (0.5, 2.0)
 """The factor on the length that suits the iterate: at first, its range, and that of one change.
-A longer step serves the backward equation, and a shorter one the forward."""
+A longer step serves the HJB equation, and a shorter one the Fokker–Planck equation."""
 _TRANSIENT = 2
 """The sweeps whose errors say nothing yet about the balance."""
 _PATIENCE, _PROGRESS = 100, 0.9
@@ -29,26 +31,34 @@ this share of the tolerance, which leaves less of an error than the grids do."""
 
 
 def convex(system: System, start: Response | None) -> Iterator[Iterate]:
-    """Yield after each sweep, until the duality gap is small and the iterate has settled."""
+    """Yield after each sweep, until every population's duality gap is small and it has settled."""
     system.stage = Stage()
     saddle = system.saddle(start)
     del start
-    balance, due, best = _FIRST_BALANCE, 1.0, (math.inf, 0)
-    tolerance = system.settings.tolerance
+    splittings = saddle.splittings
+    balances = [_FIRST_BALANCE] * len(splittings)
+    due, best = 1.0, (math.inf, 0)
     polishing = min(_POLISHING, system.settings.max_sweeps) if system.traits.size < _SMALL else 0
-    costs: list[float] = []
+    count = _STEADY_STEPS if system.lacks(Property.EVOLUTION) else _STEPS
+    totals: list[list[float]] = []
     for sweep in itertools.count(1):
-        for _ in range(_STEPS - 1):
-            saddle.advance()
-        now = saddle.measure()
-        if not math.isfinite(now.gap + now.distance):
-            raise GaveUp("diverged", "the cost or its price is not finite")
+        for splitting, _ in itertools.product(splittings, range(count - 1)):
+            splitting.advance()
+        now = [splitting.evaluate() for splitting in splittings]
+        gap = sum(each.gap for each in now)
+        if not math.isfinite(gap + sum(each.distance for each in now)):
+            raise GaveUp("diverged", "the cost or its derivative is not finite")
         # The gap's first part has a sign, and may pass through zero while the cost still drifts.
-        costs.append(now.cost.total)
-        later = costs[(sweep - 1) // 2 :]
-        residual = max(now.primal + now.dual, now.distance, (max(later) - min(later)) / now.typical)
-        converged = sweep > 1 and residual < tolerance * (_POLISH if sweep < polishing else 1)
-        yield Iterate(now.response, now.cost, residual, Stage(), converged=converged, gap=now.gap)
+        totals.append([each.costs.sum() for each in now])
+        drifts = np.ptp(totals[(sweep - 1) // 2 :], axis=0).tolist()
+        residual = max(
+            max(each.primal + each.dual, each.distance, drift / each.scale)
+            for each, drift in zip(now, drifts, strict=True)
+        )
+        aim = saddle.tolerance * (_POLISH if sweep < polishing else 1)
+        converged = sweep > 1 and residual < aim
+        cost = Cost(*np.sum([each.costs for each in now], axis=(0, 2)).tolist())
+        yield Iterate(saddle.response(now), cost, residual, Stage(), converged=converged, gap=gap)
         if converged:
             return
         if residual < _PROGRESS * best[0]:
@@ -56,10 +66,11 @@ def convex(system: System, start: Response | None) -> Iterator[Iterate]:
         elif sweep - best[1] > max(_PATIENCE, best[1]):
             raise GaveUp("stalled", f"the residual stays at {residual:.2g}")
         if sweep >= due:
-            if sweep > _TRANSIENT:
-                change = math.sqrt(now.dual / max(now.primal, now.distance, 1e-300))
-                balance = _within(balance * _within(change, *_CHANGES), *_BALANCES)
-            saddle.tune(balance * now.steps[0], now.steps[1])
+            for n, each in enumerate(now):
+                if sweep > _TRANSIENT:
+                    change = math.sqrt(each.dual / max(each.primal, each.distance, 1e-300))
+                    balances[n] = _within(balances[n] * _within(change, *_CHANGES), *_BALANCES)
+                splittings[n].tune(balances[n] * each.steps[0], each.steps[1])
             due = _RARER * sweep
 
 

@@ -85,6 +85,8 @@ def choose(system: System) -> list[str]:
     if system.traits.decoupled:
         return ["anderson", *surest]
     if system.lacks(Property.EVOLUTION) and (reason := obstacle(system, "newton")):
+        if surest:
+            return surest
         raise InputError(f"horizon: a steady state is found by Newton's method, which {reason}")
     scales, order = system.scales, ["anderson", "newton", "descent"]
     if system.traits.signed or (scales.turning > _FAST and system.traits.dim > 1):
@@ -97,8 +99,13 @@ def choose(system: System) -> list[str]:
         order.sort(key="newton".__eq__)
     if not (able := [method for method in order if not obstacle(system, method)]):
         raise InputError(f'method: none serves this game; "descent" {obstacle(system, "descent")}')
-    direct = system.coupled.linear_method == "direct"
-    return able[: _ATTEMPTS if direct or not surest else 1] + surest
+    return able[: 1 if _convex_is_second(system) else _ATTEMPTS] + surest
+
+
+def _convex_is_second(system: System) -> bool:
+    """Tell whether the convex method is quicker than the second of the others."""
+    suits = system.traits.plain_transport and not obstacle(system, "convex")
+    return suits and system.coupled.linear_method != "direct"
 
 
 def _unresolved(system: System, last: Iterate, near: bool) -> bool:
@@ -109,7 +116,7 @@ def _unresolved(system: System, last: Iterate, near: bool) -> bool:
 def _prefers_convex(system: System) -> bool:
     """Tell whether the convex method is a quicker way to an exact target than a long approach."""
     chosen = bool(system.lacks(Property.FREE_END)) and system.settings.method == "auto"
-    return chosen and not obstacle(system, "convex") and system.coupled.linear_method != "direct"
+    return chosen and _convex_is_second(system)
 
 
 def _single(system: System, method: str) -> bool:

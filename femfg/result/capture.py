@@ -162,10 +162,7 @@ def hamiltonian(game: Game, response: Response) -> Array:
     for steps in game.spans:
         change = game.space.form(time.change(response.density, steps))
         gains[steps] = np.einsum("kni,kni->n", change, time.value(response.value, steps))
-    rates = (
-        game.cost_by_step(response.density, game.policy(response))[..., :-1].sum(axis=1)
-        / time.weights
-    )
+    rates = game.costs_of(response)[..., :-1].sum(axis=1) / time.weights
     return game.grid.sum(gains) - rates.sum(axis=0)
 
 

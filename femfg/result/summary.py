@@ -99,7 +99,7 @@ def of_players(game: Game, response: Response) -> dict[str, Any]:
     """Return what a finished solve adds for each crowd, and for all together. Collective."""
     entries: dict[str, Any] = {}
     names = [crowd.name for crowd in game.problem.crowds]
-    costs = game.cost_by_step(response.density, game.policy(response))
+    costs = game.costs_of(response)
     for name, row in zip(names, costs.sum(axis=2).tolist(), strict=True):
         if name:
             entries[f"cost_{name}"] = cost_table(Cost(*row))

@@ -25,7 +25,9 @@ def fewer_points():
 def numbers(problem, **settings):
     solution = fg.solve(problem, **{"degree": 2, "steps": 4, "tolerance": 1e-9} | settings)
     point = problem.domain.probe.bounds @ [0.85, 0.15]
-    fields = [solution.evaluate(name, point, 0.3).sum() for name in ("density", "velocity")]
+    t = 0 if problem.steady else 0.3
+    velocity = "control_a" if problem.populations else "velocity"
+    fields = [solution.evaluate(name, point, t).sum() for name in ("density", velocity)]
     return [*solution.cost, *fields, solution.summary["mass_drift"]]
 
 
@@ -48,6 +50,10 @@ def models():
     channel = small(fg.Mesh(MESHES / "channel.msh"), circulation={"cylinder": 0.7})
     dipole = fg.Parts(fg.Gaussian((1, 1), std=0.7), fg.Gaussian((1, 2), std=0.7))
     own = fg.Functional(lambda q, u, dx: q**2 * ufl.inner(u, u) * dx)
+    leaving = {
+        "a": {"boundaries": {"left": "exit"}, "diffusion": "0.1 + x/40"},
+        "b": {"decay": "y/3", "control": {"exponent": 1.5}},
+    }
     return tiny() | {
         "channel": numbers(channel, degree=1),
         "single": in_single_precision(channel, degree=1),
@@ -60,6 +66,13 @@ def models():
         "line": numbers(small(fg.Torus([(0, 3)], 9))),
         "convex": numbers(
             small(flow="none", cap="1.4 + x/9", diffusion=0.02), steps=4, tolerance=0.1
+        ),
+        "convex exits": numbers(
+            small(fg.Box([(0, 4), (0, 3)], 3), flow="none", populations=leaving),
+            **BRIEFLY | {"method": "convex", "max_sweeps": 1},
+        ),
+        "convex steady": numbers(
+            small(flow="none", horizon="inf", terminal=None, cap=9), **BRIEFLY | {"max_sweeps": 1}
         ),
         "fixed mu": numbers(small(), method="mu-search", mu=0.4, **BRIEFLY),
         "spectral": numbers(small(), backend="spectral", modes=12, **BRIEFLY),

@@ -7,7 +7,7 @@ from unittest import mock
 
 from mpi4py import MPI
 
-from ranks_script import fewer_points
+from driver.ranks_script import fewer_points
 from surfaces import patch, write, zone
 
 import femfg as fg

@@ -194,7 +194,7 @@ def test_a_flow(method):
     assert_is_wave(solution, at=0.5 * HORIZON)
 
 
-@pytest.mark.parametrize("method", METHODS[:4])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_term_of_the_dynamics(method):
     terms = [fg.Tracking(1, weight=STIFFNESS), DiffusionAlongX(weight=0.4)]
     problem = ripple(fg.Torus([(0, 2 * np.pi), (0, 1)], (6, 3)), running=terms)
@@ -232,6 +232,8 @@ def test_a_term_on_a_boundary():
     assert fg.check_gradient(problem, steps=6)
     costs = [fg.solve(problem, method=method, **OPTIONS).cost.total for method in METHODS[:3]]
     assert costs == pytest.approx([costs[0]] * 3, rel=1e-6)
+    with pytest.raises(fg.InputError, match='"convex" cannot serve Leak'):
+        fg.solve(problem, steps=4, method="convex")
     with pytest.raises(fg.InputError, match="cannot follow the term Leak"):
         fg.solve(problem, steps=4, particles=10)
 

@@ -11,10 +11,10 @@ from femfg.arrays import Array
 from femfg.discretization.analysis.findings import NEGATIVE_MASS, PECLET, Finding, findings, finer
 from femfg.discretization.analysis.mass_balance import MassBalance, mass_balance
 from femfg.discretization.analysis.wall_crossing import with_wall_crossings
-from femfg.discretization.convex.measures import edge_bias, over_cap, turnover
+from femfg.discretization.convex.measures import edge_bias, exit_layer, over_cap, turnover
 from femfg.discretization.gains import convexity
 from femfg.discretization.game import Game, PolicySchedule
-from femfg.discretization.interface import SweepFailed
+from femfg.discretization.interface import Integrals, SweepFailed
 from femfg.discretization.model.model import Statement
 from femfg.discretization.quantities import (
     DENSITY,
@@ -47,25 +47,26 @@ def check_health(
     schedule: PolicySchedule,
     scale: float,
     final: bool = True,
-    convex: bool = False,
+    integrals: Integrals | None = None,
 ) -> Health:
     """Measure a density that ``schedule`` moves. ``scale`` is that of its cost. Collective.
 
     The smoothing is judged only for a ``final`` answer, and the tails' noise only for others.
-    The ``convex`` method has neither, and needs no diffusion to be stable.
+    The convex method, which gives ``integrals``, has neither, and needs no diffusion to be stable.
     """
+    convex = integrals is not None
     grid, measures = game.grid, _in_space(game, density, schedule)
     scale = max(scale, 1e-3 * game.value_scale * game.mass) or 1.0
     if convex or not game.diffusion:
         del measures["peclet"]
     if convex:
-        measures["turnover"] = turnover(game, density[0])
+        measures["turnover"] = 0.0 if game.time.steady else turnover(game, density)
     else:
         measures["time_error"] = _in_time(game, density)
-    if convex and game.exact and game.diffusion and (target := game.problem.target):
-        measures["edge_bias"] = edge_bias(game, density[0, -1], target) / scale
-    if not convex and game.problem.cap is not None:
-        measures["over_cap"] = over_cap(game, density[0], game.problem.cap)
+    if convex and game.exact and any(crowd.diffusion for crowd in game.problem.crowds):
+        measures["edge_bias"] = edge_bias(game, density[:, -1]) / scale
+    if not convex and any(crowd.cap is not None for crowd in game.problem.crowds):
+        measures["over_cap"] = over_cap(game, density)
     if game.settings.backend == "spectral":
         samples = density[:, :: max(1, game.time.steps // 20)]
         measures["spectral_tail"] = game.space.tail(samples)  # type: ignore[attr-defined]
@@ -80,8 +81,10 @@ def check_health(
         )
     if final and not convex and game.diffusion:
         measures["terminal_edge"] = _terminal_edge(game, density[:, -1]) / scale
-    balance = mass_balance(game, density, schedule)
-    if game.boundaries.exits:
+    balance = mass_balance(game, density, schedule, integrals)
+    if game.boundaries.exits and integrals is not None:
+        measures["shut_exit"] = exit_layer(game, density, integrals.value) / scale
+    elif game.boundaries.exits:
         measures["shut_exit"] = balance.wall_penalty / scale
     negative = measures["negative_mass"] > NEGATIVE_MASS and not game.problem.steady
     found = findings(game, measures, _lasting(game, density) if negative else 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game, PolicySchedule
+from femfg.discretization.interface import Integrals
 from femfg.discretization.quantities import LIFTING
 
 
@@ -26,8 +27,10 @@ class MassBalance(NamedTuple):
     """The penalty paid at exits that act as walls. The cost is too low by about this amount."""
 
 
-def mass_balance(game: Game, density: Array, schedule: PolicySchedule) -> MassBalance:
-    """Collective."""
+def mass_balance(
+    game: Game, density: Array, schedule: PolicySchedule, known: Integrals | None = None
+) -> MassBalance:
+    """Return it, with the losses that a method has ``known`` better. Collective."""
     time, grid = game.time, game.grid
     names = list(dict.fromkeys(name for _, exits in game.boundaries.exits for name in exits.names))
     rates = np.zeros((3 + len(names), len(density), time.steps))
@@ -35,7 +38,7 @@ def mass_balance(game: Game, density: Array, schedule: PolicySchedule) -> MassBa
     breeds = not game.closed or game.problem.crowds[0].flow.has_background_vorticity
     for steps, batch in game.batches_of(density, schedule) if breeds else ():
         rates[:3, :, steps] = game.equations.births(batch).sum(axis=-1)
-        flux = game.equations.flux(batch) if names else None
+        flux = game.equations.flux(batch) if names and known is None else None
         for (rows, exits, charge, wall_share, _), crossing in batch[LIFTING].crossings(flux):
             passing = crossing if wall_share is None else crossing * (1 - wall_share)
             beyond = (crossing * charge - passing * exits.toll(batch.times)).sum(axis=(0, 2))
@@ -43,6 +46,8 @@ def mass_balance(game: Game, density: Array, schedule: PolicySchedule) -> MassBa
             for name, points in exits.names.items():
                 rates[3 + names.index(name), rows, steps] = passing[..., points].sum(axis=-1)
     masses, rates = grid.sum(density @ game.volumes), grid.sum(rates)
+    if known is not None:
+        rates[2:] = [known.deaths, *(known.outflow[name] for name in names)]
     gained = rates[:2].sum(axis=0) - rates[2:].sum(axis=0)
     if game.problem.steady:
         drift = abs(gained).max() / max(abs(rates).sum(), game.mass / time.duration)

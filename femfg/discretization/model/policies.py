@@ -59,7 +59,7 @@ class BestResponse:
     def _drifts(self) -> list[Expr]:
         """The velocity that carries each part besides its control."""
         variables = self.variables
-        flux = self._rate(self.model.dynamics).get(None, 0 * variables.value)
+        flux = self.uncontrolled.get(None, 0 * variables.value)
         slopes = (
             variables.table.jacobian(
                 variables.of_part(flux, row)[1:], variables.density[[row]], False
@@ -81,6 +81,11 @@ class BestResponse:
     def _rate(self, statements: Sequence[Statement]) -> Form:
         lagrangian = total(statement.form for statement in statements)
         return -self.variables.partial(lagrangian, self.variables.value)
+
+    @cached_property
+    def uncontrolled(self) -> Form:
+        """`fokker_planck` without the control."""
+        return self._rate(self.model.dynamics)
 
     @cached_property
     def fokker_planck(self) -> Form:
@@ -165,7 +170,7 @@ class GivenVelocity(GivenControl):
     @cached_property
     def fokker_planck(self) -> Form:
         variables, count = self.variables, self.variables.count
-        q, rate = variables.density[:count], self._rate(self.model.dynamics)
+        q, rate = variables.density[:count], self.uncontrolled
         cells = rate.get(None, 0 * variables.value)
         flux = substitute(cells[count:], q, 0.0) + self.speed * concatenate([q] * variables.dim)
         return Form(rate | {None: concatenate([cells[:count], flux])})

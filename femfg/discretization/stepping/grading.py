@@ -41,7 +41,8 @@ def choose_time_grid(game: Semidiscrete, time_profiles: dict[int, list[TimeProfi
         [crowd.discount for crowd in problem.crowds],
     )
     if problem.steady:
-        return SteadyGrid(problem.start, _slowest(grid.mesh) / diffusion, discounts)
+        duration = _slowest(grid.mesh) / diffusion if diffusion else 1.0
+        return SteadyGrid(problem.start, duration, discounts)
     span = (problem.start, problem.horizon, settings.steps)
     if not diffusion:  # Nothing decays, so the ends are like any other time.
         ends = (settings.grading or 0.0, settings.damped_steps or 0, settings.layer or 0.0)

@@ -59,27 +59,30 @@ class Limiter:
     def __call__(self, projection: Array, cap: Array | None, mass: float) -> Array:
         """Return the coefficients of the field, with ``mass``. ``cap`` is given at the points."""
         moments = self._moments(self._space.values(projection))
-        owed = self._shares * (projection[self._dofs] @ self._from_nodes.T) - moments
+        remaining = self._shares * (projection[self._dofs] @ self._from_nodes.T) - moments
         top = np.inf if cap is None else self._joined(self._moments(cap)) / self._volumes
-        field = self._weighing(np.clip(self._joined(moments) / self._volumes, 0, top), top, mass)
+        field = self._scaled(np.clip(self._joined(moments) / self._volumes, 0, top), top, mass)
         for _ in range(_PASSES):
             least, most = -field[self._dofs], (top - field)[self._dofs]
-            moved = np.clip(owed, least * self._shares, most * self._shares)
+            moved = np.clip(remaining, least * self._shares, most * self._shares)
             gains, losses = np.maximum(moved, 0), np.maximum(-moved, 0)
             given, taken = (part.sum(axis=1, keepdims=True) + 1e-300 for part in (gains, losses))
             both = np.minimum(given, taken)
             moved = gains * (both / given) - losses * (both / taken)
-            field, owed = np.clip(field + self._joined(moved) / self._volumes, 0, top), owed - moved
+            field, remaining = (
+                np.clip(field + self._joined(moved) / self._volumes, 0, top),
+                remaining - moved,
+            )
         nodal = np.empty(self._space.size)
         nodal[self._dofs] = field[self._dofs] @ self._to_nodes.T
         return nodal + _FLOOR * self._space.grid.largest(field)
 
-    def _weighing(self, field: Array, top: Array | float, mass: float) -> Array:
+    def _scaled(self, field: Array, top: Array | float, mass: float) -> Array:
         """Scale a field to a mass, which an iterate has only to its tolerance."""
-        room = np.minimum(field, top - field)
+        slack = np.minimum(field, top - field)
         have, free = self._space.grid.sum(
-            np.array([(part[self._dofs] * self._shares).sum() for part in (field, room)])
+            np.array([(part[self._dofs] * self._shares).sum() for part in (field, slack)])
         )
         if have > mass:
             return np.asarray(field * (mass / have))
-        return field + room * min((mass - have) / (free or 1.0), 1.0)
+        return field + slack * min((mass - have) / (free or 1.0), 1.0)
