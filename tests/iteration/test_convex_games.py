@@ -162,6 +162,22 @@ def test_it_converges_where_no_control_is_needed():
     assert fg.solve(problem, steps=16, max_sweeps=100).cost.total < 2e-5
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"diffusion": 0.1, "cap": 1.6, "running": fg.Potential("3*x")},
+        {"decay": 1, "running": [fg.Congestion(weight=2), fg.Potential("x")]},
+        {"diffusion": 0.06, "boundaries": {"left": "exit"}, "running": fg.Potential(0.5)},
+    ],
+    ids=["cap", "decay", "exit"],
+)
+def test_a_simulation_of_the_control_has_the_cost(changes):
+    problem = line(16, **changes)
+    run = fg.solve(problem, steps=16, method="convex", tolerance=0.01)
+    again = fg.simulate(problem, run, steps=16)
+    np.testing.assert_allclose(again.cost, run.cost, atol=3e-3 * run.cost.scale)
+
+
 class Skewed(fg.Control):
     """H has a dead zone, a direction, and grows exponentially."""
 
