@@ -94,3 +94,9 @@ def solve_waves():
         terminal=fg.L2(),
     )
     return fg.solve(problem, degree=3, steps=8)
+
+
+def on_a_line(domain=None, **changes):
+    """A small crowd with no flow and no costs, on the unit interval by default."""
+    arguments = {"diffusion": 0.1, "horizon": 1, "flow": "none", "initial": "1 + 0.5*cos(pi*x)"}
+    return fg.Problem(domain or fg.Box([(0, 1)], 16), **arguments | changes)

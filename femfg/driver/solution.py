@@ -127,6 +127,9 @@ class Solution(Result):
 
         return Functions(self.record)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_functions"}
+
     def _repr_html_(self) -> str:
         return summary_table(self)
 

@@ -8,7 +8,6 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from types import MappingProxyType
 from typing import Any, Protocol, dataclass_transform
 
 import numpy as np
@@ -63,6 +62,28 @@ def checked(convert: Callable[[Any], Any], *, default: Any = dataclasses.MISSING
     return dataclasses.field(default=default, metadata={"convert": convert})
 
 
+class FrozenTable(Mapping[str, Any]):
+    """A table that cannot be changed. Unlike Python's own, it can be pickled."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
+
+
 def named(convert: Callable[[Any], Any], expected: str, *, default: None = None) -> Any:
     """Declare an attribute that maps the user's own names to values. It is empty by default."""
 
@@ -74,7 +95,7 @@ def named(convert: Callable[[Any], Any], expected: str, *, default: None = None)
             with faults.at("_".join(str(name).split())):
                 table[str(name)] = convert(item)
         faults.raise_any()
-        return MappingProxyType(table)
+        return FrozenTable(table)
 
     return dataclasses.field(default=default, metadata={"convert": to_table})
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.lagrange import LagrangeBasis
+from femfg.errors import InputError
 from femfg.problem.populations import ALONE, Populations
 
 
@@ -53,14 +54,14 @@ class Record:
     |---|---|---|
     | density | populations | q |
     | value | populations | φ; a simulation has none |
-    | control | dim × populations | α or w, axis by axis, unless it is ∇φ |
+    | control | dim × populations | α or w, axis by axis, unless it is ∇ of `potential` |
     | stream | 1 | ψ, if the flow has one |
     | drift | dim, or dim × populations | the velocity besides that of ψ, if there is any |
     | forcing | 1 | −∇·(αq) |
     | target | 1 | the target, if there is one |
     | error | 1 | the estimated error of the cost from a cell, if that was asked for |
     | price | populations | the frozen P at the midpoints, for a restart |
-    | potential | populations | the p of a descent at the midpoints, for a restart |
+    | potential | populations | the p of a descent, at the ends and the midpoints |
     | frozen_stream | 1 | the frozen ψ of Tq at the midpoints, for a restart |
     """
 
@@ -69,6 +70,26 @@ class Record:
     owned: Array
     series: dict[str, Series]
     populations: Populations = ALONE
+
+    @property
+    def potential(self) -> str:
+        """The series whose gradient is the control, unless there is one of the control itself.
+
+        Older runs hold a potential only at the midpoints, and their control is ∇φ.
+        """
+        own = self.series.get("potential")
+        whole = own is not None and own.times[0] == self.series["value"].times[0]
+        return "potential" if whole else "value"
+
+    def __reduce__(self) -> tuple[type[Record], tuple[object, ...]]:
+        if self.comm.size > 1:
+            raise InputError("a solution on several ranks cannot be pickled; save it and load it")
+        series = {name: each.held() for name, each in self.series.items()}
+        basis = replace(self.basis)  # This drops what it has cached.
+        return Record, (basis, MPI.COMM_SELF, self.owned, series, self.populations)
+
+    def __deepcopy__(self, memo: object) -> Record:
+        return replace(self, series=dict(self.series))  # Their values never change.
 
     @cached_property
     def _layout(self) -> tuple[list[int], Array]:

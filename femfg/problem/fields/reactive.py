@@ -27,6 +27,9 @@ class Reactive(Field, eq=False):
 
     formula: Formula | Callable[..., Any]
 
+    def __reduce__(self) -> tuple[type[Reactive], tuple[object]]:
+        return Reactive, (self.formula,)
+
     @cached_property
     def steps(self) -> tuple[Step, ...]:
         if isinstance(self.formula, Formula):
