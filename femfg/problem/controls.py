@@ -13,7 +13,7 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.problem import checks
 from femfg.problem.checks import Checked, checked
-from femfg.problem.fields.plain import AField, Constant
+from femfg.problem.fields.plain import AField, Constant, isotropic
 from femfg.problem.fields.reactive import as_reactive
 from femfg.problem.terms import Value, dot
 
@@ -32,7 +32,7 @@ class Control(Checked, kw_only=True):
     """
 
     kind: str = checked(checks.choice(["velocity", "flux"]), default="velocity")
-    mobility: AField = checked(as_reactive, default=1.0)
+    mobility: AField = checked(lambda value: as_reactive(isotropic(value)), default=1.0)
     exponent: float = checked(checks.above(1), default=2.0)
     limit: float | None = checked(checks.positive, default=None)
 

@@ -176,12 +176,16 @@ class Rotating(Flow, kw_only=True):
 
 
 class QuasiGeostrophic(Flow, kw_only=True):
-    """The density is potential vorticity: q = −Δψ + ψ/R² + beta·y + topography."""
+    """The density is potential vorticity: q = −Δψ + ψ/R² + beta·y + topography.
+
+    A sphere that spins at Ω = ``rotation`` has 2Ωz/radius in place of beta·y.
+    """
 
     kind = "quasi-geostrophic"
     coupled = True
     deformation_radius: float | None = checked(checks.positive, default=None)
     beta: float = checked(checks.number, default=0.0)
+    rotation: float | None = checked(checks.number, default=None)
     topography: MaybeField = checked(as_field, default=None)
     background: MaybeVector = checked(_vector, default=None)
 
@@ -191,7 +195,8 @@ class QuasiGeostrophic(Flow, kw_only=True):
 
     @property
     def source(self) -> Field | None:
-        return Planetary(self.beta, self.topography) if self.beta or self.topography else None
+        parts = (self.beta, self.topography, self.rotation or 0.0)
+        return Planetary(*parts) if any(parts) else None
 
     @property
     def warnings(self) -> list[str]:
@@ -210,6 +215,7 @@ class Planetary(Field):
 
     beta: float
     topography: Field | None
+    rotation: float = 0.0
 
     @property
     def steady(self) -> bool:
@@ -220,6 +226,8 @@ class Planetary(Field):
         if self.beta and (grid.dim == 1 or (abs(periods[:, 1]) > 1e-9 * abs(periods[:, 0])).any()):
             raise InputError("beta: needs a 2D domain with walls in y, as beta·y is not periodic")
         bottom = 0.0 if self.topography is None else self.topography.values(grid, t)
+        if self.rotation:
+            bottom = bottom + 2 * self.rotation * grid.points[2] / grid.mesh.radius
         y = grid.places[min(1, grid.dim - 1)]
         if (projection := grid.mesh.projection) is not None:
             y = RADIUS * np.radians(y - projection.latitude)

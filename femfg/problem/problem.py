@@ -25,7 +25,7 @@ from femfg.problem.costs import TermLike, as_term
 from femfg.problem.data import ProblemData, Signs
 from femfg.problem.domain import Domain, as_domain
 from femfg.problem.fields.binding import bind
-from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field
+from femfg.problem.fields.plain import Field, FieldLike, MaybeField, as_field, isotropic
 from femfg.problem.flows import Flow, FlowLike, as_flow
 from femfg.problem.grid import Grid
 from femfg.problem.terms import Term
@@ -52,7 +52,9 @@ def _horizon(value: Any) -> float:
 def _diffusion(value: Any) -> float | Field:
     plain = checks.is_number(value) or value is MISSING or isinstance(value, bool)
     return (
-        checks.non_negative(value) if plain or checks.is_quoted_number(value) else as_field(value)
+        checks.non_negative(value)
+        if plain or checks.is_quoted_number(value)
+        else as_field(isotropic(value))
     )
 
 

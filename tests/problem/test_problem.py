@@ -1,12 +1,14 @@
 """Checks of input, shapes, and the round trip through tables."""
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import game, small
+from problems import game, on_a_line, small
 
 import femfg as fg
 from femfg.problem.settings import Settings
@@ -132,3 +134,41 @@ def test_a_speck_is_judged_on_the_real_mesh():
     assert game(small(fg.Box([(0, 1)], 4000), initial=speck)).mass == pytest.approx(4e-4, rel=1e-2)
     with pytest.raises(fg.InputError, match="initial: is zero at every quadrature point"):
         game(small(fg.Box([(0, 1)], 4), initial=speck))
+
+
+def test_a_list_as_a_diffusion_or_a_mobility_is_a_sum_and_says_so():
+    def run(diffusion, mobility):
+        changes = {"diffusion": diffusion, "control": {"mobility": mobility}}
+        return fg.solve(on_a_line(terminal=fg.Potential("x"), **changes), steps=6)
+
+    listed, summed = run([0.1, 0.3], [1, 0]), run(0.4, 1)
+    assert listed.cost.total == pytest.approx(summed.cost.total) and not summed.warnings
+    for key, warning in zip(("diffusion", "mobility"), listed.warnings, strict=True):
+        assert key in warning and "matrix" in warning
+    for key, arguments in {"diffusion": ([[0.1, 0], [0, 0.3]], 1), "mobility": (1, [[1]])}.items():
+        with pytest.raises(fg.InputError, match=f"{key}: .* matrix"):
+            run(*arguments)
+
+
+def test_nested_lists_are_flattened_or_refused():
+    def nested(depth):
+        return functools.reduce(lambda inner, _: [inner, 1], range(depth), 1)
+
+    assert fg.simulate(on_a_line(initial=nested(40)), steps=2).summary["mass"] == pytest.approx(41)
+    with pytest.raises(fg.InputError, match="initial: .* nested"):
+        on_a_line(initial=nested(2000))
+
+
+def test_named_populations_in_a_rotating_flow_blame_the_flow():
+    with pytest.raises(fg.InputError, match=r"^flow: beta"):
+        on_a_line(
+            fg.Box([(0, 1)] * 2, 3), flow=fg.Rotating(beta=0.3), populations={"a": {}, "b": {}}
+        )
+
+
+def test_a_quasi_geostrophic_sphere_takes_a_rotation():
+    """With q = 2Ωz/radius + z, ψ = z/2 on the unit sphere."""
+    flow = {"kind": "quasi-geostrophic", "rotation": 0.3}
+    problem = on_a_line(fg.Sphere(1, 3), flow=flow, initial="1.6*z", control={"kind": "flux"})
+    stream = fg.simulate(problem, steps=2).evaluate("stream", [(0, 0, 1), (0, 0, -1)], 0)
+    assert stream[0] - stream[1] == pytest.approx(1, rel=1e-3)

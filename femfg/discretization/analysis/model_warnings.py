@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from femfg.discretization.game import Game
 from femfg.problem.fields.curl import Curl
+from femfg.problem.fields.plain import Sum
 from femfg.problem.terms import dot
 
 _LOST = 0.05
@@ -13,7 +14,20 @@ _LOST = 0.05
 def model_warnings(game: Game) -> list[str]:
     """Collective."""
     flows = (text for crowd in game.problem.crowds for text in crowd.flow.warnings)
-    return list(dict.fromkeys([*flows, *_lost_velocity(game), *game.grid.mesh.warnings]))
+    return list(
+        dict.fromkeys([*flows, *_sums(game), *_lost_velocity(game), *game.grid.mesh.warnings])
+    )
+
+
+def _sums(game: Game) -> list[str]:
+    """Warn of a list that may have been meant as a value for each axis."""
+    return [
+        f"The list under {key} is the sum of its entries, the same in all directions. It is not "
+        "the diagonal of a `matrix`, which femfg does not take. Give the sum to end this warning."
+        for crowd in game.problem.crowds
+        for key, field in (("diffusion", crowd.diffusion), ("mobility", crowd.control.mobility))
+        if isinstance(field, Sum) and len(field.terms) > 1
+    ]
 
 
 def _lost_velocity(game: Game) -> list[str]:

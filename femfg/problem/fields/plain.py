@@ -32,6 +32,7 @@ type MaybeField = Converted[FieldLike | None, Field | None]
 COMPUTED_UNDERSHOOT = 0.01
 """A computed density is never clipped, and a run may go on from one that dips this far."""
 
+_DEEPEST = 50
 _BY_KEY: dict[str, type[Field]] = {}
 _SHAPES: dict[str, type[Field]] = {}
 
@@ -68,7 +69,8 @@ class Field(Checked, ABC, eq=False):
     @property
     def undershoot(self) -> float:
         """How far below zero, over its peak, it may dip and still be a density."""
-        return max((part.undershoot for part in self.inner()), default=1e-12)
+        leaves = (part for part in self.inner() if not any(part.inner()))
+        return max((part.undershoot for part in leaves), default=1e-12)
 
     @abstractmethod
     def values(self, grid: Grid, t: float) -> Array:
@@ -108,7 +110,10 @@ def as_field(value: Any) -> Field:
     if isinstance(value, str):
         return Expression(Formula(value))
     if isinstance(value, list | tuple) and value:
-        return Sum(checks.each(as_field)(value))
+        if _depth(value) > _DEEPEST:
+            raise InputError(f"its lists are nested over {_DEEPEST} deep; give one flat list")
+        fields = checks.each(as_field)(value)
+        return Sum(tuple(t for f in fields for t in (f.terms if type(f) is Sum else [f])))
     if is_xarray(value):
         return _from_table({"file": value})
     if isinstance(value, Mapping):
@@ -122,6 +127,22 @@ def as_field(value: Any) -> Field:
     if isinstance(value, np.ndarray):
         raise InputError(f"an array of shape {value.shape} has no coordinates; use GridData")
     raise checks.wrong("a number, a formula, a shape or a list of these", value)
+
+
+def _depth(value: object) -> int:
+    """Return how deep some lists are nested, up to one more than is allowed."""
+    level, depth = [value], 0
+    while depth <= _DEEPEST and (lists := {id(v): v for v in level if isinstance(v, list | tuple)}):
+        level, depth = [item for each in lists.values() for item in each], depth + 1
+    return depth
+
+
+def isotropic(value: Any) -> Any:
+    """Refuse what looks like a matrix, for a coefficient that is the same in all directions."""
+    rows = [row for row in value if checks.is_list(row)] if checks.is_list(value) else []
+    if any(not isinstance(entry, Field | Mapping) for row in rows for entry in row):
+        raise InputError("is one number at each place, and cannot be a matrix; a list is a sum")
+    return value
 
 
 def as_vector(value: Any, convert: Callable[[Any], Field] = as_field) -> tuple[Field, ...]:
