@@ -29,7 +29,7 @@ class StorageError(FemfgError, OSError):
 
 
 class NotConverged(FemfgError, RuntimeError):
-    """The iteration stopped short of its tolerance. ``solution`` is its last iterate."""
+    """The iteration stopped short of its tolerance. ``solution`` is its best iterate."""
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)

@@ -30,9 +30,9 @@ class Projection(NamedTuple):
     coefficients: Array
     """The L2 projection of each population."""
     masses: Array
-    peak: float
-    mass_error: float
-    """About how far the masses may be off."""
+    peaks: list[float]
+    mass_errors: list[float]
+    """About how far each crowd's mass may be off."""
 
 
 def project_all(problem: Problem, key: str, calculus: SpaceCalculus, coarse: bool) -> Projection:
@@ -45,7 +45,10 @@ def project_all(problem: Problem, key: str, calculus: SpaceCalculus, coarse: boo
     ]
     coefficients, masses, peaks, errors = zip(*each, strict=True)
     return Projection(
-        sign * np.concatenate(coefficients), sign * np.concatenate(masses), max(peaks), max(errors)
+        sign * np.concatenate(coefficients),
+        sign * np.concatenate(masses),
+        np.concatenate(peaks).tolist(),
+        np.concatenate(errors).tolist(),
     )
 
 
@@ -63,7 +66,7 @@ def project(
     # A field that is zero at every point may lie between them.
     smooth = miss < _SMOOTH**2 * size or isinstance(field, Constant)
     if grid.cells is None or bound or parts < 2 or smooth:
-        return Projection(coefficients, masses, grid.largest(abs(values)), 0.0)
+        return Projection(coefficients, masses, [grid.largest(abs(values))], [0.0])
     rule = _subdivided(grid.mesh.cell_type, 2 * space.basis.degree + 1, parts)
     fine = Grid.on_cells(grid.mesh, grid.comm, grid.cells, rule)
     values = field.parts(fine, t)
@@ -73,13 +76,13 @@ def project(
         abs(closer - masses).max()
         + 0.1 * np.sqrt(miss / size if size else 1) * abs(closer).sum() / parts
     )
-    return Projection(mass_solve(load), closer, grid.largest(abs(values)), float(mass_error))
+    return Projection(mass_solve(load), closer, [grid.largest(abs(values))], [float(mass_error)])
 
 
-def reachable(start: Projection, end: Projection, space: Space, mass: float, signed: bool) -> Array:
+def reachable(start: Projection, end: Projection, space: Space, mass: Array, signed: bool) -> Array:
     """Return an exact target with the start's very mass, or raise if it differs. Collective."""
-    grid, allowed = space.grid, _SAME_MASS * mass + start.mass_error + end.mass_error
-    if abs(end.masses - start.masses).max() > allowed:
+    grid, allowed = space.grid, _SAME_MASS * mass.ravel() + start.mass_errors + end.mass_errors
+    if (abs(end.masses - start.masses) > allowed).any():
         found, wanted = (", ".join(f"{m:.8g}" for m in both.masses) for both in (end, start))
         raise InputError(
             f"target: an exact target must have the initial mass {wanted}, but it has {found}. "
@@ -88,11 +91,11 @@ def reachable(start: Projection, end: Projection, space: Space, mass: float, sig
     if grid.cells is not None and grid.reference is not None and (last := grid.mesh.pieces.max()):
         piece = grid.mesh.pieces[grid.cells].repeat(len(grid.reference))
         gaps = space.values(end.coefficients - start.coefficients) * grid.weights
-        moved = abs(grid.sum(np.array([np.bincount(piece, gap, last + 1) for gap in gaps]))).max()
-        if moved > allowed:
+        moved = abs(grid.sum(np.array([np.bincount(piece, gap, last + 1) for gap in gaps])))
+        if (allowed < moved.T).any():
             raise InputError(
-                f"target: an exact target needs a mass of {moved:.3g} to pass between pieces of "
-                "the mesh that do not touch. Give each piece its initial mass"
+                f"target: an exact target needs a mass of {moved.max():.3g} to pass between pieces "
+                "of the mesh that do not touch. Give each piece its initial mass"
             )
     if signed:
         return np.asarray(

@@ -38,10 +38,14 @@ class DiffusionOperator:
         self._tops = [grid.largest(profile) for profile in profiles]
         self._uniform = plain and len(set(self._tops)) == 1
         self.typical = self._tops[0]
+        self.typicals = np.array(self._tops)
+        """A typical D of each part."""
         if not self._uniform:
             volume = grid.integrate(np.ones(len(grid.weights)))
             with np.errstate(divide="ignore"):
-                self.typical = float(np.exp(grid.integrate(np.log(profiles)).mean() / volume))
+                logarithms = grid.integrate(np.log(profiles)) / volume
+            self.typical = float(np.exp(logarithms.mean()))
+            self.typicals = np.exp(logarithms)
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array] | None:

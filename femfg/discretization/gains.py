@@ -11,7 +11,12 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.model.model import Statement, When
-from femfg.discretization.quantities import DENSITY_VALUES, GUARDED, PARAMETERS
+from femfg.discretization.quantities import (
+    DENSITY_VALUES,
+    GUARDED,
+    PARAMETERS,
+    RELATIVE_PEAKS,
+)
 from femfg.symbolic.expression import Expr, concatenate, substitute
 
 _STEP = 0.01
@@ -31,7 +36,8 @@ def convexity(game: Game, when: When, q: Array) -> Array:
         second = table.released(table.gradient(slope[0], values[[row]], True)[0])
         alone = [*(values[row] * (other == row) for other in range(len(values))), 0.0]
         second = substitute(second, concatenate([values, guarded]), alone)
-        known = all(e.quantity in (DENSITY_VALUES, *PARAMETERS) for e in table.entries(second))
+        given = (DENSITY_VALUES, RELATIVE_PEAKS, *PARAMETERS)
+        known = all(e.quantity in given for e in table.entries(second))
         return values[row] * second if known else 0.0
 
     def make() -> Expr:
@@ -60,7 +66,7 @@ class Gains:
     """The factors by which a sweep amplifies an error in the coupling. Collective."""
 
     def __init__(self, game: Game, density: Array) -> None:
-        self.value_scale = game.value_scale
+        self.value_scale = game.value_scales[:, 0]
         self.running = _running_gain(game, density)
         self.terminal = _terminal_gain(game, density[:, -1])
 
@@ -72,21 +78,22 @@ def _running_gain(game: Game, density: Array) -> float:
     cost gains q F″ T / πD at most, and the energy, whose F″ is 1/k², gains q / ω² whatever D is.
     """
     steps = np.linspace(0, game.time.steps - 1, _LEVELS).astype(int)
-    q, gain = abs(density[:, steps]) + game.floor if game.floor else density[:, steps], 0.0
+    q = abs(density[:, steps]) + game.floor if game.floor.any() else density[:, steps]
+    gain = np.zeros(game.peaks.shape)
     shares = abs(q) * game.space.lumped
-    shares /= game.grid.sum(shares.sum()) or 1.0
+    shares /= np.maximum(game.by_population(shares), np.finfo(float).tiny)
     nonlinear = [statement for statement in game.model.costs["running"] if not statement.linear]
     for term in {id(statement.term): statement.term for statement in nonlinear}.values():
         costs = [statement for statement in nonlinear if statement.term is term]
         curvature = _curvature(game, costs, q, game.time.middles[steps])
-        own = float(game.grid.sum((curvature * shares).sum())) * game.time.duration
-        own /= math.pi * game.value_scale
+        own = game.by_population(curvature * shares) * game.time.duration
+        own /= math.pi * game.value_scales
         if term.convex and not costs[0].local:
-            typical = float(game.grid.sum((abs(q) * shares).sum()))
-            typical *= term.weight * game.stage.weight * game.reference_mobility
-            own = min(own, typical * (2 * game.time.duration / math.pi) ** 2 / 2)
+            typical = game.by_population(abs(q) * shares)
+            typical *= term.weight * game.stage.weight * game.reference_mobilities
+            own = np.minimum(own, typical * (2 * game.time.duration / math.pi) ** 2 / 2)
         gain += own
-    return float(gain)
+    return float(gain.max())
 
 
 def _terminal_gain(game: Game, final: Array) -> Array:
@@ -96,9 +103,9 @@ def _terminal_gain(game: Game, final: Array) -> Array:
     if not nonlinear:
         return gain
     # Mass may arrive where there is none yet. A logarithm's gain, though, only falls there.
-    floors = {True: 0.1 * game.epsilon, False: 0.03 * game.grid.largest(abs(final))}
+    floors = {True: 0.1 * game.epsilons, False: 0.03 * game.largest(abs(final))}
     for logarithmic, floor in floors.items():
         if costs := [s for s in nonlinear if s.logarithmic == logarithmic]:
-            q = (abs(final) + floor + game.floor)[:, None]
+            q = abs(final[:, None]) + floor + game.floor
             gain += _curvature(game, costs, q, game.time.times[-1:])[:, 0]
-    return np.asarray(gain / (2 * game.value_scale))
+    return np.asarray(gain / (2 * game.value_scales[:, 0]))

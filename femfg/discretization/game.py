@@ -32,6 +32,8 @@ _BATCH_POINTS = 30_000
 """Steps are evaluated together up to this many points, which stay in the cache."""
 _SPAN_POINTS = 4_000_000
 """Where they share linear solves, they are evaluated together up to this many."""
+_PLAUSIBLE = 3
+"""A steady state starts from no more than this many times a population's amount."""
 
 type PolicySchedule = Callable[[slice], Policy]
 """Returns the policy on some time steps."""
@@ -40,7 +42,8 @@ type PolicySchedule = Callable[[slice], Policy]
 class Game(Semidiscrete):
     """The discrete game. Every method is collective.
 
-    ``mass``, ``peak``, ``floor`` and ``reference_mobility`` are its scales, which `units` explains.
+    ``amounts``, ``peaks``, ``floor`` and ``reference_mobilities`` hold a scale for each population,
+    which `units` explains. ``mass``, ``peak`` and ``reference_mobility`` are those of all.
     """
 
     history = np.inf
@@ -58,6 +61,7 @@ class Game(Semidiscrete):
         structure = Structure(self.equations)
         self.signed = problem.signs.free
         self.closed = problem.closed and structure.conservative
+        self.conservative = structure.conservative
         self.coupled = self.model.points[0].own_flow is not None
         """Whether the density induces a flow."""
         self.depends_on_density = problem.depends_on_density or structure.local_mean_field
@@ -66,6 +70,8 @@ class Game(Semidiscrete):
         self.logarithmic = structure.logarithmic
         self.selfish = not self.model.variational
         """Whether its solution is a stationary point of no cost."""
+        costs = [s for each in self.model.costs.values() for s in each]
+        self.convex_costs = all(s.term.convex or s.linear for s in costs)
         self.fully_actuated = structure.fully_actuated and not self.depends_on_density
         """Whether the control can make up for any error of a frozen flow."""
 
@@ -75,14 +81,16 @@ class Game(Semidiscrete):
             self.coupled or self.depends_on_density or self.exact or self.time.steady
         )
         """Whether the HJB equation is independent of the density."""
-        self.mass, self.peak = units.amounts(self, self.time, self.closed)
-        self.reference_mobility, self.floor = units.reference_mobility(self, self.time)
+        self.amounts, self.peaks = units.amounts(self, self.time, self.closed)
+        self.mass = float(self.amounts.sum())
+        self.reference_mobilities, self.floor = units.reference_mobilities(self, self.time)
+        self.reference_mobility = float(np.exp(np.log(self.reference_mobilities).mean()))
         units.check_controls(self, self.time)
         self.exact_target = None
         if self.exact:
             end = densities.project_all(problem, "target", self.calculus, coarse)
             self.exact_target = densities.reachable(
-                self.start, end, self.space, self.mass, self.signed
+                self.start, end, self.space, self.amounts, self.signed
             )
 
         points, steps = max(self.grid.comm.allgather(len(self.grid.weights))), self.time.steps
@@ -107,12 +115,11 @@ class Game(Semidiscrete):
         """The unit of φ: a change of twice this moves log q by about 1. It is D as a rule."""
         return self.diffusion / self.reference_mobility
 
-    def action(self, cost: Cost) -> float:
-        """Return the cost against which errors of the control are weighed."""
-        diffusive = self.value_scale * self.mass * self.time.widths.sum() / self.time.duration
-        if self.floor:  # A field with no zero of its own may be moved by any small share.
-            diffusive = min(diffusive, 0.1 * cost.scale + 1e-12 * diffusive)
-        return float(diffusive + abs(cost.control))
+    @property
+    def value_scales(self) -> Array:
+        """The same for each population."""
+        each = self.diffusion_operator.typicals[: len(self.peaks), None, None]
+        return np.asarray(each * self.diffusion_factor / self.reference_mobilities)
 
     @cached_property
     def node_spacing(self) -> Array:
@@ -192,6 +199,8 @@ class Game(Semidiscrete):
         """Return the policy that moves a response's density."""
 
         def schedule(steps: slice) -> Policy:
+            if response.velocity is not None:
+                return Policy(velocity=response.velocity[:, :, steps])
             if response.potential is not None:
                 return Policy(response.potential[:, steps])
             policy = Policy(self.time.value(response.value, steps))
@@ -230,7 +239,7 @@ class Game(Semidiscrete):
         guess: Array | None,
     ) -> Array:
         """Return φ under a frozen coupling."""
-        tolerance = 2 * self.value_scale * accuracy
+        tolerance = 2 * self.value_scales * accuracy
         with np.errstate(all="ignore"):
             return self.stepper.backward(
                 -coupling.terminal, operator, coupling.running, tolerance, guess
@@ -248,11 +257,11 @@ class Game(Semidiscrete):
         operator = self.stepwise(FokkerPlanckOperator, lambda s: self.batch(None, s, schedule(s)))
         # Above this density the accuracy is a relative one.
         resolved = (
-            30 * self.epsilon if self.logarithmic else (1e-3 if self.exact else 0.03) * self.peak
+            30 * self.epsilons if self.logarithmic else (1e-3 if self.exact else 0.03) * self.peaks
         )
         with np.errstate(all="ignore"):
             return self.stepper.forward(
-                self.initial, operator, accuracy, guess, (self.mass, resolved)
+                self.initial, operator, accuracy, guess, (self.amounts, resolved)
             )
 
     def sweep(self, frozen: Frozen, accuracy: float, guess: Response | None = None) -> Response:
@@ -267,6 +276,9 @@ class Game(Semidiscrete):
         """Return a first response: no control, or with exits the best one against `at_rest`."""
         still = self.still_density()
         if self.time.steady:
+            # A guess with far more mass than can enter would lead Newton's method astray.
+            mass = abs(self.by_population(self.initial @ self.volumes))
+            still[:, 1:] /= np.maximum(mass / (_PLAUSIBLE * self.amounts), 1)
             return Response(still, 0 * still, self.at_rest(), own_flow=True)
         if any(exits.has_tolls for _, exits in self.boundaries.exits):
             return self.sweep(self.at_rest(), accuracy)

@@ -139,6 +139,8 @@ class Response:
     """Whether the frozen flow is known to be that of ``density``."""
     potential: Array | None = None
     """If the control answers not φ but this p, which has shape (populations, steps, nodes)."""
+    velocity: Array | None = None
+    """If it answers nothing, the total velocity: (dim, populations, steps, points)."""
     near: bool = False
     """Whether it is a start that may already solve the game, having done so on a coarser mesh."""
     integrals: Integrals | None = None
@@ -153,6 +155,8 @@ class Gradient(NamedTuple):
     """p − φ, which is the gradient in the metric of the density."""
     square: float
     """∫∫ |q| |∇(p − φ)|². With q itself, places where it dips below zero would cancel others."""
+    mismatch: float = 0.0
+    """The root of the greatest ratio of a population's part of that to its action."""
 
 
 @dataclass
@@ -160,6 +164,8 @@ class Assessment:
     """How far a best response is from a fixed point."""
 
     cost: Cost
+    action: float
+    """The cost against which errors of the control are weighed."""
     residual: float
     mismatch: float
     """The residual without the credit for stiff costs: how far the iteration still has to go."""

@@ -38,6 +38,9 @@ class Path:
 
         return cls(game, response.density, _collect(game, velocity), flow)
 
+    def response(self, value: Array, frozen: Frozen) -> Response:
+        return Response(self.density, value, frozen, velocity=self.velocity)
+
     def evaluate(self, out: Frozen | None = None) -> Cost:
         def policy(steps: slice) -> Policy:
             return Policy(velocity=self.velocity[:, :, steps])
@@ -67,14 +70,13 @@ class Path:
             mu * self.flow + (1 - mu) * other.flow,
         )
 
-    def distance(self, response: Path, cost: Cost) -> float:
-        """Return (∫∫ q |b̃ − b|² / (D mass + control cost))^½, the size of J's gradient."""
-        game, total = self.game, 0.0
+    def distance(self, other: Path, action: Array) -> float:
+        """Return (∫∫ q |b̃ − b|² / action)^½, the size of J's gradient, in the worst population."""
+        game, total = self.game, np.zeros(len(self.density))
         for steps in game.batches:
-            gap = ((response.velocity[:, :, steps] - self.velocity[:, :, steps]) ** 2).sum(axis=0)
-            weighted = (gap * self._mass(steps)).sum(axis=0)
-            total += game.time.widths[steps] @ (weighted @ game.grid.weights)
-        return math.sqrt(game.grid.sum(total) / (game.reference_mobility * game.action(cost)))
+            gap = ((other.velocity[:, :, steps] - self.velocity[:, :, steps]) ** 2).sum(axis=0)
+            total += (gap * self._mass(steps)) @ game.grid.weights @ game.time.widths[steps]
+        return math.sqrt((game.by_population(total) / (game.reference_mobilities * action)).max())
 
 
 def _collect(game: Game, carrier: Callable[[slice], Array]) -> Array:

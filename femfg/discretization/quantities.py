@@ -37,6 +37,8 @@ LOG_FLOOR = Quantity()
 GUARDED = Quantity(switch=True)
 PARAMETERS = (DIFFUSION_FACTOR, COST_FACTOR, EPSILON, LOG_FLOOR, GUARDED)
 """The numbers that a continuation changes. `interface.Stage` explains them."""
+RELATIVE_PEAKS = Quantity()
+"""Each population's peak density over the greatest, to which ε and the floor refer."""
 
 BOUNDARIES = Quantity()
 """The game's `BoundaryConditions`."""
@@ -130,12 +132,12 @@ def kept(quantity: Quantity, every_time: bool = False) -> Quantity:
     if quantity.depends & STATE or not (steady or every_time):
         return quantity
     compute = quantity.compute
-    parameters = [each for each in PARAMETERS if each in quantity.depends]
+    parameters = [each for each in (*PARAMETERS, RELATIVE_PEAKS) if each in quantity.depends]
     store: dict[Hashable, Array] = {}
-    settings: list[float] = []
+    settings: list[object] = []
 
     def recall(batch: Batch) -> Array:
-        if (current := [batch[each].item() for each in parameters]) != settings:
+        if (current := [batch[each].tolist() for each in parameters]) != settings:
             store.clear()
             settings[:] = current
         region = batch[REGION] if REGION in quantity.depends else None

@@ -20,6 +20,8 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Gradient, Response, SweepFailed
 from femfg.discretization.operators import PolicyEvaluation
 from femfg.discretization.quantities import CHANGE, CHANGE_GRADIENTS, LIFTING
+from femfg.discretization.residual import missed_cost
+from femfg.discretization.scales import actions
 from femfg.discretization.space import apply
 from femfg.problem.terms import dot
 from femfg.symbolic.batch import Batch
@@ -74,13 +76,16 @@ class ReducedFunctional:
         game = self._game
         assert game.exact_target is not None
         target = game.space.values(game.exact_target)
-        stiffness = 2 * game.value_scale * _GAIN / (abs(target) + game.floor + _FLOOR * game.peak)
+        least = (game.floor + _FLOOR * game.peaks)[:, 0]
+        stiffness = 2 * game.value_scales[:, 0] * _GAIN / (abs(target) + least)
         return game.space.values(density[:, -1]) - target, stiffness
 
-    def shortfall(self, response: Response) -> float:
-        """Return about what it would still cost to meet an exact target."""
-        miss, stiffness = self._penalty(response.density)
-        return float(self._game.grid.integrate(stiffness * miss**2).sum())
+    def shortfall(self, response: Response) -> tuple[float, float]:
+        """Return the size of an exact target's miss, and the residual that its cost stands for."""
+        game, (miss, stiffness) = self._game, self._penalty(response.density)
+        action = actions(game, response)
+        square = game.by_population((stiffness * miss**2) @ game.grid.weights) / action
+        return math.sqrt(square.max()), missed_cost(game, response, action)
 
     def adjoint(self, response: Response, cost: Cost, accuracy: float) -> tuple[Cost, Gradient]:
         """Give a response from `forward` its value, and return J and its gradient.
@@ -93,22 +98,24 @@ class ReducedFunctional:
         def batch_of(steps: slice) -> Batch:
             return game.batch(time.density(density, steps), steps, policy(steps), flow)
 
-        accuracy *= min(1.0, game.action(cost) / (game.value_scale * game.mass))
+        action = actions(game, response)
+        accuracy *= min(1.0, (action / (game.value_scales * game.amounts)).min())
         operator = game.stepwise(partial(PolicyEvaluation, coupled=True), batch_of)
         response.value = game.backward(response.frozen, operator, accuracy, response.value)
         potential = self.potential_of(response)
         gap = potential - time.value(response.value)
-        load, sums = np.empty(gap.shape), np.zeros(2)
+        load, squares, unsolved = np.empty(gap.shape), np.zeros(len(gap)), 0.0
         for steps, batch in game.batches_of(density, policy, flow):
             batch[CHANGE] = gap[:, steps]
             weights, flux = time.weights[:, steps, None], game.equations.flux_change(batch)
             load[:, steps] = weights * (batch[LIFTING].load(vector=flux) + self._at_exits(batch))
-            square = abs(dot(flux, batch[CHANGE_GRADIENTS])).sum(axis=0)
-            sums[0] += square @ game.grid.weights @ time.widths[steps]
+            square = abs(dot(flux, batch[CHANGE_GRADIENTS]))
+            squares += square @ game.grid.weights @ time.widths[steps]
             defect = weights * game.forward_residual(density, steps, batch)
-            sums[1] += np.vdot(defect, potential[:, steps] - gap[:, steps])
-        norm, unsolved = game.grid.sum(sums).tolist()
-        return cost._replace(control=cost.control + unsolved), Gradient(load, gap, norm)
+            unsolved += np.vdot(defect, potential[:, steps] - gap[:, steps])
+        squares = game.by_population(squares)
+        gradient = Gradient(load, gap, float(squares.sum()), math.sqrt((squares / action).max()))
+        return cost._replace(control=cost.control + float(game.grid.sum(unsolved))), gradient
 
     def _at_exits(self, batch: Batch) -> Array | float:
         """Return the gradient's part through the share of each exit that acts as a wall."""

@@ -27,6 +27,8 @@ from femfg.symbolic.batch import Batch, Quantity
 
 _SAMPLES = 5
 """The times at which a D that changes is sampled for its greatest value."""
+EACH = (-1, 1, 1)
+"""The shape of a number for each population. It broadcasts over parts, times and nodes."""
 
 
 def make_space(problem: Problem, settings: Settings, comm: MPI.Comm) -> Space:
@@ -75,8 +77,8 @@ class Semidiscrete:
         self.start = densities.project_all(problem, "initial", self.calculus, coarse)
         self.initial = self.start.coefficients
         self.masses = self.start.masses
-        self.peak = self.start.peak or 1.0
-        """A typical greatest density."""
+        self.peaks = np.reshape([p or max(self.start.peaks) or 1.0 for p in self.start.peaks], EACH)
+        """A typical greatest density of each population."""
         self.stage = Stage()
         self._equal_shares = np.ones((len(problem.crowds), 1, 1))
         self.smoothing = settings.smoothing
@@ -106,21 +108,34 @@ class Semidiscrete:
         return self.diffusion_operator.typical * self.diffusion_factor
 
     @property
-    def epsilon(self) -> float:
-        """The density below which logarithms are smoothed."""
-        return self.peak * max(self.smoothing, self.stage.smoothing)
+    def peak(self) -> float:
+        return float(self.peaks.max())
+
+    @property
+    def epsilons(self) -> Array:
+        """The density below which each population's logarithms are smoothed."""
+        return self.peaks * max(self.smoothing, self.stage.smoothing)
+
+    def by_population(self, local: Array) -> Array:
+        """Add up all of an array that belongs to each population, over all ranks."""
+        return self.grid.sum(local.reshape(len(self.peaks), -1).sum(axis=1)).reshape(EACH)
+
+    def largest(self, local: Array) -> Array:
+        """Return the greatest value of each population in such an array."""
+        return np.reshape([self.grid.largest(local[rows]) for rows in self.model.rows], EACH)
 
     def batch_at(self, density: Array | None, times: Array, policy: Policy | None = None) -> Batch:
         """Return the batch of q's coefficients at some times, in the current stage."""
-        if self._parameters[0] != (key := (self.stage, self.smoothing, self.peak)):
+        if self._parameters[0] != (key := (self.stage, self.smoothing, self.peaks.tolist())):
             numbers = {
                 quantities.DIFFUSION_FACTOR: self.diffusion_factor,
                 quantities.COST_FACTOR: self.stage.weight,
-                quantities.EPSILON: self.epsilon,
+                quantities.EPSILON: self.epsilons.max(),
                 quantities.LOG_FLOOR: np.log(self.peak) - (self.stage.depth or np.inf),
                 quantities.GUARDED: self.stage.guarded,
             }
             self._parameters = key, {name: parameter(n) for name, n in numbers.items()}
+            self._parameters[1][quantities.RELATIVE_PEAKS] = self.peaks / self.peak
         batch = Batch(times, self.calculus.cells, self._parameters[1])
         batch[quantities.BOUNDARIES] = self.boundaries
         batch[quantities.SHARES] = self._equal_shares
@@ -130,14 +145,14 @@ class Semidiscrete:
         )
         return batch
 
-    def initial_batch(self, level: float | None = None) -> Batch:
+    def initial_batch(self, level: Array | float | None = None) -> Batch:
         """Return that of the initial density, or of a uniform one at a ``level``."""
         density = self.initial if level is None else np.full_like(self.initial, level)
         return self.batch_at(density[:, None], np.array([self.problem.start]))
 
     def _typical_mobilities(self) -> list[float]:
         """Return each population's: where it stands, or else where it can be steered."""
-        batch, found = self.initial_batch(None if self.is_velocity else self.peak), []
+        batch, found = self.initial_batch(None if self.is_velocity else self.peaks[:, 0]), []
         for crowd, rows in zip(self.problem.crowds, self.model.rows, strict=True):
             if (number := crowd.control.uniform) is not None:
                 found.append(number or 1.0)

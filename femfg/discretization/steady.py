@@ -3,6 +3,7 @@
 There the Fokker–Planck equation holds for any mass, and with no discount the HJB one needs the
 unknown ∂φ/∂t. So the first gains κ × (the mean of q less that of the first guess), which its sum
 forces to zero. The second gains κ × the mean of φ, which thereby is −∂φ/∂t. κ is 1 / duration.
+Under a discount r the same term keeps the mean of φ, which grows like 1/r, out of the unknowns.
 """
 
 from __future__ import annotations
@@ -13,10 +14,15 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game
+from femfg.discretization.interface import Response
+from femfg.discretization.semidiscrete import EACH, Policy
 from femfg.errors import InputError
+from femfg.problem.terms import dot
 
 _BALANCED = 1e-4
 """The net share of a source that quadrature explains."""
+_EMPTY = 1e-6
+"""Under this share of the peak a density is only noise."""
 
 
 class ClosedComponent(NamedTuple):
@@ -28,7 +34,11 @@ class ClosedComponent(NamedTuple):
     volumes: Array
     """The load of that."""
     area: float
-    ergodic: bool
+    discount: float
+
+    @property
+    def ergodic(self) -> bool:
+        return not self.discount
 
     def mean(self, game: Game, coefficients: Array) -> float:
         """Collective."""
@@ -61,11 +71,8 @@ def _closed_components(game: Game) -> list[ClosedComponent]:
                     f"horizon: a mass of {net[row]:.3g}{who} enters in each unit of time and has "
                     "no way out, so there is no steady state. Add an exit or a decay"
                 )
-            found.append(
-                ClosedComponent(
-                    row, nodes, volumes, float(grid.sum(volumes.sum())), not crowd.discount
-                )
-            )
+            area = float(grid.sum(volumes.sum()))
+            found.append(ClosedComponent(row, nodes, volumes, area, crowd.discount))
     return found
 
 
@@ -74,19 +81,44 @@ def close(game: Game, state: Array, residual: Array) -> None:
     for place in closed_components(game):
         load = place.volumes / game.time.duration
         residual[0, place.row, 1] += place.mean(game, state[0, :, 1] - game.initial) * load
-        if place.ergodic:
-            residual[1, place.row, 0] += place.mean(game, state[1, :, 0]) * load
+        residual[1, place.row, 0] += place.mean(game, state[1, :, 0]) * load
 
 
-def centred(game: Game, value: Array) -> tuple[Array, dict[int, float]]:
-    """Return φ with its free means taken out, and ∂φ/∂t of each ergodic population. Collective.
+def with_true_means(game: Game, value: Array, inverse: bool = False) -> Array:
+    """Return a discounted φ from the unknown that `close` solves for, or back. Collective."""
+    value = value.copy()
+    for place in (place for place in closed_components(game) if not place.ergodic):
+        growth = 1 + 1 / (game.time.duration * place.discount)
+        added = place.mean(game, value[:, 0]) * ((1 / growth if inverse else growth) - 1)
+        value[place.row, 0] += added * place.nodes
+    return value
 
-    On several pieces that is the mean over the agents.
+
+def centred(game: Game, response: Response) -> tuple[Array, dict[int, float]]:
+    """Return the true φ, and ∂φ/∂t of each ergodic population. Collective.
+
+    An ergodic φ has mean zero. On several pieces its rate is the mean over the agents.
     """
-    value, sums = value.copy(), dict[int, Array]()
+    # The convex method solves for a discounted φ itself.
+    true = response.integrals is not None
+    value = response.value.copy() if true else with_true_means(game, response.value)
+    sums = dict[int, Array]()
     for place in (place for place in closed_components(game) if place.ergodic):
         mean, mass = place.mean(game, value[:, 0]), place.area * abs(place.mean(game, game.initial))
         value[place.row, 0] -= mean * place.nodes
-        weighed = np.array([-mean / game.time.duration, 1.0]) * (mass + 1e-12 * game.mass)
+        weighed = np.array([-mean / game.time.duration, 1.0]) * (mass + 1e-12 * game.amounts.min())
         sums[place.row] = sums.get(place.row, 0.0) + weighed
     return value, {row: float(total / mass) for row, (total, mass) in sums.items()}
+
+
+def holding_cost(game: Game) -> float:
+    """Return what it costs to hold the first guess still, by cancelling its flux. Collective."""
+    still, idle = game.still_density(), game.given_control()
+    batch = game.batch(still[:, :1], slice(0, 1), idle(slice(0, 1)))
+    carriers = game.equations.carriers(batch)
+    least = _EMPTY * game.peaks * game.is_velocity
+    control = -game.equations.flux(batch) * carriers / (carriers**2 + least**2)
+    limits = np.reshape([crowd.control.limit or np.inf for crowd in game.problem.crowds], EACH)
+    if (game.largest(dot(control, control)) > limits**2).any():
+        return np.inf
+    return game.evaluate(still, lambda _: Policy(control=control)).total

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from femfg.arrays import Array
 from femfg.discretization import residual, steady
 from femfg.discretization.analysis.findings import Finding
 from femfg.discretization.analysis.health import check_health, smoothing_bias
@@ -17,10 +19,10 @@ from femfg.discretization.coupled.system import CoupledSystem
 from femfg.discretization.coupled.system import LinearSteps as LinearSteps
 from femfg.discretization.gains import Gains as Gains
 from femfg.discretization.game import Game
-from femfg.discretization.interface import Assessment, Cost, Property, Response, Scales, Stage
+from femfg.discretization.interface import Assessment, Property, Response, Scales, Stage
 from femfg.discretization.paths import Path as Path
 from femfg.discretization.reduced_functional import ReducedFunctional
-from femfg.discretization.scales import measure
+from femfg.discretization.scales import actions, cost_scales, measure
 from femfg.errors import InputError
 from femfg.problem import convexity
 from femfg.problem.costs import KL
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 _SELFISH, _STEADY, _TIGHTEST = 0.1, 1e-4, 1e-9
 """Where J is not least at the solution, its error is of first order. So the tolerance takes these
 factors, down to this value. A steady state's further steps cost next to nothing."""
+_UNEQUAL = 100
 
 
 class Traits(NamedTuple):
@@ -45,13 +48,27 @@ class Traits(NamedTuple):
     """The most iterates for which the memory has room."""
     decoupled: bool
     """Whether the HJB equation is independent of the density, so that one sweep solves the game."""
+    steady: bool
+    unique: bool
+    """Whether it is known to have only one solution."""
     exits: bool
     signed: bool
     """Whether a flux control acts where q is zero."""
+    unequal: bool
+    """Whether one population's costs are so small that the total says nothing about them."""
     congested: bool
     """Whether the Hamiltonian depends on the density at its own place."""
     plain_transport: bool
     """See `convexity.is_plain_transport`."""
+
+
+class FirstGuess(NamedTuple):
+    state: Array
+    uniform: bool
+    cost: float
+    """The most that a planner's steady state may cost, since holding the guess costs this."""
+    duration: float
+    """A time in which it would change."""
 
 
 class System:
@@ -68,11 +85,13 @@ class System:
         steady.closed_components(game)  # It refuses a game that can have no steady state.
         self._game = game
         self.settings = game.settings
+        self.asked = game.settings.tolerance
+        """The user's tolerance. That of ``settings`` may be tighter."""
         if game.selfish or time.steady:
-            asked, factor = game.settings.tolerance, _STEADY if time.steady else _SELFISH
-            tolerance = max(asked * factor, min(asked, _TIGHTEST))
+            factor = _STEADY if time.steady else _SELFISH
+            tolerance = max(self.asked * factor, min(self.asked, _TIGHTEST))
             self.settings = game.settings.replace(tolerance=tolerance)
-        self.action = game.action
+        self.actions = partial(actions, game)
         self.total = game.grid.sum
         self.best_responses = BestResponses(game)
         self.reduced = ReducedFunctional(game)
@@ -80,13 +99,17 @@ class System:
         self.logarithms = Logarithms(game) if game.logarithmic else None
         fields = (field for crowd in problem.crowds for _, field in crowd.fields())
         local = all(field.local for field in fields if isinstance(field, Reactive))
+        sizes = game.amounts * game.value_scales
         self.traits = Traits(
             dim=game.grid.mesh.cell_dim,
             size=game.space.dofs * time.steps * (len(game.initial) + game.coupled),
             history=game.history,
             decoupled=game.decoupled,
+            steady=time.steady,
+            unique=game.convex_costs and not (game.coupled or game.depends_on_density),
             exits=any(exits.has_tolls for _, exits in game.boundaries.exits),
-            signed=bool(game.floor),
+            signed=bool(game.floor.any()),
+            unequal=bool(sizes.max() > _UNEQUAL * sizes.min()),
             congested=game.depends_on_density and local,
             plain_transport=convexity.is_plain_transport(problem),
         )
@@ -114,7 +137,7 @@ class System:
             Property.PARABOLIC: lambda: not convexity.demands(game.problem),
             Property.EVOLUTION: lambda: not game.time.steady,
             Property.VARIATIONAL: lambda: not game.selfish,
-            Property.POSITIVE_TARGET: lambda: not (game.exact and game.floor),
+            Property.POSITIVE_TARGET: lambda: not (game.exact and self.traits.signed),
             Property.MIXABLE: lambda: game.fully_actuated and not self.traits.exits,
             Property.FREE_END: lambda: not game.exact,
             Property.EXACT_ADJOINT: lambda: game.settings.scheme != "imex",
@@ -122,16 +145,30 @@ class System:
         }
         return None if holds[wanted]() else wanted.value
 
+    def first_guess(self) -> FirstGuess:
+        """Return that of a steady game."""
+        game, still = self._game, self._game.still_density()
+        spread = game.largest(game.initial) + game.largest(-game.initial)
+        planned = game.closed and not (game.selfish or any(c.discount for c in game.problem.crowds))
+        return FirstGuess(
+            np.array([still, 0 * still]),
+            bool((spread < 1e-6 * game.peaks).all()),
+            steady.holding_cost(game) if planned and not self.traits.unique else np.inf,
+            game.time.duration,
+        )
+
     def saddle(self, start: Response | None) -> Saddle:
         # It loads DOLFINx, which the spectral backend does without.
         from femfg.discretization.convex.saddle import Saddle
 
+        if start is not None and self.traits.steady:
+            start = replace(start, value=steady.with_true_means(self._game, start.value))
         return Saddle(self._game, start)
 
-    def findings(self, response: Response, cost: Cost) -> list[Finding]:
+    def findings(self, response: Response) -> list[Finding]:
         """Return what the health checks say of an iterate."""
         policy = self._game.policy(response)
-        return check_health(self._game, response.density, policy, cost.scale, final=False).findings
+        return check_health(self._game, response.density, policy, response.frozen, False).findings
 
 
 class BestResponses:
@@ -164,35 +201,38 @@ class Logarithms:
     def __init__(self, game: Game) -> None:
         self._game = game
         crowds, duration = game.problem.crowds, game.time.duration
-        running, terminal = (
-            max(sum(t.weight for t in getattr(c, when) if isinstance(t, KL)) for c in crowds)
+        running, terminal = game.reference_mobilities.ravel() * [
+            [sum(t.weight for t in getattr(c, when) if isinstance(t, KL)) for c in crowds]
             for when in ("running", "terminal")
-        )
+        ]
         area = game.grid.mesh.measure ** (2 / game.grid.mesh.cell_dim)
-        self.kl_weight = (terminal + 0.1 * running * duration) * duration / area
-        self.kl_weight *= game.reference_mobility
+        self.kl_weight = (terminal + 0.1 * running * duration).max() * duration / area
         """That of the KL costs, over the action of crossing the domain."""
-        self.strong_end = terminal * game.stage.diffusion > 4 * game.value_scale
+        self.strong_end = terminal.max() * game.stage.diffusion > 4 * game.diffusion
         """Whether that of the terminal one outweighs the diffusion."""
 
     @property
     def smoothing(self) -> float:
         """The entropy's ε over the peak density."""
-        return self._game.epsilon / self._game.peak
+        return max(self._game.smoothing, self._game.stage.smoothing)
 
     @cached_property
     def depth(self) -> float:
         """The most e-folds by which a KL target lies below the peak, at the end."""
         game = self._game
         terms = ((c, t) for c in game.problem.crowds for _, t in c.terms() if isinstance(t, KL))
-        logs = [term.log_goal(crowd, game.grid, crowd.end) for crowd, term in terms]
-        return float(np.log(game.peak) + game.grid.largest(-np.array(logs)))
+        peaks = dict(zip(game.problem.crowds, np.log(game.peaks).flat, strict=True))
+        return game.grid.largest(
+            np.array([peaks[c] - term.log_goal(c, game.grid, c.end) for c, term in terms])
+        )
 
     def bias(self, response: Response) -> float:
-        """Return about how far the smoothing moves the cost."""
-        return smoothing_bias(self._game, response.density)
+        """Return about the share of its scale by which the smoothing moves a population's cost."""
+        game, density = self._game, response.density
+        scales = cost_scales(game, density, game.policy(response), response.frozen)
+        return float((abs(smoothing_bias(game, density)) / np.maximum(scales, 1e-300)).max())
 
     def noisy(self, response: Response) -> bool:
-        """Tell whether the density dips below −2ε, once rough data have had time to decay."""
+        """Tell whether a density dips below −2ε, once rough data have had time to decay."""
         later = response.density[:, response.density.shape[1] // 4 :]
-        return self._game.grid.largest(-np.min(later, initial=0)) > 2 * self._game.epsilon
+        return bool((self._game.largest(-later) > 2 * self._game.epsilons).any())

@@ -6,51 +6,60 @@ import numpy as np
 
 from femfg.arrays import Array
 from femfg.discretization.quantities import CONTROL, VALUE_GRADIENTS
-from femfg.discretization.semidiscrete import Semidiscrete
+from femfg.discretization.semidiscrete import EACH, Semidiscrete
 from femfg.discretization.stepping.timegrid import TimeGrid
 from femfg.errors import InputError
 from femfg.problem.terms import dot
 
 _SAMPLES = 9
 """The times at which a source or an inflow is sampled."""
+_LEAST_FED = 1e-3
+"""A steady first guess is implausible under this share of what enters in the time of diffusion."""
 _CONSISTENT = 1e-6
 """The relative error to which a user's control must agree with its own cost."""
 
 
-def amounts(game: Semidiscrete, time: TimeGrid, closed: bool) -> tuple[float, float]:
-    """Return the mass and the peak density: those of the start, unless more is to come."""
+def amounts(game: Semidiscrete, time: TimeGrid, closed: bool) -> tuple[Array, Array]:
+    """Return each population's mass and peak density: those of the start, unless more is to come.
+
+    A steady first guess counts only as far as it is plausible, given what feeds the population.
+    """
     problem, grid = game.problem, game.grid
-    mass, peak = float(game.masses.sum()), game.start.peak
-    if problem.signs.free:
-        fields = [f for c in problem.crowds for f in (c.initial, c.target) if f is not None]
+    mass = game.masses.reshape(len(problem.crowds), -1).sum(axis=1).reshape(EACH)
+    peak = np.reshape(game.start.peaks, EACH)
+    for n, crowd in enumerate(problem.crowds if problem.signs.free else ()):
+        fields = [field for field in (crowd.initial, crowd.target) if field is not None]
         sizes = abs(np.array([f.sample(grid, t) for f in fields for t in time.times[[0, -1]]]))
-        mass, peak = float(grid.integrate(sizes).max()), grid.largest(sizes)
-    if not closed and not (time.steady and mass > 0):
+        mass[n], peak[n] = grid.integrate(sizes).max(), grid.largest(sizes)
+    if not closed:
         times = time.middles[:: max(1, time.steps // _SAMPLES)]
         empty = np.zeros((len(game.initial), len(times), game.space.size))
-        births = game.equations.births(game.batch_at(empty, times))
-        rate = sum(
-            abs(game.space.assemble(load)) @ (game.space.lumped / game.lumped)
-            for load in births[:2]
-        )
-        mass += float(grid.sum(np.sum(rate, axis=0).mean())) * time.duration
-        peak = max(peak, mass / grid.mesh.measure)
-    if mass > 0:
-        return mass, peak
+        births = game.equations.births(game.batch_at(empty, times))[:2]
+        rates = abs(game.space.assemble(births)).sum(axis=0) @ (game.space.lumped / game.lumped)
+        fed = game.by_population(rates) / len(times) * time.duration
+        guess, mass = mass, mass + fed
+        if time.steady:
+            drained = np.reshape([crowd.drained for crowd in problem.crowds], EACH) & (fed > 0)
+            mass = np.where(guess > drained * _LEAST_FED * fed, guess, fed)
+            mass = np.where(drained, np.minimum(mass, fed), mass)
+            peak = peak * mass / np.maximum(guess, mass + (mass == 0))
+        peak = np.maximum(peak, mass / grid.mesh.measure)
+    if mass.max() > 0:
+        return np.where(mass > 0, mass, mass.max()), np.where(mass > 0, peak, peak.max())
     if closed and game.is_velocity and problem.crowds[0].flow.kind != "rotating":
         raise InputError("initial: is zero at every quadrature point, so nothing can move")
-    return grid.mesh.measure, 1.0
+    return np.full(mass.shape, grid.mesh.measure), np.ones(mass.shape)
 
 
 def _typical_slopes(game: Semidiscrete, time: TimeGrid) -> Array:
     """Return the |∇φ| under which each population crosses the domain in time."""
-    size = game.grid.mesh.length / time.duration * (1 if game.is_velocity else game.peak)
-    pairs = zip(game.problem.crowds, game.mobilities, strict=True)
-    return np.array([c.control.typical_slope(size, m, game.grid.dim).item() for c, m in pairs])
+    sizes = game.grid.mesh.length / time.duration * game.peaks.ravel() ** (not game.is_velocity)
+    each = zip(game.problem.crowds, sizes, game.mobilities, strict=True)
+    return np.array([c.control.typical_slope(a, m, game.grid.dim).item() for c, a, m in each])
 
 
-def reference_mobility(game: Semidiscrete, time: TimeGrid) -> tuple[float, float]:
-    """Return the speed that a unit ∇φ brings about, and the *floor*.
+def reference_mobilities(game: Semidiscrete, time: TimeGrid) -> tuple[Array, Array]:
+    """Return the speed that a unit ∇φ brings about in each population, and the *floor*.
 
     A flux control may act where q is zero. It does so as if there were the floor's density.
     """
@@ -58,12 +67,15 @@ def reference_mobility(game: Semidiscrete, time: TimeGrid) -> tuple[float, float
     if not (np.isfinite(each) & (each > 0)).all():
         raise InputError("control: its cost must be finite and positive at moderate speeds")
     if game.is_velocity:
-        return float(np.exp(np.log(each).mean())), 0.0
+        return each.reshape(EACH), 0 * game.peaks
     empty, full = (
-        float(game.grid.integrate(abs(game.equations.mobilities(game.initial_batch(q))[0, 0])))
-        for q in (0.0, game.peak)
+        game.by_population(
+            abs(game.equations.mobilities(game.initial_batch(q))) @ game.grid.weights
+        )
+        for q in (0.0, game.peaks[:, 0])
     )
-    return float(each[0]), game.peak * min(empty / full, 1.0) if full else game.peak
+    share = np.divide(empty, full, out=np.ones(full.shape), where=full > empty)
+    return each.reshape(EACH), game.peaks * share
 
 
 def check_controls(game: Semidiscrete, time: TimeGrid) -> None:

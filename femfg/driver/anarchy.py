@@ -10,6 +10,16 @@ from femfg.errors import InputError
 from femfg.problem.problem import Problem
 
 logger = logging.getLogger(__name__)
+_DISCOUNTED = (
+    "The price of anarchy compares the steady costs of a unit of time, which a planner with a "
+    "discount does not minimise. So it may be under 1. For the ratio of what is minimised, give a "
+    "horizon of several times 1/discount."
+)
+_LOCAL = (
+    "The planner pays more than the selfish players, so its answer is no global minimum, and the "
+    "price of anarchy is too low. Solve for the planner from another start."
+)
+_SLACK = 1e-3
 
 
 def with_other_players(problem: Problem) -> Problem:
@@ -44,3 +54,7 @@ def add_anarchy(solution: Solution, solve: Solve) -> None:
     summary["players"] = costs
     # A ratio to a cost that is not positive says nothing.
     summary["price_of_anarchy"] = selfish / planned if planned > 0 else None
+    if problem.steady and any(crowd.discount for crowd in problem.crowds):
+        summary["warnings"].append(_DISCOUNTED)
+    elif selfish < planned - _SLACK * sum(summary["cost_scales"]):
+        summary["warnings"].append(_LOCAL)

@@ -25,14 +25,15 @@ def check_data_error(result: Result, game: Game) -> DataError:
         density, value = restore_state(game, result.record)
         return density, value
 
-    data_error = DataError(game, state, result.cost.scale)
-    report_data_error(result, game, data_error, result.cost.scale)
+    data_error = DataError(game, state, min(result.summary["cost_scales"]))
+    report_data_error(result, game, data_error)
     return data_error
 
 
-def report_data_error(result: Result, game: Game, data_error: DataError, scale: float) -> None:
+def report_data_error(result: Result, game: Game, data_error: DataError) -> None:
     """Add the measure ``unseen_data`` to a summary, and a warning for each field at fault."""
-    summary, sizes = result.summary, [error.size / (scale or 1.0) for error in data_error.errors]
+    summary = result.summary
+    sizes = [error.size / summary["cost_scales"][error.population] for error in data_error.errors]
     summary["health"]["unseen_data"] = sum(sizes, 0.0)
     if data_error.sampled:
         summary["only_sampled"] = data_error.sampled

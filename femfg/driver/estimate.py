@@ -157,7 +157,8 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
         if each.shares is not None:
             found = each.shares + abs(unseen)
             shares[axis] = found / (found.sum() or 1.0)
-    parts["smoothing"] = solution.summary["health"].get("smoothing_bias", 0.0) * cost.scale
+    bias = solution.summary["health"].get("smoothing_bias", 0.0)
+    parts["smoothing"] = bias * sum(solution.summary["cost_scales"])
     total = sum(parts.values())
     parts |= {} if gap is None else {"iteration": gap}
     table = {name: abs(part) for name, part in parts.items()} | {

@@ -53,7 +53,8 @@ def check_nonsmooth_error(
         error = estimate(solution, solve).table
         health = solution.summary["health"]
         # Agents may gather at a feature that the grids miss, so it counts once more.
-        size = health["rough_error"] = error["relative"] + health["unseen_data"]
+        relative = error["relative"] * solution.cost.scale / sum(solution.summary["cost_scales"])
+        size = health["rough_error"] = relative + health["unseen_data"]
         if size > ROUGH_ERROR:
             grid = "cells" if error["space"] > error["time"] else "time steps"
             solution.summary["warnings"].append(

@@ -31,9 +31,8 @@ def classify_optimum(
     game: Game, solution: Solution, observer: Observer, poll: Callable[[], None]
 ) -> Solution:
     """Return the solution or a better one, with ``optimum`` in its summary. Collective."""
-    convex = all(s.term.convex or s.linear for costs in game.model.costs.values() for s in costs)
     steered = game.coupled or game.depends_on_density
-    if game.decoupled or (convex and not steered):
+    if game.decoupled or (game.convex_costs and not steered):
         solution.summary["optimum"] = "convex"
         return solution
     solution.summary["optimum"], asked = "not tested", game.settings.saddle_test
@@ -42,7 +41,7 @@ def classify_optimum(
             asked == "always"
         )
         return solution
-    if asked == "never" or (asked == "auto" and convex and not _symmetric(solution)):
+    if asked == "never" or (asked == "auto" and game.convex_costs and not _symmetric(solution)):
         return solution
     size = game.space.dofs * game.time.steps * len(game.initial)
     # Each product is kept, in no more memory than descent's own history takes.

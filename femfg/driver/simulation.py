@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,8 +15,9 @@ from threadpoolctl import threadpool_limits
 from femfg.arrays import Array
 from femfg.discretization.analysis.health import check_health
 from femfg.discretization.analysis.quadrature_error import DataError
-from femfg.discretization.game import Game
-from femfg.discretization.interface import Cost, SweepFailed
+from femfg.discretization.game import Game, PolicySchedule
+from femfg.discretization.interface import SweepFailed
+from femfg.driver.best import FORWARD_ACCURACY, with_exact_target
 from femfg.driver.data_error import report_data_error
 from femfg.driver.memory import require_memory
 from femfg.driver.solution import Solution, load
@@ -28,9 +29,10 @@ from femfg.problem.fields.plain import FieldLike, as_field, vector_values
 from femfg.problem.formulas.formula import Formula
 from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
-from femfg.result.capture import capture_controlled
+from femfg.result.capture import capture_controlled, restore
 from femfg.result.probe import Probe
 from femfg.result.summary import spending, summarise
+from femfg.storage.fingerprint import difference, fingerprint
 
 
 @collective
@@ -57,20 +59,21 @@ def simulate(
     require_memory(problem, chosen, comm)
     game = Game(problem, chosen, comm)
     require_memory(problem, chosen.replace(steps=game.time.steps), comm)
+    control = _opened(game, control)
     alpha = _control(game, control)
-    schedule = game.given_control(alpha)
+    schedule = _own_policy(game, control) or game.given_control(alpha)
     with threadpool_limits(1):
         try:
-            density = game.solve_fokker_planck(schedule, min(chosen.tolerance / 1000, 1e-6))
+            density = game.solve_fokker_planck(
+                schedule, min(chosen.tolerance / 1000, FORWARD_ACCURACY)
+            )
         except SweepFailed as failure:
             raise NotConverged(f"{failure}. Raise discretization.steps") from None
+        cost = game.evaluate(density, schedule, prices := game.blank())
         costs = game.cost_by_step(density, schedule)
-        cost = Cost(*costs.sum(axis=(0, 2)).tolist())
-        health = check_health(game, density, schedule, cost.scale)
+        health = check_health(game, density, schedule, prices)
         record = capture_controlled(game, density, alpha, idle=control is None)
-    if game.exact_target is not None:
-        miss = game.grid.integrate(abs(game.space.values(density[:, -1] - game.exact_target))).sum()
-        cost = cost._replace(terminal=math.inf if miss > 0.01 * game.mass else 0.0)
+    cost = with_exact_target(game, density, cost)
     reason = " ".join(finding.message for finding in health.findings if finding.severe)
     status, seconds = "under-resolved" if reason else "converged", time.perf_counter() - began
     more = {
@@ -82,8 +85,8 @@ def simulate(
     }
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)
-    scale = sum(abs(part) for part in cost if math.isfinite(part))
-    report_data_error(solution, game, DataError(game, lambda: (density, None), scale), scale)
+    data_error = DataError(game, lambda: (density, None), health.scales.min())
+    report_data_error(solution, game, data_error)
     if strict and reason:
         raise NotConverged(f"{status}: {reason}", solution)
     return solution
@@ -98,17 +101,41 @@ def _is_run(text: str, game: Game) -> bool:
     return False
 
 
+def _opened(game: Game, control: Any) -> Any:
+    """Load a control that is given as the path of a run."""
+    if isinstance(control, os.PathLike) or (isinstance(control, str) and _is_run(control, game)):
+        try:
+            return load(control, game.comm)
+        except InputError as error:
+            raise InputError(f"control: {error}") from None
+    return control
+
+
+def _own_policy(game: Game, run: object) -> PolicySchedule | None:
+    """Return the very policy that a run priced, if it solved this game on these grids.
+
+    Its field ``control`` is a projection of that, and does not tell which exits agents avoid.
+    """
+    if not isinstance(run, Solution) or run.problem is None or "value" not in run.record.series:
+        return None
+    method, series = run.summary.get("method"), run.record.series
+    if method == "convex" or (method == "mu-search" and "control" in series):
+        return None  # Their controls answer no potential.
+    spaces = [(s.degree, s.backend, s.modes) for s in (run.settings, game.settings)]
+    if spaces[0] != spaces[1] or not np.array_equal(run.times, game.time.times):
+        return None
+    both = (fingerprint(p, game.settings, game.comm) for p in (run.problem, game.problem))
+    if run.problem is not game.problem and difference(*both):
+        return None
+    return game.policy(restore(game, run.record))
+
+
 def _control(game: Game, control: object) -> Callable[[float], Array]:
     """Return α at a time, with shape (dim, populations, points)."""
     grid, count = game.grid, len(game.initial)
     shape = (grid.dim, count, len(grid.weights))
     if control is None:
         return lambda t: np.zeros(shape)
-    if isinstance(control, os.PathLike) or (isinstance(control, str) and _is_run(control, game)):
-        try:
-            control = load(control, game.comm)
-        except InputError as error:
-            raise InputError(f"control: {error}") from None
     if isinstance(control, Solution):
         names = [name for name in control.fields if name.startswith("control")]
         record = control.record

@@ -11,19 +11,24 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from femfg.discretization.analysis.health import check_health, explain_failure
+from femfg.discretization.analysis.findings import Finding
+from femfg.discretization.analysis.health import Health, check_health, explain_failure
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Response, Stage, SweepFailed
 from femfg.discretization.system import System
+from femfg.driver.best import BestIterates, simulated
 from femfg.driver.solution import Solution
 from femfg.errors import InputError
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.methods import choose
 from femfg.iteration.methods import iterate as sweeps_of
-from femfg.result.capture import capture, hamiltonian, restore
+from femfg.result.capture import RESTART, capture, hamiltonian, restore
 from femfg.result.summary import of_players, summarise
 
 logger = logging.getLogger(__name__)
+_LOOSE = 1e-3
+"""Over this tolerance, the time steps are solved too loosely for the cost to be its control's."""
+_LAST = "last_"
 _UNREACHABLE = (
     "The cap or the exact target may be out of reach: look for a limit, or a place with no room or "
     "no mobility, that holds the mass back. If there is none, raise the cells or solver.tolerance."
@@ -46,6 +51,7 @@ class _Run:
         self.game, self.history = game, list(earlier.get("history", ()))
         self._began = time.perf_counter() - earlier.get("seconds", 0.0)
         self.last: Iterate | None = None
+        self._best = BestIterates(game)
         self.stuck: Sequence[str] = ()
         """The health checks' warnings where the iteration got stuck."""
 
@@ -62,60 +68,100 @@ class _Run:
         if iterate.rejected:
             entry["rejected"] = True
         self.last = iterate
+        if not self.game.coarse:
+            self._best.note(iterate)
         self.history.append(entry)
         return entry
 
-    def solution(self, status: str = "running", reason: str = "") -> Solution:
-        game, last, running = self.game, self.last, status == "running"
-        assert last is not None
-        game.stage, response = last.stage, last.response
-        schedule = game.policy(response)
-        convex = last.method == "convex"
-        health = check_health(
-            game, response.density, schedule, last.cost.scale, last.converged, response.integrals
+    def _health(self, iterate: Iterate) -> Health:
+        game, response = self.game, iterate.response
+        game.stage, policy = iterate.stage, game.policy(response)
+        return check_health(
+            game, response.density, policy, response.frozen, iterate.converged, response.integrals
         )
-        severe = [finding.message for finding in health.findings if finding.severe]
-        ringing = [
-            finding.message for finding in health.findings if finding.name == "spectral_tail"
-        ]
+
+    def _answer(self, last: Iterate, status: str) -> tuple[Iterate, Iterate | None]:
+        """Return the iterate to report, and the same simulated anew, where that is needed."""
+        game = self.game
+        if game.coarse or status in ("running", "interrupted"):
+            return last, None
+        if not last.converged:
+            return self._best.choose(last)
+        # Descent's cost holds the penalty of an exact target.
+        rough = game.settings.tolerance > _LOOSE or (game.exact and last.method == "descent")
+        return last, simulated(game, last, last.stage) if rough else None
+
+    def _verdict(self, status: str, reason: str, findings: list[Finding]) -> tuple[str, str]:
+        """Add what the health checks say of the last iterate."""
+        assert self.last is not None
+        severe = [finding.message for finding in findings if finding.severe]
+        ringing = [finding.message for finding in findings if finding.name == "spectral_tail"]
         if severe and status == "converged":
             status, reason = "under-resolved", " ".join(severe)
         elif ringing and status in ("stalled", "diverged", "max-sweeps"):
             status, reason = "under-resolved", f"It did not converge. {ringing[0]}"
         elif status in ("stalled", "diverged"):
-            warnings = [finding.message for finding in health.findings] or self.stuck
+            game, warnings = self.game, [finding.message for finding in findings] or self.stuck
             bounded = game.exact or any(crowd.cap is not None for crowd in game.problem.crowds)
-            advice = [_UNREACHABLE, *warnings] if convex and bounded else warnings
-            reason += f" {_advice(advice, game.settings.method)}"
-        if game.problem.steady and status in (
-            "stalled",
-            "diverged",
-            "under-resolved",
-            "max-sweeps",
-        ):
+            unreachable = [_UNREACHABLE] * (bounded and self.last.method == "convex")
+            reason += f" {_advice([*unreachable, *warnings], game.settings.method)}"
+        if self.game.problem.steady and status not in ("converged", "running", "interrupted"):
             reason = f"No steady state was found, and the game may have none. {reason}"
-        if last.stage.easier and not running and not last.converged:
-            reason += f" The last iterate solves an easier problem: {_describe(last.stage)}."
+        return status, reason
+
+    def solution(self, status: str = "running", reason: str = "") -> Solution:
+        game, last, running, cut = self.game, self.last, status == "running", status == "max-sweeps"
+        assert last is not None
+        chosen, anew = self._answer(last, status)
+        answer, priced = anew or chosen, anew is not None
+        health = self._health(answer)
+        judged = health if answer is last or last.converged else self._health(last)
+        status, reason = self._verdict(status, reason, judged.findings)
+        game.stage, response = answer.stage, answer.response
+        feasible = priced or last.converged or answer.method not in ("newton", "convex")
+        if chosen.stage.easier and not running and not last.converged:
+            what = "control and the residual belong" if priced else "iterate belongs"
+            reason += f" The {what} to an easier problem: {_describe(chosen.stage)}."
+        if not (feasible or running):
+            reason += (
+                " Its density does not solve the forward equation, so no control has its cost."
+            )
         summary = summarise(
             game,
             status,
-            last.cost,
+            answer.cost,
             health,
             reason=reason.strip(),
-            residual=last.residual,
+            residual=answer.residual,
             sweeps=len(self.history),
             history=list(self.history),
-            stage=dataclasses.asdict(last.stage),
-            method=last.method or None,
+            stage=dataclasses.asdict(answer.stage),
+            method=answer.method or None,
+            feasible=feasible,
         )
-        if last.gap is not None:
-            summary["duality_gap"] = last.gap
+        if answer.gap is not None:
+            summary["duality_gap"] = answer.gap
         if not (running or game.coarse):
             summary["hamiltonian"] = hamiltonian(game, response).tolist()
             summary |= of_players(game, response)
-        record = capture(game, response, lazy=running)
+        record = capture(game, response, lazy=running, loose=priced or status == "interrupted")
+        same = response.value is last.response.value and answer.stage == last.stage
+        if cut and (not same or (priced and last.method == "newton")):
+            summary["last"] = {"stage": dataclasses.asdict(last.stage), "method": last.method}
+            state = capture(game, last.response, lazy=True).series
+            record.series.update({_LAST + k: state[k].held() for k in RESTART if k in state})
         summary["seconds"] = game.comm.bcast(time.perf_counter() - self._began)
         return Solution(game.problem, game.settings, record, summary)
+
+
+def _where_it_stopped(run: Solution) -> Solution:
+    """Return a run's last iterate, if it reports another."""
+    if "last" not in run.summary:
+        return run
+    stored = run.record.series.items()
+    series = {name.removeprefix(_LAST): each for name, each in stored if name.startswith(_LAST)}
+    record = dataclasses.replace(run.record, series=series)
+    return Solution(run.problem, run.settings, record, run.summary | run.summary["last"])
 
 
 def _advice(warnings: Sequence[str], method: str) -> str:
@@ -158,6 +204,7 @@ def run_sweeps(
     With ``coarser``, the ``start`` is the run of such a game, made for this one.
     """
     system = System(game)
+    start = _where_it_stopped(start) if resuming and start is not None else start
     methods = methods or [
         method for method in choose(system) if not (game.coarse and method == "convex")
     ]

@@ -55,7 +55,8 @@ class Anderson(Solver):
             history_depth(system.traits.size, system.traits.history),
             system.total,
         )
-        self._no_descent = system.lacks(Property.FREE_END) or system.lacks(Property.VARIATIONAL)
+        lacking = system.lacks(Property.FREE_END) or system.lacks(Property.VARIATIONAL)
+        self._no_descent = lacking or system.traits.unequal
         self._costs: deque[float] = deque(maxlen=3)
 
     def state_of(self, response: Response) -> Array:
@@ -151,7 +152,7 @@ class Anderson(Solver):
         return True
 
     def _acceptable(self, old: Assessment, new: Assessment) -> bool:
-        system, bounded = self.system, new.mismatch < _GROWTH * old.mismatch
+        bounded = new.mismatch < _GROWTH * old.mismatch
         if new.negative > max(NEGATIVE, 2 * old.negative):
             return False
         if self._no_descent:
@@ -161,6 +162,6 @@ class Anderson(Solver):
         # A mismatch below the accuracy of its own sweep is no standard to hold the next to.
         if new.mismatch < max(old.mismatch / 2, self._point.accuracy):
             return True
-        error = system.action(old.cost) * min(old.mismatch, 1) ** 2
+        error = old.action * min(old.mismatch, 1) ** 2
         ceiling = max(self._costs) + _COST_SLACK * error
         return bounded and (new.mismatch < _LINEAR or new.cost.total < ceiling)

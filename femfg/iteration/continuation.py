@@ -12,6 +12,8 @@ from femfg.iteration.solver import Solver
 
 _STARTS, _EASIER = 6, 4
 """How often the first stage is made easier, and by what factor after a failure."""
+_LARGEST = 1e6
+"""Beyond this factor the mass matrix is lost in rounding beside the diffusion."""
 _SMALLEST_RATIO, _USUAL, _FINEST = 0.25, 0.85, 0.93
 """The bounds on the ratio of two factors after a success, and where failures end the descent."""
 _QUICK, _SLOW, _LONGER, _SHORTER = 5, 15, 1.3, 0.7
@@ -34,11 +36,13 @@ class Continuation:
         """Start from no control, at a factor where the first steps succeed."""
         solver, factor = self._solver, 1.0
         for _ in range(_STARTS):
+            if factor > _LARGEST:
+                break
             self._set(factor)
             if not (yield from solver.begin(None)):
                 factor *= _EASIER
-            elif (more := solver.initial_diffusion_factor()) > 1:
-                factor *= more
+            elif (more := solver.initial_diffusion_factor()) > 1 and factor < _LARGEST:
+                factor = min(factor * more, _LARGEST)
             elif (yield from solver.converge()):
                 return (yield from self.descend(factor))
             else:

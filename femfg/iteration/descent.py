@@ -70,17 +70,19 @@ class Descent(Solver):
 
     def _take(self, response: Response, cost: Cost, gradient: Gradient) -> None:
         system, self._gradient = self.system, gradient
+        self._action = float(system.actions(response).sum())
         self._negative = system.best_responses.negative(response)
-        self._miss = system.reduced.shortfall(response) if self._exact else 0.0
-        self.mismatch = math.sqrt((gradient.square + self._miss) / system.action(cost))
-        self.current = Iterate(response, cost, self.mismatch, system.stage)
+        shortfall = system.reduced.shortfall(response) if self._exact else (0.0, 0.0)
+        self._miss: float = shortfall[0]
+        self.mismatch = math.hypot(gradient.mismatch, self._miss)
+        self.current = Iterate(response, cost, max(self.mismatch, shortfall[1]), system.stage)
 
     @property
     def _accuracy(self) -> float:
         return min(_INNER * max(self.mismatch, self.system.settings.tolerance), _FIRST_ACCURACY)
 
     def _step(self) -> Sweeps[bool]:
-        if self._gradient.square < _SETTLED * self._miss:
+        if self._gradient.mismatch**2 < _SETTLED * self._miss**2:
             response = self.current.response
             self._multiplier = response.frozen.terminal
             self._evaluate(self.state_of(response), self._accuracy, response)
@@ -98,7 +100,7 @@ class Descent(Solver):
         slope = self._curvature.product(self._gradient.load, direction)
         if slope > 0:
             return False
-        scale = self.current.cost.scale + self.system.action(self.current.cost._replace(control=0))
+        scale = self.current.cost.scale + self._action
         # No step can save much more than the whole cost.
         length = min(1.0, scale / -slope) if slope else 1.0
         for _ in range(_TRIALS):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,6 +19,7 @@ from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.newton import Newton
 from femfg.iteration.solver import INTERMEDIATE_TOLERANCE, Solver
 from femfg.iteration.stages import single_sweep, staged
+from femfg.iteration.steady import steady_state
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +51,8 @@ _ATTEMPTS = 2
 _VERDICT, _INTERVAL = 100, 25
 """From this sweep on, a run ends if two iterates this far apart fail a health check. One may only
 because its stage has just begun."""
+_TRIAL = 100
+"""The sweeps in which a second method must come twice as near as the first one did."""
 _USABLE = 0.01
 """The residual under which a stalled iterate is a better start for the convex method than none."""
 
@@ -97,6 +101,8 @@ def choose(system: System) -> list[str]:
         order = ["newton", "anderson", "descent"]
     if system.coupled.linear_method != "direct" and scales.running_gain < _LONG:
         order.sort(key="newton".__eq__)
+    if system.traits.unequal:
+        order.sort(key="descent".__eq__)
     if not (able := [method for method in order if not obstacle(system, method)]):
         raise InputError(f'method: none serves this game; "descent" {obstacle(system, "descent")}')
     return able[: 1 if _convex_is_second(system) else _ATTEMPTS] + surest
@@ -110,7 +116,13 @@ def _convex_is_second(system: System) -> bool:
 
 def _unresolved(system: System, last: Iterate, near: bool) -> bool:
     """Tell whether a health check fails badly, or warns of a run that never came ``near``."""
-    return any(f.severe or not near for f in system.findings(last.response, last.cost))
+    return any(f.severe or not near for f in system.findings(last.response))
+
+
+def _distance(last: Iterate) -> float:
+    """Return (diffusion factor)³ × residual, by which progress is measured."""
+    factor = last.stage.diffusion
+    return factor**3 * max(last.residual, INTERMEDIATE_TOLERANCE * (factor > 1))
 
 
 def _prefers_convex(system: System) -> bool:
@@ -124,9 +136,11 @@ def _single(system: System, method: str) -> bool:
 
 
 def _begin(system: System, method: str, start: Response | None) -> Iterator[Iterate]:
-    return (
-        single_sweep(system) if _single(system, method) else _method(method).sweeps(system, start)
-    )
+    if system.traits.steady and method == "newton":
+        return steady_state(system, start)
+    if _single(system, method):
+        return single_sweep(system)
+    return _method(method).sweeps(system, start)
 
 
 def iterate(system: System, methods: list[str], start: Response | None) -> Iterator[Iterate]:
@@ -134,6 +148,7 @@ def iterate(system: System, methods: list[str], start: Response | None) -> Itera
     sweeps, bad, near, last, (method, *others) = 0, 0, False, None, methods
     steps = _begin(system, method, start)
     warnings: Sequence[str] = ()
+    nearest, deadline = math.inf, math.inf
     del start  # The method frees it as soon as it can.
     while True:
         try:
@@ -141,7 +156,11 @@ def iterate(system: System, methods: list[str], start: Response | None) -> Itera
                 yield last if _single(system, method) else replace(last, method=method)
                 sweeps += 1
                 near |= last.stage.diffusion == 1 and last.residual < INTERMEDIATE_TOLERANCE
-                if method == "convex" or sweeps % _INTERVAL:
+                if (distance := _distance(last)) < nearest:
+                    nearest, deadline = distance, math.inf
+                if sweeps > deadline and method != "convex" and not last.converged:
+                    raise GaveUp("stalled", "the second method has come no nearer than the first")
+                if method == "convex" or last.converged or sweeps % _INTERVAL:
                     continue
                 if not near and _prefers_convex(system):
                     raise GaveUp("stalled", f"it is far from the target after {sweeps} sweeps")
@@ -161,5 +180,6 @@ def iterate(system: System, methods: list[str], start: Response | None) -> Itera
                 raise
             logger.info("changing from %s to %s, as %s", method, others[0], failure)
             method, *others = others
+            nearest, deadline = nearest / 2, sweeps + _TRIAL
             usable = last and (method != "convex" or last.residual < _USABLE)
             steps = _begin(system, method, last.response if last and usable else None)

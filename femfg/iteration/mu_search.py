@@ -45,12 +45,12 @@ def mu_search(system: System, start: Response | None = None) -> Iterator[Iterate
         except SweepFailed as failure:
             if not searched or system.stage.weight < _WEAKEST:
                 raise GaveUp("diverged", str(failure)) from None
-            current = Response(path.density, response.value, response.frozen)
+            current = path.response(response.value, response.frozen)
             yield Iterate(current, cost, residual, system.stage, 1.0, rejected=True)
             system.stage = replace(system.stage, weight=system.stage.weight / 4)
             continue
         best = system.best_responses.path(response)
-        residual = path.distance(best, cost)
+        residual = path.distance(best, system.actions(path.response(response.value, frozen)))
         if searched and residual < _BLIND and len(steps) >= 2 and system.settings.mu_grid is None:
             mu = 1 - 0.8 * statistics.harmonic_mean(steps[-4:])
         elif (mu := _choose(system, path, best, cost.total)) < 1:
@@ -61,7 +61,7 @@ def mu_search(system: System, start: Response | None = None) -> Iterator[Iterate
         if not math.isfinite(residual + cost.total):
             raise GaveUp("diverged", "the cost is no longer finite")
         done = residual < tolerance and not system.stage.easier
-        current = Response(path.density, response.value, frozen)
+        current = path.response(response.value, frozen)
         yield Iterate(current, cost, residual, system.stage, mu, converged=done)
         better = residual < 0.99 * lowest[0] or cost.total < lowest[1] - 1e-3 * cost.scale
         idle, lowest = (

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from femfg.arrays import Array
@@ -51,7 +49,7 @@ class Newton(Solver):
 
     def _take(self, at: Residual, due: float) -> None:
         self._at, self.mismatch = at, due
-        residual = max(due, math.sqrt(self.system.coupled.unsolved(at)))
+        residual = max(due, self.system.coupled.unsolved(at))
         self.current = Iterate(at.response, at.cost, residual, self.system.stage)
 
     def _step(self) -> Sweeps[bool]:

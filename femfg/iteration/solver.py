@@ -19,6 +19,8 @@ INTERMEDIATE_TOLERANCE = 0.5
 NEGATIVE = 0.01
 """A step may make this share of the mass negative, or twice as much as before. More can make any
 cost look good."""
+_LARGE = 1e6
+"""The size of a state from which its copies take a noticeable share of the memory."""
 _PROGRESS = 0.9
 """A mismatch counts as progress under this much of the best one so far."""
 
@@ -77,7 +79,9 @@ class Solver(ABC):
 
     def snapshot(self) -> Array:
         """Return a compact copy of the state, to begin from later."""
-        return self.state_of(self.current.response).astype(np.float32)
+        # In single precision a large constant in the prices would drown the rest of them.
+        large = self.system.traits.size > _LARGE
+        return self.state_of(self.current.response).astype(np.float32 if large else float)
 
     def begin(self, state: Array | None, guess: Response | None = None) -> Sweeps[bool]:
         """Start afresh from a state, or from no control. Return whether that worked."""
@@ -123,7 +127,10 @@ class Solver(ABC):
             slow = stop_on_noise and self.sweeps - halved[1] > self.patience / 3
             if slow and (logs := self.system.logarithms) and logs.noisy(self.current.response):
                 break
-        findings = self.system.findings(self.current.response, self.current.cost)
+        if final and self.system.traits.steady and self.current.residual < self.system.asked:
+            yield self._report(converged=True)  # Only rounding keeps it from its tighter aim.
+            return True
+        findings = self.system.findings(self.current.response)
         self.warnings = [finding.message for finding in findings] or self.warnings
         return False
 

@@ -22,13 +22,15 @@ _ENOUGH, _FINEST = 30, 1e-5
 """A soft stage is solved to a mismatch of 30 √ε, which is about how far the next one moves it."""
 
 
-def staged(kind: type[Solver], system: System, start: Response | None = None) -> Iterator[Iterate]:
+def staged(
+    kind: type[Solver], system: System, start: Response | None = None, cold: bool = True
+) -> Iterator[Iterate]:
     """Yield after each sweep until it converges. ``start`` belongs to the game's stage.
 
-    A start that leads nowhere is dropped for a cold one.
+    A start that leads nowhere is dropped for a cold one, if ``cold``.
     """
     solver = kind(system)
-    sweeps, best, since = _stages(solver, start), math.inf, 0
+    sweeps, best, since = _stages(solver, start, cold), math.inf, 0
     easiest: dict[Stage, float] = {}
     del start
     for iterate in sweeps:
@@ -40,19 +42,19 @@ def staged(kind: type[Solver], system: System, start: Response | None = None) ->
         # Progress is measured by (diffusion factor)³ × residual.
         distance = factor**3 * max(solver.mismatch, INTERMEDIATE_TOLERANCE * (factor > 1))
         best, since = (distance, 0) if distance < best / 2 else (best, since + 1)
-        suspect = since == solver.noisy_patience and system.findings(iterate.response, iterate.cost)
+        suspect = since == solver.noisy_patience and system.findings(iterate.response)
         if suspect or since > _IDLE * solver.patience:
             raise GaveUp("stalled", f"{since} sweeps have brought it no nearer", solver.warnings)
 
 
-def _stages(solver: Solver, start: Response | None) -> Iterator[Iterate]:
+def _stages(solver: Solver, start: Response | None, cold: bool) -> Iterator[Iterate]:
     system = solver.system
     if start is not None:
         warm = _from_start(solver, start)
         del start
         if (yield from warm) and (yield from _finish(solver, has_fallback=True)):
             return
-    stages, lowest = first_stages(system), math.inf
+    stages, lowest = first_stages(system) * cold, math.inf
     for stage in stages:
         continuation = Continuation(solver, stage)
         has_fallback = stage is not stages[-1]
@@ -132,11 +134,7 @@ def _raise_smoothing(solver: Solver, checkpoint: Array, has_fallback: bool) -> S
         system.stage = replace(system.stage, smoothing=min(smoothing, LARGEST_SMOOTHING))
         if not (yield from solver.begin(checkpoint)):
             continue
-        now = solver.current
-        if (
-            has_fallback
-            and abs(system.logarithms.bias(now.response)) > _LARGEST_BIAS * now.cost.scale
-        ):
+        if has_fallback and system.logarithms.bias(solver.current.response) > _LARGEST_BIAS:
             return False
         stop_on_noise = 2 * smoothing < LARGEST_SMOOTHING
         if (

@@ -69,7 +69,7 @@ class StoredCoefficients:
         if "control" in series:
             controls = np.array(np.split(self._at("control", t), cells.mesh.dim))
         else:
-            controls = cells.gradient(self._at("value", t))
+            controls = cells.gradient(self._at(self._record.potential, t))
         flow = self._at("drift", t) if "drift" in series else 0.0
         if "stream" in series:
             slope = cells.gradient(self._at("stream", t)[0])

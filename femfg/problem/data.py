@@ -114,6 +114,11 @@ class ProblemData:
         classes = {type(part) for part in (*parts, *terms) if not is_built_in(type(part))}
         return sorted(f"{cls.__module__}.{cls.__qualname__}" for cls in classes)
 
+    @property
+    def drained(self) -> bool:
+        """Whether a crowd's agents can die or leave."""
+        return self.decay is not None or any(way.absorbs for way in self.boundaries.values())
+
     def dynamics(self) -> Iterator[tuple[str, Term]]:
         """Yield the terms of a crowd's Fokker–Planck equation with their keys."""
         agents = self.control.is_velocity and not self.signs.free and len(self.parts) == 1

@@ -22,28 +22,49 @@ from femfg.result.record import Record, Series
 from femfg.symbolic.batch import TIME, Batch
 from femfg.symbolic.expression import Expr
 
+RESTART = ("density", "value", "price", "potential", "frozen_stream")
+"""The series that `restore` reads."""
+_END_STEPS = (slice(0, 1), slice(-1, None))
 
-def capture(game: Game, response: Response, *, lazy: bool = False) -> Record:
+
+def capture(game: Game, response: Response, *, lazy: bool = False, loose: bool = False) -> Record:
     """Record a best response. With ``lazy``, derived series are computed when asked for.
 
-    That of a coarse game has only what another run needs to start from.
+    That of a coarse game has only what another run needs to start from. A ``loose`` one may be far
+    from its own flow, so that its control is not the best response to φ.
     """
     space, frozen = game.space, response.frozen
     density, value, times = response.density, response.value, game.time.times
     if game.problem.steady:
-        density, value, times = density[:, 1:], steady.centred(game, value)[0][:, :1], times[:1]
+        density, value, times = density[:, 1:], steady.centred(game, response)[0][:, :1], times[:1]
     derived = {
         "price": _projected(game, game.time.middles, lambda n: frozen.running[:, n] * space.lumped)
     }
+    steps = np.r_[times[0], game.time.middles, times[-1]]
     held = {"density": (times, density), "value": (times, value)}
     if response.potential is not None:
-        held["potential"] = (game.time.middles, response.potential)
+        # At both ends it keeps the distance from φ that it has on the nearest step.
+        gaps = [response.potential[:, n] - game.time.value(value, n) for n in _END_STEPS]
+        ends = [value[:, n] + gap for n, gap in zip(_END_STEPS, gaps, strict=True)]
+        held["potential"] = (steps, np.hstack([ends[0], response.potential, ends[1]]))
     if game.coupled and bool(game.model.points[0].streams):
         held["frozen_stream"] = (game.time.middles, frozen.flow[None])
 
     if not game.coarse:
         derived |= _derived(game, times, density, lambda n: Policy(value[:, n, None]))
-    if all(crowd.control.usual for crowd in game.problem.crowds):
+    carried = loose and game.policy(response)(_END_STEPS[0]).velocity is not None
+    if not game.coarse and (carried or "potential" in held):
+
+        def policy(n: int) -> Policy:
+            if "potential" in held:
+                return Policy(held["potential"][1][:, n, None])
+            step = min(max(n - 1, 0), game.time.steps - 1)
+            return game.policy(response)(slice(step, step + 1))
+
+        middles = np.hstack([density[:, :1], game.time.density(density), density[:, -1:]])
+        priced = _derived(game, steps, middles, policy)
+        derived |= {name: priced[name] for name in ("control", "forcing")}
+    if not carried and all(crowd.control.usual for crowd in game.problem.crowds):
         derived.pop("control", None)
     return _record(game, held, derived, lazy)
 
@@ -205,6 +226,7 @@ def _state(game: Game, series: Callable[[str, Array], Array]) -> list[Array]:
     density, value = series("density", game.time.times), series("value", game.time.times)
     if game.problem.steady:
         density[:, 0], value[:, 1] = game.initial, 0.0
+        value = steady.with_true_means(game, value, inverse=True)
     return [density, value]
 
 

@@ -15,7 +15,7 @@ from femfg.mesh.reference import unit_normals
 from femfg.problem.populations import net
 from femfg.result.record import Record
 
-SOURCES = ("density", "value", "control", "stream", "drift", "forcing", "target")
+SOURCES = ("density", "value", "potential", "control", "stream", "drift", "forcing", "target")
 """The series that the fields of `field_names` are made of."""
 _ALIASES = {"stream_function": "stream", "streamfunction": "stream", "vorticity": "density"}
 
@@ -120,8 +120,9 @@ class Probe:
                 parts.append(curl(self._gradient(record.at("stream", t)[0]), self._normals))
             return (reduce(np.add, parts) if parts else np.zeros((dim, len(self.points)))).T
         if name == "control":
-            stored = name in record.series
-            return (vector(name) if stored else self._gradient(record.at("value", t)[index])).T
+            if name in record.series:
+                return vector(name).T
+            return self._gradient(record.at(record.potential, t)[index]).T
         coefficients = record.at(name, t)
         if name == "density" and not part:
             return self._value(net(record.populations, coefficients))

@@ -35,6 +35,7 @@ def summarise(game: Game, status: str, cost: Cost, health: Health, **more: Any) 
         "version": __version__,
         "status": status,
         "cost": cost_table(cost),
+        "cost_scales": health.scales.ravel().tolist(),
         **_masses(game, balance, slice(None)),
         "mass_drift": balance.drift,
         "min_density": health.min_density,
@@ -105,7 +106,7 @@ def of_players(game: Game, response: Response) -> dict[str, Any]:
             entries[f"cost_{name}"] = cost_table(Cost(*row))
     if not game.problem.steady:
         entries["spending"] = spending(costs)
-    for row, constant in steady.centred(game, response.value)[1].items():
+    for row, constant in steady.centred(game, response)[1].items():
         entries |= _named(game.problem.parts[row].name, {"ergodic_constant": constant})
     if game.model.nash and (gains := exploitability(game, response)) is not None:
         for name, gain in [*zip(names, gains, strict=True), ("", gains.max())]:

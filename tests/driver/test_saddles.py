@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from problems import on_a_line
+from scipy.integrate import solve_ivp
 
 import femfg as fg
 
@@ -55,3 +57,38 @@ def test_the_verdict(changes, settings, verdict):
     arguments = {"initial": "1 + sin(2*pi*x + 1)/2"} | changes
     problem = attracted(0, **arguments).replace(running=fg.Congestion(weight=0.2))
     assert fg.solve(problem, steps=8, **settings).summary["optimum"] == verdict
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"running": fg.Price("integral(q)")},
+        {"running": fg.Price("0.001*tanh(q)")},
+        {"control": {"mobility": "1/(1 + 0.01*q)"}},
+    ],
+)
+def test_a_weak_coupling_leaves_the_curvature_of_the_control_alone(changes):
+    problem = on_a_line(initial=1, terminal=fg.Potential("x"), **changes)
+    summary = fg.solve(problem, steps=20, saddle_test="always").summary
+    assert summary["optimum"] == "local minimum"
+    assert summary["curvature"] == pytest.approx(1, abs=0.02)
+
+
+def test_a_linear_quadratic_planner_is_at_a_minimum():
+    def riccati(t, y):
+        return [2.8 * y[0] + y[0] ** 2 - 1.36, -y[0] / 2]
+
+    curvature, constant = solve_ivp(riccati, (0.2, 0), [2, 0], rtol=1e-10).y[:, -1]
+    gap = "(integral(x*q) - x)"
+    problem = fg.Problem(
+        fg.Box([(-3, 3)], 40),
+        diffusion=0.5,
+        horizon=0.2,
+        flow={"velocity": [f"1.4*{gap}"]},
+        initial=fg.Gaussian([0], std=0.2, mass=1),
+        running=fg.Price(f"0.68*{gap}^2"),
+        terminal=fg.Price(f"{gap}^2"),
+    )
+    run = fg.solve(problem)
+    assert run.cost.total == pytest.approx(curvature * 0.2**2 / 2 + constant, rel=2e-5)
+    assert run.summary["optimum"] == "local minimum" and not run.warnings

@@ -54,7 +54,7 @@ GAMES_ON_A_SHEET = {
     ),
     "in UFL": (
         {"running": fg.Functional(lambda q, u, dx: q**2 * ufl.inner(u, u) * dx)},
-        {"method": "mu-search", "tolerance": 1e-2},
+        {"method": "mu-search", "tolerance": 1e-3},
     ),
 }
 

@@ -1,7 +1,9 @@
-"""The least curvature of the cost J(p) at a solution, by the Lanczos method.
+"""The least curvature of the cost J(p) at a solution, by Arnoldi's method.
 
 It is measured against that of the control's cost alone, ∫∫ q |∇δp|². So it is 1 where nothing else
 curves, and negative at a saddle point. A product with the Hessian is a difference of gradients.
+The basis is orthonormal in a metric that weighs each population by its own action. For one
+population this is the Lanczos method.
 """
 
 from __future__ import annotations
@@ -11,13 +13,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from femfg.arrays import Array
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response, SweepFailed
 from femfg.discretization.quantities import CHANGE, LIFTING
 from femfg.discretization.reduced_functional import ReducedFunctional
+from femfg.discretization.scales import actions
 
 FLAT = 0.02
 """A curvature within this of zero is that of a symmetry, or the iteration's error."""
@@ -46,31 +48,33 @@ def least_curvature(
     base = reduced.potential_of(solution)
     at, cost = reduced.forward(base, _ACCURACY, solution)
     cost, gradient = reduced.adjoint(at, cost, _ACCURACY)
-    unit, vector, basis = math.sqrt(game.action(cost)), _noise(game), list[Array]()
-    diagonal, beside, lowest, mode, miss = list[float](), list[float](), 1.0, np.ones(0), math.inf
-    size = _length(game, at, vector)
+    weights, vector, basis = 1 / actions(game, at), _noise(game), list[Array]()
+    hessenberg, lowest, mode, miss = np.zeros((most + 1, most)), 1.0, np.ones(0), math.inf
+    size = math.sqrt(abs(game.by_population(weights * _metric(game, at, vector) * vector).sum()))
     while size > _ACCURACY * bool(basis) and len(basis) < most:
         poll()
         basis.append(vector / size)
-        moved = reduced.forward(base + _STEP * unit * basis[-1], _ACCURACY, at)
-        vector = (reduced.adjoint(*moved, _ACCURACY)[1].gap - gradient.gap) / (_STEP * unit)
-        load = _metric(game, at, vector)
-        overlaps = game.grid.sum(np.array([np.vdot(load, known) for known in basis]))
-        for overlap, known in zip(overlaps, basis, strict=True):
-            vector -= overlap * known
-        size = _length(game, at, vector)
-        diagonal.append(overlaps[-1])
-        values, modes = eigh_tridiagonal(np.array(diagonal), np.array(beside))
-        beside.append(size)
-        lowest, mode, miss = float(values[0]), modes[:, 0], size * abs(modes[-1, 0])
-        if miss < (abs(lowest) + FLAT) / 4 and (lowest < -FLAT or len(basis) >= _FEWEST):
+        count = len(basis)
+        moved = reduced.forward(base + _STEP * basis[-1], _ACCURACY, at)
+        vector = (reduced.adjoint(*moved, _ACCURACY)[1].gap - gradient.gap) / _STEP
+        # Where the Hessian is nearly the metric, one pass leaves mostly its own rounding errors.
+        for _ in range(2):
+            load = weights * _metric(game, at, vector)
+            products = np.array([np.vdot(load, known) for known in (*basis, vector)])
+            *overlaps, square = game.grid.sum(products)
+            for overlap, known in zip(overlaps, basis, strict=True):
+                vector -= overlap * known
+            hessenberg[:count, count - 1] += overlaps
+        size = hessenberg[count, count - 1] = math.sqrt(abs(square))
+        values, modes = np.linalg.eig(hessenberg[:count, :count])
+        lowest, mode = float(values.real.min()), modes[:, values.real.argmin()].real
+        miss = size * abs(mode[-1])
+        if miss < (abs(lowest) + FLAT) / 4 and (lowest < -FLAT or count >= _FEWEST):
             break
     if lowest >= -FLAT:
         return LowestEigenpair(lowest, bool(lowest - miss > -FLAT), len(basis) + 1, None)
-    direction = unit * sum(share * known for share, known in zip(mode, basis, strict=True))
-    return LowestEigenpair(
-        lowest, True, len(basis) + 1, _line_search(game, at, cost, np.asarray(direction))
-    )
+    direction = np.asarray(sum(share * known for share, known in zip(mode, basis, strict=True)))
+    return LowestEigenpair(lowest, True, len(basis) + 1, _line_search(game, at, cost, direction))
 
 
 def _metric(game: Game, at: Response, change: Array) -> Array:
@@ -83,10 +87,6 @@ def _metric(game: Game, at: Response, change: Array) -> Array:
     return load
 
 
-def _length(game: Game, at: Response, change: Array) -> float:
-    return math.sqrt(abs(game.grid.sum(float(np.vdot(_metric(game, at, change), change)))))
-
-
 def _noise(game: Game) -> Array:
     """Return a potential with waves of every length and no symmetry, the same on any ranks."""
     grid, time, random = game.grid, game.time, np.random.default_rng(0)
@@ -95,7 +95,7 @@ def _noise(game: Game) -> Array:
     chirps = random.uniform(1e3, 1e4, (len(game.initial), 3, len(x))) @ (x + x**2)
     fields = game.space.solver((size / 10) ** 2)(game.space.load(np.sin(chirps)))
     share = (time.middles[:, None] - time.times[0]) / time.duration
-    return np.asarray(np.cos(np.pi * share * np.arange(3)) @ fields)
+    return np.asarray(np.cos(np.pi * share * np.arange(3)) @ fields * game.value_scales)
 
 
 def _line_search(game: Game, at: Response, cost: Cost, direction: Array) -> Response | None:

@@ -22,9 +22,9 @@ class MassBalance(NamedTuple):
     outflow: dict[str, Array]
     """Through each exit and free-slip wall."""
     drift: float
-    """The greatest error of the balance, over the game's mass."""
-    wall_penalty: float
-    """The penalty paid at exits that act as walls. The cost is too low by about this amount."""
+    """The greatest error of a population's balance, over its mass."""
+    wall_penalty: Array
+    """The penalty paid at exits that act as walls. Each cost is too low by about that."""
 
 
 def mass_balance(
@@ -34,7 +34,7 @@ def mass_balance(
     time, grid = game.time, game.grid
     names = list(dict.fromkeys(name for _, exits in game.boundaries.exits for name in exits.names))
     rates = np.zeros((3 + len(names), len(density), time.steps))
-    charged = 0.0
+    charged = np.zeros(len(density))
     breeds = not game.closed or game.problem.crowds[0].flow.has_background_vorticity
     for steps, batch in game.batches_of(density, schedule) if breeds else ():
         rates[:3, :, steps] = game.equations.births(batch).sum(axis=-1)
@@ -42,7 +42,7 @@ def mass_balance(
         for (rows, exits, charge, wall_share, _), crossing in batch[LIFTING].crossings(flux):
             passing = crossing if wall_share is None else crossing * (1 - wall_share)
             beyond = (crossing * charge - passing * exits.toll(batch.times)).sum(axis=(0, 2))
-            charged += beyond @ time.weights[rows.start % len(time.weights), steps]
+            charged[rows.start] += beyond @ time.weights[rows.start % len(time.weights), steps]
             for name, points in exits.names.items():
                 rates[3 + names.index(name), rows, steps] = passing[..., points].sum(axis=-1)
     masses, rates = grid.sum(density @ game.volumes), grid.sum(rates)
@@ -50,10 +50,11 @@ def mass_balance(
         rates[2:] = [known.deaths, *(known.outflow[name] for name in names)]
     gained = rates[:2].sum(axis=0) - rates[2:].sum(axis=0)
     if game.problem.steady:
-        drift = abs(gained).max() / max(abs(rates).sum(), game.mass / time.duration)
+        drift = abs(gained) / np.maximum(abs(rates).sum(axis=0), game.amounts[:, 0] / time.duration)
     else:
         expected = np.cumsum(np.column_stack([game.masses, gained * time.widths]), axis=1)
-        drift = abs(masses - expected).max() / game.mass
+        drift = abs(masses - expected) / np.maximum(game.amounts[:, 0], abs(masses))
     source, inflow, decay, *outflow = rates
     ways = dict(zip(names, outflow, strict=True))
-    return MassBalance(masses, source, inflow, decay, ways, float(drift), float(grid.sum(charged)))
+    penalty = game.by_population(charged)
+    return MassBalance(masses, source, inflow, decay, ways, float(drift.max()), penalty)

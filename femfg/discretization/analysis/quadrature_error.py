@@ -48,6 +48,7 @@ class QuadratureError(NamedTuple):
     effects: Array
     opaque: bool
     """Whether it is known only by its values, and so may hide more."""
+    population: int
 
     @property
     def size(self) -> float:
@@ -90,7 +91,9 @@ class DataError:
                         else self._in_time(sensitivity)
                     )
                 if effects is not None:
-                    self.errors.append(QuadratureError(key, axis, effects, is_opaque))
+                    self.errors.append(
+                        QuadratureError(key, axis, effects, is_opaque, sensitivity.crowd)
+                    )
         self._cells = None  # Its points take as much memory as several time levels.
 
     def size(self, axis: str) -> float:

@@ -17,6 +17,7 @@ from femfg.discretization import steady
 from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Response, SweepFailed
 from femfg.discretization.quantities import CHANGE, DENSITY_VALUES
+from femfg.discretization.scales import actions, fixed_masses
 from femfg.problem.terms import dot
 
 _NEAR_ZERO = 1e-4
@@ -33,6 +34,7 @@ class Residual(NamedTuple):
     response: Response
     cost: Cost
     loads: Array
+    actions: Array
 
 
 def residual_at(game: Game, state: Array) -> Residual:
@@ -58,7 +60,7 @@ def residual_at(game: Game, state: Array) -> Residual:
         end, own.terminal[:] = density[:, -1] - game.exact_target, -value[:, -1]
     loads[1, :, -1] = space.form(end)
     steady.close(game, state, loads)
-    return Residual(state, response, cost, loads)
+    return Residual(state, response, cost, loads, actions(game, response))
 
 
 def advance(game: Game, state: Array, step: Array) -> Array:
@@ -70,13 +72,13 @@ def advance(game: Game, state: Array, step: Array) -> Array:
     moved, q, change = state + step, state[0], step[0]
     if game.signed:
         return moved
-    width = 2 * game.epsilon if game.logarithmic else _NEAR_ZERO * game.peak
+    width = 2 * game.epsilons if game.logarithmic else _NEAR_ZERO * game.peaks
     # Growth is never taken from this curve, so the bound only keeps it finite.
     curved = width * np.sinh(np.arcsinh(q / width) + np.clip(change / np.hypot(q, width), -50, 50))
     curved = np.where(abs(curved - q) < abs(change), curved, moved[0])
     wanted, found = game.grid.sum(np.array([moved[0], curved]) @ game.volumes)[..., None]
     # A level that is all but empty has no mass to regain.
-    some = np.minimum(wanted, found) > _NEAR_ZERO * game.mass
+    some = np.minimum(wanted, found) > _NEAR_ZERO * game.amounts
     moved[0] = np.where(some, curved * wanted / np.where(some, found, 1), moved[0])
     return moved
 
@@ -85,28 +87,35 @@ def norm(game: Game, at: Residual, change: Array) -> float:
     """Return the size of a change of state, whose square is about its effect on the cost.
 
     With S = D + control cost / mass, that square is [∫∫ q |∇δφ|² + (D/T) ∫∫ δq²/q] / (S mass).
-    Where J is not least at the solution, S takes D's place.
+    Where J is not least at the solution, S takes D's place. The worst population counts.
     """
-    space, time, total, action = game.space, game.time, 0.0, game.action(at.cost)
-    floor = game.floor + game.peak * (_EXACT_TAIL if game.exact else TAIL)
-    unit = action / game.mass if game.selfish or game.problem.steady else game.value_scale
+    space, time, total = game.space, game.time, np.zeros(len(change[0]))
+    floor = game.floor + game.peaks * (_EXACT_TAIL if game.exact else TAIL)
+    unit = at.actions / game.amounts if game.selfish or game.problem.steady else game.value_scales
     for steps, batch in game.batches_of(at.response.density, game.policy(at.response)):
         batch[CHANGE] = time.value(change[1], steps)
         q = abs(batch[DENSITY_VALUES]) + floor
         slope = game.boundaries.gradients(batch[CHANGE])
         moved = space.values(time.density(change[0], steps)) ** 2 * unit / time.widths.sum()
-        square = game.reference_mobility * q * dot(slope, slope) + moved / q
+        square = game.reference_mobilities * q * dot(slope, slope) + moved / q
         if any(crowd.control.exponent > 2 for crowd in game.problem.crowds):
             # Where φ is flat, the least change of it then makes a large control.
             square += abs(dot(game.equations.flux_change(batch), slope))
-        total += square.sum(axis=0) @ game.grid.weights @ time.widths[steps]
-    return math.sqrt(game.grid.sum(total) / action)
+        total += square @ game.grid.weights @ time.widths[steps]
+    return math.sqrt((game.by_population(total) / at.actions).max())
 
 
 def unsolved(game: Game, at: Residual) -> float:
-    """Return the cost's relative error from the forward steps' residuals, which is first order."""
-    value = game.time.value(steady.centred(game, at.state[1])[0])
-    tested = np.einsum("kni,kni,n->", at.loads[0, :, 1:], value, game.time.widths)
+    """Return the residual that stands for the cost's error from the forward steps' residuals.
+
+    That error is of first order. As a rule it is a residual's square, but not in a steady state.
+    """
+    value = at.state[1]
+    mean = game.grid.sum(value @ game.volumes)[..., None] / game.grid.mesh.measure
+    # A constant in φ would only magnify the rounding errors of a mass that no step changes.
+    value = value - mean * fixed_masses(game)
+    tested = np.einsum("kni,kni,n->k", at.loads[0, :, 1:], game.time.value(value), game.time.widths)
     if game.exact:
-        tested -= np.vdot(at.loads[1, :, -1], at.state[1, :, -1])
-    return abs(float(game.grid.sum(tested))) / game.action(at.cost)
+        tested -= (at.loads[1, :, -1] * value[:, -1]).sum(axis=1)
+    error = float((abs(game.by_population(tested)) / at.actions).max())
+    return error if game.time.steady else math.sqrt(error)

@@ -41,9 +41,11 @@ class Jacobian:
 
     The unknowns of its matrix are q and φ of each part and then the auxiliary ones, each by time
     and node. If ``alone``, φ's equations take the densities as given, and those of q are trivial.
+    ``inertia`` is 1 / Δt of an implicit step in pseudo-time, which a steady density takes.
     """
 
-    def __init__(self, game: Game, at: Response, alone: bool = False) -> None:
+    def __init__(self, game: Game, at: Response, alone: bool = False, inertia: float = 0.0) -> None:
+        self._inertia = inertia
         self._game = game
         self._alone = alone
         every, found = slice(None), coefficients(game, alone)
@@ -92,8 +94,10 @@ class Jacobian:
             tests |= {("running", q[k]): later, ("running", phi[k]): earlier}
             tests["terminal", phi[k]] = last.T
             rate, now, then = np.broadcast_to(time.rates, (3, count, steps))[:, k]
-            forward = {0: np.ones(levels)} if self._alone else {0: np.append(1, rate), -1: -rate}
-            end = _SLACK * game.peak / game.value_scale if game.exact else 1
+            marching = {0: np.append(1, rate + self._inertia), -1: -rate}
+            forward = {0: np.ones(levels)} if self._alone else marching
+            slack = _SLACK * (game.peaks / game.value_scales).flat[k % len(game.peaks)]
+            end = slack if game.exact else 1
             add(q[k], q[k], mass @ in_time(levels, levels, forward))
             add(phi[k], phi[k], mass @ in_time(levels, levels, {0: np.append(now, end), 1: -then}))
             if game.exact and not self._alone:
@@ -174,9 +178,7 @@ class Jacobian:
         game, columns = self._game, []
         for place in steady.closed_components(game):
             load = place.volumes @ on.to_nodes / np.sqrt(place.area * game.time.duration)
-            for level in [2 * place.row + 1] + [
-                2 * (len(game.initial) + place.row)
-            ] * place.ergodic:
+            for level in (2 * place.row + 1, 2 * (len(game.initial) + place.row)):
                 columns.append(np.zeros(matrix.shape[0]))
                 columns[-1][level * on.size : (level + 1) * on.size] = load
         if not columns:

@@ -40,18 +40,23 @@ class Linearisation:
     a user's velocity operator, and the parts of a UFL cost that are not local.
     """
 
-    def __init__(self, game: Game, at: Residual, direct: bool, alone: bool = False) -> None:
+    def __init__(
+        self, game: Game, at: Residual, direct: bool, alone: bool = False, inertia: float = 0.0
+    ) -> None:
         space = game.space
         assert isinstance(space, FemSpace)
         self._game, self._at, self._direct, self.iterations = game, at, direct, 0
-        jacobian, self._on = Jacobian(game, at.response, alone), Subspace(space, not direct)
+        jacobian, self._on = (
+            Jacobian(game, at.response, alone, inertia),
+            Subspace(space, not direct),
+        )
         matrix = jacobian.matrix(self._on)
         self._options = space.petsc_options
         self._factors = Factors(game.comm, matrix, game.grid.dim, self._options)
         if not direct:
             lines = jacobian.matrix(Diagonal(space))
             self._lines = Factors(MPI.COMM_SELF, lines, 1, self._options) if space.size else np.copy
-        self._whole = direct and (alone or is_complete(game))
+        self._whole = direct and (alone or inertia > 0 or is_complete(game))
 
     def step(self, residual: Array) -> Array:
         """Return the change of state that removes a residual."""
@@ -64,8 +69,8 @@ class Linearisation:
 
     def _apply(self, change: Array) -> Array:
         game, at = self._game, self._at
-        q, phi, known = (game.grid.largest(abs(part)) for part in (*change, at.state[1]))
-        step = _STEP / (max(q / game.peak, phi / (game.value_scale + known)) or 1)
+        q, phi, known = (game.largest(abs(part)) for part in (*change, at.state[1]))
+        step = _STEP / (np.max([q / game.peaks, phi / (game.value_scales + known)]) or 1)
         return (residual_at(game, at.state + step * change).loads - at.loads) / step
 
     def _smooth(self, residual: Array) -> Array:
@@ -82,11 +87,9 @@ class Linearisation:
     def _gmres(self, residual: Array) -> Array:
         """Solve the left-preconditioned system, for changes in units of their own scales."""
         game = self._game
-        q = abs(self._at.state[0]) + TAIL * game.peak + game.floor
-        action = (
-            game.action(self._at.cost) / game.mass * game.time.duration / game.time.widths.sum()
-        )
-        scale = np.sqrt(game.space.lumped * np.array([1 / q, q / action**2]))
+        q = abs(self._at.state[0]) + TAIL * game.peaks + game.floor
+        action = self._at.actions / game.amounts * game.time.duration / game.time.widths.sum()
+        scale = np.sqrt(game.space.lumped / game.amounts * np.array([1 / q, q / action**2]))
         failures: list[BaseException] = []
 
         def mult(_: Any, given: Any, image: Any) -> None:
@@ -118,8 +121,3 @@ class Linearisation:
         if failures or not useful:
             raise failures[0] if failures else SweepFailed("GMRES does not solve Newton's step")
         return np.asarray(change).reshape(scale.shape)
-
-
-def value_step(game: Game, at: Residual) -> Array:
-    """Return Newton's step for φ alone. Collective."""
-    return np.asarray(Linearisation(game, at, direct=True, alone=True).step(at.loads)[1])

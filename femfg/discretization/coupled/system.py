@@ -34,8 +34,11 @@ class CoupledSystem:
         """How Newton's steps are solved: "direct", "krylov", or None if they are out of reach."""
         return linear_method(self._game)
 
-    def linearise(self, at: equations.Residual) -> LinearSteps:
+    def linearise(
+        self, at: equations.Residual, alone: bool = False, inertia: float = 0.0
+    ) -> LinearSteps:
+        """``alone`` and ``inertia`` are those of `jacobian.Jacobian`."""
         # It loads PETSc, which the spectral backend does without.
         from femfg.discretization.coupled.linear import Linearisation
 
-        return Linearisation(self._game, at, direct=self.linear_method == "direct")
+        return Linearisation(self._game, at, self.linear_method == "direct", alone, inertia)

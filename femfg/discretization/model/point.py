@@ -53,6 +53,10 @@ class SymbolicPoint:
         self.dim = variables.dim
         self.epsilon: Value = variables.parameters[quantities.EPSILON]
         self.log_floor: Value = variables.parameters[quantities.LOG_FLOOR]
+        if problem.name:
+            peak = variables.table.vector(quantities.RELATIVE_PEAKS, variables.count)[self._index]
+            self.epsilon = self.epsilon * peak
+            self.log_floor = self.log_floor + np.log(peak)
         self.guarded: Value = variables.parameters[quantities.GUARDED]
         parts = []
         for row, part in zip(range(rows.start, rows.stop), problem.parts, strict=True):
@@ -100,8 +104,9 @@ class SymbolicPoint:
         for name in (name for name in VARIABLES if name != "t" and name in field.steps):
             inputs[name] = self.data(partial(_coordinate, name), count=1)[0]
         for name in sorted(field.densities):
-            q = self.mean_field((self if name == "q" else self.population(name)).density)
-            smoothed = self.epsilon * np.exp(np.arcsinh(q / (2 * self.epsilon)))
+            other = self if name == "q" else self.population(name)
+            q = self.mean_field(other.density)
+            smoothed = other.epsilon * np.exp(np.arcsinh(q / (2 * other.epsilon)))
             inputs[name] = self.define(smoothed) if positive or field.singular else q
 
         def nonlocal_operation(name: str, scalar: Value, *length: Array) -> Expr:

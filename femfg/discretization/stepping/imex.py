@@ -56,7 +56,7 @@ class ImexStepper:
         final: Array,
         operator: Callable[[slice], StepOperator],
         coupling: Array,
-        tolerance: float,
+        tolerance: Array,
         guess: Array | None,
     ) -> Array:
         space, time = self._space, self._time
@@ -75,7 +75,7 @@ class ImexStepper:
         operator: Callable[[slice], StepOperator],
         accuracy: float,
         guess: Array | None,
-        units: tuple[float, float],
+        units: tuple[Array, Array],
     ) -> Array:
         density = np.empty((len(initial), self._time.steps + 1, self._space.size))
         density[:, 0] = initial

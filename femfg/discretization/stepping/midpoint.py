@@ -87,7 +87,7 @@ class MidpointStepper:
         final: Array,
         operator: Callable[[slice], StepOperator],
         coupling: Array,
-        tolerance: float,
+        tolerance: Array,
         guess: Array | None,
     ) -> Array:
         """Return φ at every level, from φ(T) = ``final``, to about ``tolerance``.
@@ -192,7 +192,7 @@ class MidpointStepper:
         operator: Callable[[slice], StepOperator],
         accuracy: float,
         guess: Array | None,
-        units: tuple[float, float],
+        units: tuple[Array, Array],
     ) -> Array:
         """Return q at every level.
 
