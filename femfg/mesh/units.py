@@ -11,6 +11,7 @@ from typing import Any
 from femfg.errors import InputError
 
 UNITLESS = ("", "1", "-", "none", "nondimensional", "dimensionless")
+_SPEEDS = {"kn": "knot", "mph": "mile/hour", "kph": "km/hour"}
 
 
 @functools.cache
@@ -19,8 +20,9 @@ def factor(given: str, wanted: str) -> float | None:
     import cf_units
 
     text = unicodedata.normalize("NFKC", given).replace("−", "-")
-    # Files write M/S, and ms-1, which by the rules is "per millisecond".
-    for spelling in (text, text.lower(), text.lower().replace("ms-1", "m s-1")):
+    # Files write M/S, m s^{-1}, and ms-1, which by the rules is "per millisecond".
+    plain = re.sub(r"ms(\^|\*\*)?-1", "m s-1", re.sub(r"[][{}]", "", text.lower()))
+    for spelling in (text, text.lower(), _SPEEDS.get(plain, re.sub("^(/|per )", "1/", plain))):
         try:
             unit = cf_units.Unit(spelling)
             # UDUNITS would also convert a unit to its reciprocal.
@@ -44,8 +46,8 @@ def _parsed(text: str) -> Any:
     statement = json.loads(text)
     readings: list[tuple[Any, Any]] = [(pyproj.CRS, statement)]
     if isinstance(statement, dict):
-        # Beside CF's own attributes, models write a text for PROJ or an EPSG number.
-        others = (said for key, said in statement.items() if re.match("(?i)proj4|epsg", key))
+        # Beside CF's own attributes, models write a text for PROJ or ESRI, or an EPSG number.
+        others = (v for k, v in statement.items() if re.match("(?i)proj(4|_?str)|epsg|esri_pe", k))
         readings = [(pyproj.CRS.from_cf, statement), *((pyproj.CRS, said) for said in others)]
     causes = []
     for read, said in readings:

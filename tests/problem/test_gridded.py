@@ -254,6 +254,9 @@ def test_coordinates_that_are_other_variables_are_found():
     assert_allclose(at(repeated, POINTS), EXACT)
     west = dataset().assign_coords(lon=("lon", 360 - LON, {"units": "degrees_west"}))
     assert_allclose(at(west, POINTS), EXACT)
+    south = dataset()
+    south = south.assign_coords(lat=("lat", -south.lat.values, {"units": "degrees_south"}))
+    assert_allclose(at(south, POINTS), EXACT)
     corner = {"grid_mapping_name": "latitude_longitude", "GeoTransform": "-2.5 5 0 62.5 0 -5"}
     image = {"a": (("y", "x"), dataset().a.values, {"grid_mapping": "crs"}), "crs": ((), 0, corner)}
     assert_allclose(at(xr.Dataset(image), POINTS), EXACT)

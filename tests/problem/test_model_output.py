@@ -71,6 +71,9 @@ def lonlat(path, values=(1.0,), since=None, units="m s-1", step=12):
         ("M/S", {}, 1),
         ("ms-1", {}, 1),
         ("cm s⁻¹", {}, 0.01),
+        ("[cm s^{-1}]", {}, 0.01),
+        ("ms^-1", {}, 1),
+        ("mph", {}, 0.44704),
         ("m s**-1", {"time_unit": "hours"}, 3600),
         ("cm/s", {"units": "1"}, 1),
         ("furlongs a fortnight", {"units": "mm/s"}, 0.001),
@@ -103,6 +106,24 @@ def in_km(units="m s-1"):
     axes = [(name, [0.0, 400], {"units": "km"}) for name in "yx"]
     xr.DataArray([[0, 0.4]] * 2, axes, name="u", attrs={"units": units}).to_netcdf("a.nc")
     return [{"file": "a.nc"}, 0]
+
+
+@pytest.mark.parametrize(
+    ("key", "units", "expected"),
+    [
+        ("initial", "Persons per square kilometer", 1e-6),
+        ("initial", "kg/ha", 1e-4),
+        ("initial", "mg m-3", 1),
+        ("source", "mg C km^-2 day^-1", 1e-6 / 86400),
+        ("source", "mg/l/h", 1 / 3600),
+        ("decay", "per day", 1 / 86400),
+    ],
+)
+def test_stuff_keeps_its_unit_but_areas_and_times_do_not(key, units, expected):
+    game = problem(EARTH, [0, 0], **{key: lonlat("a.nc", units=units)})
+    fg.simulate(game, steps=1).save("run")
+    for each in (game, fg.load("run").problem):
+        assert_allclose(getattr(each, key).sample(grid_of(EARTH), 0), expected)
 
 
 def test_a_plane_takes_the_unit_of_its_key_or_else_of_the_data(caplog):
@@ -143,6 +164,67 @@ def test_dated_files_share_the_first_date_that_all_have():
         problem(EARTH, own, decay=lonlat("c.nc", [1, 1], "2024-03-02", "s-1"))
     with pytest.raises(fg.InputError, match="t counts seconds since 2025-01-01"):
         problem(EARTH, [current, lonlat("d.nc", [1, 1], "2025-01-01")])
+
+
+def rising(times, **about):
+    """u is the days since 1 March 2020, at three times that are 12 hours apart."""
+    coordinates = {"time": ("time", times, about), "lat": [-2.0, 2], "lon": [0.0, 4]}
+    u = np.multiply.outer([0, 0.5, 1], np.ones((2, 2)))
+    return xr.Dataset({"u": (list(coordinates), u)}, coordinates)
+
+
+def forecast(valid=True):
+    """As cfgrib has it: a start, steps, and their sum."""
+    data = rising([0, 12, 24], units="hours", standard_name="forecast_period").rename(time="step")
+    start = {"units": "days since 2020-03-01", "standard_name": "forecast_reference_time"}
+    data.coords["time"] = (), 0, start
+    valid_time = {"valid_time": ("step", [1, 1.5, 2], {"units": "days since 2020-02-29"})}
+    return data.assign_coords(valid_time) if valid else data
+
+
+def forecasts():
+    """Three that each look a day ahead."""
+    data = rising([0, 12, 24], units="hours since 2020-02-29")
+    data.time.attrs["standard_name"] = "forecast_reference_time"
+    return data.assign_coords(valid_time=("time", [0, 0.5, 1], {"units": "days since 2020-03-01"}))
+
+
+WRF_TIMES = np.array(["2020-03-01_00:00:00", "2020-03-01_12:00:00", "2020-03-02_00:00:00"], "S")
+CLOCKS = {
+    "zone": rising([0, 12, 24], units="hours since 2020-03-01 01:00:00 UTC+1"),
+    "zone with no sign": rising([0, 12, 24], units="hours since 2020/03/01 05:30:00 5:30"),
+    "compact": rising([-6, 6, 18], units="Hours since 20200301T060000Z ! a comment"),
+    "month": rising([0, 0.5, 1], units="days after 2020-03", calendar="no_leap"),
+    "nanoseconds": rising([0, 432 * 10**11, 864 * 10**11], units="nanoseconds since 2020-03-01"),
+    "CDO": rising([20200301, 20200301.5, 20200302], units="day as %Y%m%d.%f"),
+    "WRF": rising([0, 1, 2]).drop_vars("time").assign(Times=("time", WRF_TIMES)),
+    "forecast": forecast(),
+    "steps alone": forecast(valid=False),
+    "forecasts": forecasts(),
+}
+
+
+@pytest.mark.parametrize("name", CLOCKS)
+def test_every_way_to_write_dates_gives_the_same_clock(name, caplog):
+    CLOCKS[name].to_netcdf("a.nc")
+    for file in ("a.nc", xr.load_dataset("a.nc") if name == "forecast" else CLOCKS[name]):
+        field = {"file": file, "variable": "u", "epoch": "2020-03-01 06:00"}
+        assert_allclose(flow(EARTH, [field, 0], t=43200)[0][0], 0.75)
+    assert not caplog.text
+
+
+def test_dates_that_may_be_misread_are_named(caplog):
+    local = rising([0, 12, 24], units="hours since 2020-03-01 00:00 CET", calendar="noleap")
+    problem(EARTH, [{"file": local}, {"file": CLOCKS["zone"]}])
+    assert "'cet' in" in caplog.text and "calendars noleap and standard" in caplog.text
+    with pytest.raises(fg.InputError, match="a year, a month and a day"):
+        fg.GridData(rising([0, 12, 24], units="hours since 01-03-2020"))
+
+
+def test_a_wildcard_may_match_the_files_of_other_variables():
+    CLOCKS["zone"].to_netcdf("a_u.nc")
+    (2 * CLOCKS["zone"].u).to_dataset(name="v").to_netcdf("a_v.nc")
+    assert_allclose(flow(EARTH, pair("a_*.nc"), t=43200)[0].T - [0.5, 1], 0, atol=1e-12)
 
 
 def test_a_field_keeps_no_clock_from_another_problem():
@@ -267,6 +349,17 @@ def test_a_projection_that_was_left_behind_draws_a_warning(caplog):
     assert "its projection is missing" in caplog.text
 
 
+def test_the_flag_of_grib_and_the_projection_of_esri(caplog):
+    polar(["", ""])
+    data = xr.load_dataset("a.nc")
+    data.crs.attrs = {"esri_pe_string": pyproj.CRS.from_cf(POLAR).to_wkt("WKT1_ESRI")}
+    for name in "uv":
+        data[name].attrs = {"units": "m/s", "grid_mapping": "crs", "GRIB_uvRelativeToGrid": 0}
+    cap = fg.Box([(100, 104), (81, 82)], 2, coordinates="lonlat")
+    assert_allclose(flow(cap, pair(data))[0].T - [0.4, 0.1], 0, atol=1e-4)
+    assert not caplog.text
+
+
 def test_a_rotated_pole():
     """With the pole at 40° N 170° W, the grid's origin is at 50° N 10° E."""
     rlon = rlat = np.linspace(-10, 10, 81)
@@ -315,6 +408,41 @@ def test_a_staggered_curvilinear_grid_at_any_angle(angle, quarter, west):
     found, (lon, lat) = flow(box, pair(roms(angle + quarter, west)))
     along = turned(-angle - quarter, lon - west, lat)[0]
     assert_allclose(found, turned(angle + quarter, along, 0.1), atol=1e-5)
+
+
+def test_a_cut_out_of_a_staggered_grid():
+    box = fg.Box([(-0.1, 0.1)] * 2, 2, coordinates="lonlat")
+    inner = roms(0).isel(xi_rho=slice(1, -1), eta_v=slice(0)).drop_vars("v")
+    (u, _), (lon, _) = flow(box, [{"file": inner, "variable": "u"}, 0])
+    assert_allclose(u, lon, atol=1e-6)
+    with pytest.raises(fg.InputError, match="does not say where the points"):
+        fg.GridData(inner.isel(xi_u=slice(None, None, 2)), variable="u")
+
+
+def test_true_coordinates_count_before_nominal_ones_and_rivals_are_named(caplog):
+    """MOM6 has nominal axes. POP has two grids, and xarray forgets which belongs to a variable."""
+    box, grid = fg.Box([(-0.1, 0.1)] * 2, 2, coordinates="lonlat"), roms(30)
+    lon, lat, dims = grid.lon_rho.values, grid.lat_rho.values, ("yh", "xh")
+    nominal = {"lon": ("xh", lon[20], {"long_name": "nominal"}), "lat": ("yh", lat[:, 20])}
+    mom = xr.Dataset({"a": (dims, lon), "geolon": (dims, lon), "geolat": (dims, lat)}, nominal)
+    points = grid_of(box)
+    for data in (mom, mom.set_coords(["geolon", "geolat"]).drop_attrs()):
+        found = problem(box, [0, 0], terminal=fg.Potential({"file": data})).terminal[0].value
+        assert_allclose(found.sample(points, 0), points.places[0], atol=1e-6)
+    assert not caplog.text
+    fg.GridData(mom.drop_vars(nominal).assign(lon_u=mom.geolon + 0.005))
+    assert "at geolon, and not at lon_u" in caplog.text
+
+
+def test_the_first_axis_of_a_curvilinear_grid(caplog):
+    """Delft3D has it first. If no name tells, a left-handed grid may be a transposed one."""
+    box, about = fg.Box([(-0.1, 0.1)] * 2, 2, coordinates="lonlat"), {"long_name": "x velocity"}
+    data = roms(30)[["lon_rho", "lat_rho"]].transpose().rename(xi_rho="M", eta_rho="N")
+    data["u"] = ("M", "N"), np.ones((41, 41)), about
+    assert_allclose(flow(box, [{"file": data}, 0])[0].T - turned(30, 1, 0), 0, atol=1e-5)
+    assert not caplog.text
+    flow(box, [{"file": data.rename(M="a", N="b")}, 0])
+    assert "left-handed" in caplog.text
 
 
 def test_counters_of_cells_are_no_lengths():

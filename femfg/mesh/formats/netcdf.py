@@ -29,16 +29,16 @@ _BY_ATTRIBUTE = [
     ("standard_name", "longitude", "lon"),
     ("standard_name", "latitude", "lat"),
     ("units", "degrees?[_ ]?(e|east|w|west)", "lon"),
-    ("units", "degrees?[_ ]?n(orth)?", "lat"),
+    ("units", "degrees?[_ ]?(n|north|south)", "lat"),
     ("standard_name", "time|forecast_period", "t"),
-    ("units", r"\w+ +since .*", "t"),
+    ("units", r"\w+ +(since|after|from|as) .*", "t"),
 ]
 _BY_NAME = {
-    "lon": r"(nav_|\w+_node_)?lon(g|gitude)?s?(_\w+)?",
-    "lat": r"(nav_|\w+_node_)?lat(itude)?s?(_\w+)?",
+    "lon": r"(nav_|geo|\w+_node_)?lon(g|gitude)?s?(_\w+)?",
+    "lat": r"(nav_|geo|\w+_node_)?lat(itude)?s?(_\w+)?",
     "x": r"(\w+_node_)?x(_(rho|u|v|psi))?|easting|rlon",
     "y": r"(\w+_node_)?y(_(rho|u|v|psi))?|northing|rlat",
-    "t": r"t|(\w+_)?time(_\w+|\d*)",
+    "t": r"t|times|(\w+_)?time(_\w+|\d*)",
 }
 
 
@@ -102,7 +102,7 @@ def positions(coordinate: Any) -> Array:
     values = np.array(coordinate.values, dtype=float)
     values[abs(values) > 9.9e36] = np.nan
     unit = text(coordinate, "units").lower()
-    if re.fullmatch("degrees?[_ ]?w(est)?", unit):
+    if re.fullmatch("degrees?[_ ]?(w|west|south)", unit):
         return -values
     return np.degrees(values) if unit.startswith("rad") else values
 

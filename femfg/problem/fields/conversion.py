@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,12 +23,12 @@ QUANTITIES = {
     "diffusivity": [(2, -1)],
     "rate": [(0, -1)],
     "density": [(-2, 0), (0, -1)],
-    "source": [(-2, -1), (0, -2)],
-    "flux": [(-1, -1)],
+    "source": [(-2, -1), (0, -2), (0, -1)],
+    "flux": [(-1, -1), (0, -1)],
 }
 """The powers of length and time that each may have. A density may be a vorticity."""
 _CERTAIN = ("velocity", "diffusivity", "rate")
-"""The others may count any stuff, such as kilograms, and then keep their units."""
+"""The others may count any stuff, such as kilograms or persons, whose unit stays."""
 _TIMES = (*SECONDS, "years")
 
 
@@ -50,9 +51,23 @@ def _powers(unit: str, quantity: str) -> tuple[int, int, float | None]:
     return next((powers for powers in found if powers[2]), (0, 0, None))
 
 
+def _without_stuff(unit: str, quantity: str) -> str:
+    """Return the part of a unit that is per area, per length or per time, if it counts stuff."""
+    if quantity in _CERTAIN or _powers(unit, quantity)[2]:
+        return unit
+    plain = re.sub(r"square (\w+)", r"\g<1>2", re.sub(r"[{}^]|\*\*", "", unit))
+    per = re.sub(r"^.*?(?=/| per |[ .*]\w+-\d)", "1", plain, count=1)
+    if _powers(per, quantity)[0]:
+        return per
+    time = re.search(r"(?:/|per )\s*(\w+)$|(\w+)-1$", plain)
+    return f"1/{time[1] or time[2]}" if time and quantity != "density" else unit
+
+
 def may_convert(unit: str, quantity: str) -> bool:
     """Tell whether a quantity in some unit may have to be converted, or refused."""
-    return unit.lower() not in UNITLESS and bool(quantity in _CERTAIN or _powers(unit, quantity)[2])
+    if unit.lower() in UNITLESS:
+        return False
+    return quantity in _CERTAIN or bool(_powers(_without_stuff(unit, quantity), quantity)[2])
 
 
 def value_factor(source: Source, quantity: str | None, units: Units) -> tuple[float, str]:
@@ -61,7 +76,8 @@ def value_factor(source: Source, quantity: str | None, units: Units) -> tuple[fl
     if quantity is None or not may_convert(given, quantity):
         return 1.0, ""
     length = units.length or source.length or units.axes
-    a, b, si = _powers(given, quantity)
+    bare = _without_stuff(given, quantity)
+    a, b, si = _powers(bare, quantity)
     if si is None:
         cause = f"{name} is in {given!r}, which is no unit of a {quantity}"
         if length:
@@ -74,7 +90,7 @@ def value_factor(source: Source, quantity: str | None, units: Units) -> tuple[fl
     wanted = " ".join(
         f"({unit}){power}" for unit, power in ((length or "m", a), (time, b)) if power
     )
-    scale = factor(given, wanted) or 1.0
+    scale = factor(bare, wanted) or 1.0
     if a and not length and (source.raster.degrees or 1 not in (si, scale)):
         axes = "its axes are in degrees" if source.raster.degrees else "the domain states no unit"
         source.warn(

@@ -238,6 +238,11 @@ class Placement:
         if along_grid and self.source.nodes is not None and self.source.cells is None:
             # A curvilinear grid's y runs along its second axis, to the left of its x.
             mix = np.array([[1 + 0 * sign, 0 * sign], [0 * sign, sign]])
+            if np.median(sign) < 0:
+                self.source.warn(
+                    f"the grid of {self.source.name!r} is left-handed. Its y component is taken "
+                    "to the left of its x, so check the directions"
+                )
         mix = mix.transpose(2, 0, 1)
         lengths = np.linalg.norm(mix @ ground, axis=2, keepdims=True)
         vectors = mix @ moved / np.where(lengths > 0, lengths, np.inf)

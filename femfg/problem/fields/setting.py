@@ -17,7 +17,7 @@ from femfg.problem.fields.conversion import Units, converted
 from femfg.problem.fields.placing import Placement, Target
 from femfg.problem.fields.raster import Raster
 from femfg.problem.fields.source import Source
-from femfg.problem.fields.times import first_moment
+from femfg.problem.fields.times import calendars, first_moment
 from femfg.problem.fields.unstructured import Unstructured
 
 _EARTH = {"m": RADIUS, "km": RADIUS / 1000}
@@ -55,6 +55,12 @@ class Setting:
         asked = sources if timed or any(s.time_unit for s in sources) else everyone
         time_units = list(dict.fromkeys(s.time_unit for s in asked if s.time_unit))
         timed = any(s.clock and s.clock.has_unit for s in everyone)
+        dated = [(s, s.clock) for s in everyone if s.clock and s.clock.dated]
+        if len(mixed := calendars([clock for _, clock in dated])) > 1:
+            dated[0][0].warn(
+                f"the data have the calendars {' and '.join(mixed)}. Each counts its own days "
+                "from the date of t = 0, so their dates may drift apart"
+            )
         return cls(
             target, [*lengths.values()], time_units, _epochs(sources) or _epochs(guests), timed
         )
@@ -121,7 +127,7 @@ class Setting:
 def _epochs(sources: Sequence[Source]) -> list[str]:
     """Return the epochs that are given, or else the first date that all the data have."""
     given = {first_moment(s.epoch): s.epoch for s in sources if s.epoch}
-    firsts = [s.clock.date(s.clock.numbers.min()) for s in sources if s.clock and s.clock.dated]
+    firsts = [s.clock.first_date for s in sources if s.clock and s.clock.dated]
     return list(given.values()) or sorted(firsts, key=first_moment)[-1:]
 
 

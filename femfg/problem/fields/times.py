@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import logging
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,15 +13,27 @@ import numpy as np
 from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh.formats.netcdf import text
-from femfg.mesh.units import UNITLESS
+from femfg.mesh.units import UNITLESS, factor
 from femfg.problem.fields.raster import real
 
+logger = logging.getLogger(__name__)
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _DATE = re.compile(
     r"(-?\d+)(?:-(\d+)(?:-(\d+)(?:[T ](\d+)(?::(\d+)(?::(\d+)(?:\.(\d*))?)?)?)?)?)?(?:Z|\+00:00)?"
 )
-_ZONE = re.compile(r"(:[\d.]+) ?([+-])(\d\d??)(?::?(\d\d))?$")
-_SAME_DAYS = {"utc": "standard", "tai": "standard", "none": "standard", "gregorian": "standard"}
+_REFERENCE = re.compile(
+    r"""(\w+)\ (?:since|after|from)\ (-?\d+)[-/](\d\d?)(?:[-/](\d\d?)(?!\d)|$)
+    (?:[t\ _](\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)?
+    \ ?(?:z|utc|gmt)?\ ?(?:([+-]?)(\d\d??)(?::?(\d\d))?\b)?(.*)""",
+    re.VERBOSE,
+)
+"""A unit, a date, a time of day, a zone, and whatever follows. cftime reads only some of these
+spellings, and drops the rest of any other in silence."""
+_CALENDARS = dict.fromkeys(["", "utc", "tai", "none", "gregorian"], "standard") | {
+    "gregorian_proleptic": "proleptic_gregorian",
+    "360": "360_day",
+    **dict.fromkeys(["365", "365_day", "no_leap"], "noleap"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +54,23 @@ class Clock:
         methods = re.findall(r"(\w+):\s+(?:\w+:\s+)*(?!point)\w", text(data[name], "cell_methods"))
         periods = bounds in data.variables and bool({dim, "time"} & set(methods))
         values = np.concatenate([time, *([data[bounds]] if periods else [])], axis=None)
-        times: Any = xarray.Variable(
-            "time", values, {} if values.dtype.kind in "MO" else time.attrs
-        )
+        calendar = text(time, "calendar").lower()
+        calendar, units = _CALENDARS.get(calendar, calendar), text(time, "units")
         if values.dtype.kind == "m":
-            times = xarray.Variable("time", values / np.timedelta64(1, "s"), {"units": "seconds"})
-        times = xarray.coders.CFDatetimeCoder().encode(times)
-        numbers, units = real(times.values), " ".join(text(times, "units").split())
-        # cftime would drop an hour that has no minutes, and some versions a zone such as -6:00.
-        units = re.sub(r"(since -?\d+-\d+-\d+[T ]\d\d?)(?![\d:])", r"\1:00", units)
-        units = _ZONE.sub(lambda z: f"{z[1]} {z[2]}{z[3]:0>2}:{z[4] or '00'}", units)
-        calendar = text(times, "calendar").lower() or "standard"
-        clock = cls(numbers[: time.size], units, _SAME_DAYS.get(calendar, calendar))
+            values, units = values / np.timedelta64(1, "s"), "seconds"
+        elif units.startswith("day as %Y%m%d") or isinstance(values[0], str | bytes):
+            values, units = _from_digits(values, calendar), "seconds since 1970-01-01"
+        elif values.dtype.kind in "MO":
+            times = xarray.coders.CFDatetimeCoder().encode(xarray.Variable("time", values))
+            values, units, calendar = times.values, text(times, "units"), text(times, "calendar")
+        if text(time, "standard_name") == "forecast_period" and "since" not in units:
+            for key, start in data.variables.items():
+                if not start.ndim and text(start, "standard_name") == "forecast_reference_time":
+                    origin = cls.of(data, name, key)
+                    units, calendar = f"{units} since {origin.first_date}", origin.calendar
+        scale, units = _canonical(units)
+        numbers = scale * real(values)
+        clock = cls(numbers[: time.size], units, calendar)
         if dim == "time" and {"Itime", "Itime2"} <= set(data.variables) and clock.dated:
             # FVCOM's time is in single precision, and so off by minutes.
             return replace(clock, numbers=np.ravel(data["Itime"] + data["Itime2"] / 864e5))
@@ -83,11 +101,15 @@ class Clock:
     def date(self, number: float) -> str:
         return str(self._dates(number, self.units).isoformat(" "))
 
+    @property
+    def first_date(self) -> str:
+        return self.date(self.numbers.min())
+
     def number(self, date: str) -> float:
         """Return a date in its own count."""
         import cftime
 
-        if date == self.date(self.numbers.min()):
+        if date == self.first_date:
             return float(self.numbers.min())
         *parts, fraction = first_moment(date)
         moment = self._dates(fraction, "microseconds since {}-{}-{} {}:{}:{}".format(*parts))
@@ -97,8 +119,7 @@ class Clock:
         """Return the same times in the units of another clock."""
         if (self.units, self.calendar) == (other.units, other.calendar):
             return self
-        calendars = {c.calendar.replace("proleptic_gregorian", "standard") for c in (self, other)}
-        if self.dated != other.dated or len(calendars) > 1:
+        if self.dated != other.dated or len(calendars([self, other])) > 1:
             raise InputError(
                 f"times in {self.units!r} ({self.calendar}) cannot be joined to those in "
                 f"{other.units!r} ({other.calendar})"
@@ -136,6 +157,49 @@ class Clock:
                 f"its times, in {self.units!r} of the calendar {self.calendar!r}, cannot be "
                 f"converted ({error}). Give them as t, or pick one with index"
             ) from None
+
+
+def calendars(clocks: list[Clock]) -> list[str]:
+    """Return those that differ in modern times."""
+    return sorted({clock.calendar.replace("proleptic_gregorian", "standard") for clock in clocks})
+
+
+def _canonical(units: str) -> tuple[float, str]:
+    """Return a factor on the numbers, and their units as cftime reads them rightly."""
+    units = " ".join(units.lower().split())
+    units = re.sub(r"(?<=since )(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3", units)
+    if not (match := _REFERENCE.fullmatch(units)):
+        if re.search(r" since -?\d+-\d+-\d", units):
+            raise InputError(f"the date in {units!r} must be a year, a month and a day, in turn")
+        return 1.0, units
+    unit, year, month, day, hour, minute, second, sign, hours, minutes, rest = match.groups("")
+    if rest := rest.partition("!")[0].strip():
+        logger.warning("%r in %r is not understood. A zone must be a number, as +1", rest, units)
+    scale = factor(unit, "s") if re.match("ns|nano|week", unit) else None
+    moment = f"{year}-{month}-{day or 1} {hour or 0}:{minute or 0}:{second or 0}"
+    zone = f" {sign or '+'}{hours:0>2}:{minutes or '00'}" if hours else ""
+    return scale or 1.0, f"{'seconds' if scale else unit} since {moment}{zone}"
+
+
+def _from_digits(values: Array, calendar: str) -> Array:
+    """Return the seconds since 1970 of WRF's texts, or of CDO's numbers such as 20200301.5."""
+    import cftime
+
+    seconds = []
+    for value in values:
+        parts: Any
+        if isinstance(value, str | bytes):
+            parts = first_moment(np.array(value).astype(str).item().replace("_", " "))
+            rest = 0
+        else:
+            day, rest = divmod(round(86400 * float(value)), 86400)
+            parts = (day // 10000, day // 100 % 100, day % 100, 0, 0, 0)
+        try:
+            date = cftime.datetime(*parts, calendar=calendar)  # type: ignore[misc]
+        except ValueError as error:
+            raise InputError(f"its time {value} cannot be converted ({error})") from None
+        seconds.append(cftime.date2num(date, "seconds since 1970-01-01") + rest)
+    return np.array(seconds)
 
 
 def date_parts(date: str) -> tuple[int, ...]:

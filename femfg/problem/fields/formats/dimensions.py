@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,9 +14,10 @@ from femfg.mesh.formats.netcdf import AXIS, kind, positions, text
 from femfg.problem import checks
 from femfg.problem.fields.times import Clock
 
+logger = logging.getLogger(__name__)
 _COUNTERS = {
-    "x": r"(xi|n?i|n?x|nlon|west_east)(_\w+)?",
-    "y": r"(eta|n?j|n?y|nlat|south_north)(_\w+)?",
+    "x": r"(xi|n?i|n?x|mc?|nlon|west_east)(_\w+)?",
+    "y": r"(eta|n?j|n?y|nc?|nlat|south_north)(_\w+)?",
 }
 _STAGGERED = r"xi_(u|psi)|eta_(v|psi)"
 """The dimensions of ROMS whose points lie halfway between those of xi_rho or eta_rho."""
@@ -29,6 +31,11 @@ class NeedsPick(InputError):
 
 def require_only(field: Any, known: list[str | None]) -> None:
     for dim in (dim for dim in field.dims if dim not in known):
+        if re.fullmatch(r"(xi|eta)_\w+|(west_east|south_north)\w*|nl(on|at)", str(dim)):
+            raise InputError(
+                f"the file does not say where the points along {dim!r} lie. If the grid is in "
+                "another file, join the two with xarray.merge"
+            )
         error = NeedsPick(
             f"the dimension {dim!r} of {field.name!r}, of length {field.sizes[dim]}, is not x, y "
             f"or time. Pick one of its values, as select = {{ {dim} = VALUE }} or "
@@ -83,7 +90,11 @@ def _candidates(data: Any, name: str) -> list[Any]:
     keys = dict.fromkeys([*field.dims, *listed, *field.coords, *data.variables])
     found = [data[k] for k in keys if k != name and (k in data.variables or k in field.dims)]
     found = [c for c in found if c.ndim and set(c.dims) <= set(field.dims) and kind(c)]
-    return sorted(found, key=_counts)
+    # On a tripolar grid the dimensions have only nominal longitudes, beside the true ones.
+    true = [c.name for c in found if c.ndim > 1 and c.name in [*listed, *field.coords]]
+    if any("nominal" in text(c, "long_name") for c in found):
+        true = [c.name for c in found if c.ndim > 1]
+    return sorted(found, key=lambda c: (_counts(c), c.name not in true))
 
 
 def _counts(own: Any) -> bool:
@@ -97,15 +108,33 @@ def _counts(own: Any) -> bool:
 
 def find_time(data: Any, name: str) -> Any:
     """Return a variable's time coordinate, which may be a bare dimension, or None."""
-    return next((c for c in _candidates(data, name) if c.ndim == 1 and kind(c) == "t"), None)
+    times = [c for c in _candidates(data, name) if c.ndim == 1 and kind(c) == "t"]
+    return valid_time([c for c in times if c.dims == times[0].dims])
+
+
+def valid_time(times: list[Any]) -> Any:
+    """Return the first coordinate with dates, but of a forecast neither its start nor its step."""
+
+    def rank(time: Any) -> tuple[bool, bool]:
+        dated = time.dtype.kind in "MOSU" or re.search(" (since|as) ", text(time, "units"))
+        return text(time, "standard_name") == "forecast_reference_time", not dated
+
+    return min(times, key=rank, default=None)
 
 
 def find_places(data: Any, name: str, time: str | None) -> tuple[list[Any], list[Any] | None]:
     """Return a variable's x and perhaps y, and its longitudes and latitudes if it has these."""
     found: dict[str | None, Any] = {}
     counters: dict[str | None, Any] = {}
+    listed = text(data[name], "coordinates").split()
     for other in _candidates(data, name):
-        if (what := kind(other)) == "t" or what in found or other.dims == (time,):
+        if (what := kind(other)) == "t" or other.dims == (time,):
+            continue
+        if (first := found.get(what)) is not None:
+            rival = other.ndim == 2 and other.dims == data[first.name].dims
+            if what == "lon" and rival and (other.name in listed) == (first.name in listed):
+                message = "%r is taken to lie at %s, and not at %s. If not, drop the first"
+                logger.warning(message, name, first.name, other.name)
             continue
         if _counts(other):
             counters.setdefault(AXIS[str(what)], other)
@@ -156,8 +185,11 @@ def _between_centres(data: Any, name: str) -> dict[str | None, Any]:
                 continue
             given, wanted = data[dim].values, data[own].values
             if not (text(data[own], "standard_name") and dim in data.variables):
+                staggered, more = bool(re.fullmatch(_STAGGERED, own)), len(wanted) - len(given)
+                if abs(more) > staggered:  # They are cut differently.
+                    return {}
                 given = np.arange(len(given))
-                wanted = np.arange(len(wanted)) + 0.5 * bool(re.fullmatch(_STAGGERED, own))
+                wanted = np.arange(len(wanted)) + staggered * (-0.5 if more > 0 else 0.5)
             values = np.unwrap(values, axis=axis, period=360) if key == "lon_rho" else values
             values = make_interp_spline(given, values, 1, axis=axis, check_finite=False)(wanted)
         unit = {"units": text(centres, "units")} if key[0] in "xy" else {}

@@ -60,6 +60,8 @@ def from_xarray(source: Any, choice: Choice, given: dict[str, Array]) -> Source:
 
 def from_datasets(datasets: Sequence[Any], choice: Choice, given: dict[str, Array]) -> Source:
     """Read a variable of one dataset, or of several that follow each other in time."""
+    # A wildcard may also match the files of other variables.
+    datasets = [data for data in datasets if choice.variable in data.variables] or datasets
     datasets = [netcdf.decoded(data) for data in datasets]
     name = _name(datasets[0], choice.variable)
     if any(name not in data for data in datasets):
@@ -155,6 +157,11 @@ def _placed(
     else:
         axes, lonlat = find_places(data, name, time)
         dims = grid_dimensions(field, axes)
+        if text(field, "mesh") and len(dims) < 2 and (place := text(field, "location")):
+            raise InputError(
+                f"{name!r} lies on the {place}s of a mesh. Only nodes and faces are read, from a "
+                "file or a Dataset that holds the mesh too"
+            )
         mapping = netcdf.grid_mapping(data, field)
         if (
             mapping is None
@@ -280,10 +287,12 @@ def _require_alike(first: Any, other: Any, name: str, dims: list[str], placing: 
 def _components(data: Any, field: Any) -> str | None:
     """Return the directions of a vector's components, if its attributes tell."""
     # FVCOM calls its components eastward and northward also when it works on a plane.
-    if text(field, "GRIB_uvRelativeToGrid") == "1" or text(data, "CoordinateSystem") == "Cartesian":
+    if text(data, "CoordinateSystem") == "Cartesian":
         return "grid"
+    if flag := text(field, "GRIB_uvRelativeToGrid"):
+        return "grid" if flag == "1" else "east-north"
     for said in (text(field, key).lower() for key in ("standard_name", "long_name", "description")):
-        if re.search(r"(?<!grid.)(east|north)ward", said):
+        if re.search(r"(?<!grid.)(east|north)ward|earth.relative", said):
             return "east-north"
         if re.search(_ALONG_GRID, said):
             return "grid"

@@ -13,7 +13,7 @@ from femfg.arrays import Array
 from femfg.errors import InputError
 from femfg.mesh.formats import netcdf
 from femfg.mesh.formats.netcdf import kind, text
-from femfg.problem.fields.formats.dimensions import find_time
+from femfg.problem.fields.formats.dimensions import find_time, valid_time
 from femfg.problem.fields.raster import SMALL
 from femfg.problem.fields.times import Clock
 
@@ -77,7 +77,7 @@ def clock_of(data: Any, name: str, dims: Sequence[str]) -> Clock:
     """Return the times of one file of several, which may have one only. It had ``dims``."""
     if (time := find_time(data, name)) is None:
         single = [data[k] for k in [*dims, *data[name].coords, *data] if k in data.variables]
-        time = next((c for c in single if not c.ndim and kind(c) == "t"), None)
+        time = valid_time([c for c in single if not c.ndim and kind(c) == "t"])
     if time is None or time.name not in data.variables:
         raise InputError(f"{name!r} has no time in some of the files, so they cannot be joined")
     return Clock.of(data, name, time.name)
