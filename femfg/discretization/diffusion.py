@@ -76,7 +76,7 @@ class DiffusionOperator:
     def stiffest(self) -> float:
         """An estimate of the largest eigenvalue of K, or infinity if a solver costs nothing."""
         if self.plain or self.matrices is None:
-            return self._space.stiffest * max(self._tops)
+            return self._space.stiffest * max(self._tops) if any(self._tops) else 0.0
         diagonal = self._space.mass.diagonal()  # type: ignore[attr-defined]
         return 4 * max(self._space.grid.largest(k.diagonal() / diagonal) for k in self.matrices)
 

@@ -36,7 +36,7 @@ def test_the_best_response_is_that_of_the_power_law(exponent, limit):
 def test_the_smoothed_kl_has_its_slope_and_its_limit(guarded):
     problem = small(fg.Box([(0, 1)], 100), running=fg.KL(target="exp(1 - 300*x^2)"))
     played = game(problem, steps=2, smoothing=1e-5)
-    played.stage, epsilon = Stage(guarded=guarded), played.epsilon
+    played.stage, epsilon = Stage(guarded=guarded), played.epsilons.item()
     log_goal, (cost,) = 1 - 300 * played.grid.points[0] ** 2, played.model.costs["running"]
     random = np.random.default_rng(0)
     q = random.choice([-1e-2, 1e-5, 1e-4, 3], len(log_goal)) * random.random(len(log_goal))
