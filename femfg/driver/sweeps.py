@@ -126,6 +126,11 @@ class _Run:
             reason += (
                 " Its density does not solve the forward equation, so no control has its cost."
             )
+        elif answer.method == "convex" and game.exact and status == "converged":
+            reason = (
+                "The convex method meets the target in its own discretisation. A simulation of "
+                "the control blurs the density, and may miss it."
+            )
         summary = summarise(
             game,
             status,

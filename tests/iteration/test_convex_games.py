@@ -178,6 +178,16 @@ def test_a_simulation_of_the_control_has_the_cost(changes):
     np.testing.assert_allclose(again.cost, run.cost, atol=3e-3 * run.cost.scale)
 
 
+def test_a_simulation_may_miss_an_exact_target_and_the_summary_says_so():
+    """A strip moves by a half."""
+    strips = {"initial": "4*(x < 0.25)", "target": "4*(0.5 < x < 0.75)", "terminal": fg.Exact()}
+    problem = line(**strips).replace(domain=fg.Box([(0, 1), (0, 1)], (8, 2)))
+    run = fg.solve(problem, steps=12, tolerance=0.02)
+    again = fg.simulate(problem, run, steps=12, strict=False).cost
+    assert [run.cost.total, again.control] == pytest.approx([0.125, 0.125], rel=0.01)
+    assert again.terminal == np.inf and "may miss" in run.summary["reason"]
+
+
 class Skewed(fg.Control):
     """H has a dead zone, a direction, and grows exponentially."""
 
