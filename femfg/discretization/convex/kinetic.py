@@ -99,7 +99,7 @@ class Kinetic(NamedTuple):
         inverse = 1 / ((q if self.mobility is None else self.mobility * q) + sigma)
         slope = (flux if self.drift is None else flux - q * self.drift) * inverse
         if self.mobility is None and self.drift is None:
-            square = dot(slope, slope)
+            square = np.einsum("i...,i...->...", slope, slope)
             return Motion(slope, slope, 0.5 * square, square * inverse, inverse)
         velocity, hamiltonian = self.at(slope)
         curvature = inverse if self.mobility is None else inverse * self.mobility
