@@ -150,6 +150,12 @@ class Semidiscrete:
         density = self.initial if level is None else np.full_like(self.initial, level)
         return self.batch_at(density[:, None], np.array([self.problem.start]))
 
+    def typical_slopes(self, duration: float) -> Array:
+        """Return the |∇φ| under which each population crosses the domain in that time."""
+        sizes = self.grid.mesh.length / duration * self.peaks.ravel() ** (not self.is_velocity)
+        each = zip(self.problem.crowds, sizes, self.mobilities, strict=True)
+        return np.array([c.control.typical_slope(a, m, self.grid.dim).item() for c, a, m in each])
+
     def _typical_mobilities(self) -> list[float]:
         """Return each population's: where it stands, or else where it can be steered."""
         batch, found = self.initial_batch(None if self.is_velocity else self.peaks[:, 0]), []

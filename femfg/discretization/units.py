@@ -51,19 +51,12 @@ def amounts(game: Semidiscrete, time: TimeGrid, closed: bool) -> tuple[Array, Ar
     return np.full(mass.shape, grid.mesh.measure), np.ones(mass.shape)
 
 
-def _typical_slopes(game: Semidiscrete, time: TimeGrid) -> Array:
-    """Return the |∇φ| under which each population crosses the domain in time."""
-    sizes = game.grid.mesh.length / time.duration * game.peaks.ravel() ** (not game.is_velocity)
-    each = zip(game.problem.crowds, sizes, game.mobilities, strict=True)
-    return np.array([c.control.typical_slope(a, m, game.grid.dim).item() for c, a, m in each])
-
-
 def reference_mobilities(game: Semidiscrete, time: TimeGrid) -> tuple[Array, Array]:
     """Return the speed that a unit ∇φ brings about in each population, and the *floor*.
 
     A flux control may act where q is zero. It does so as if there were the floor's density.
     """
-    each = game.grid.mesh.length / time.duration / _typical_slopes(game, time)
+    each = game.grid.mesh.length / time.duration / game.typical_slopes(time.duration)
     if not (np.isfinite(each) & (each > 0)).all():
         raise InputError("control: its cost must be finite and positive at moderate speeds")
     if game.is_velocity:
@@ -83,7 +76,9 @@ def check_controls(game: Semidiscrete, time: TimeGrid) -> None:
     if all(crowd.control.is_power_law for crowd in game.problem.crowds):
         return
     equations, grid, batch = game.equations, game.grid, game.initial_batch()
-    sizes = np.repeat(_typical_slopes(game, time), [len(c.parts) for c in game.problem.crowds])
+    sizes = np.repeat(
+        game.typical_slopes(time.duration), [len(c.parts) for c in game.problem.crowds]
+    )
     # Slopes of many sizes and directions, which do not depend on the ranks.
     phase = 1e3 * (grid.points / grid.mesh.spans[:, None]).T @ np.arange(1, grid.dim + 1) ** 0.5
     waves = np.sin(np.multiply.outer(np.arange(1, 2 * grid.dim + 1) ** 0.5, phase)) ** 3

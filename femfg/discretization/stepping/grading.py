@@ -25,6 +25,8 @@ _SPINNING = (0.4, 0)
 """The same for smooth data on a spinning sphere. Its waves last, so the longest step counts."""
 _DEEP = 40
 """A KL target is narrow if it falls by this many e-folds."""
+_FLAT = 1e-10
+"""Data that vary by this share of their size are constant but for rounding."""
 _LONG = 10
 """A horizon is long if the slowest mode of diffusion decays by this many e-folds in it."""
 _THINNEST = 1e-5
@@ -61,12 +63,15 @@ def choose_time_grid(game: Semidiscrete, time_profiles: dict[int, list[TimeProfi
     sudden = any(way.kind != "wall" for c in problem.crowds for way in c.boundaries.values())
     smooth = _SPINNING if getattr(problem.crowds[0].flow, "rotation", None) else _SMOOTH
     grading, damped = _NONSMOOTH if (nonsmooth := decays > _FAST) or sudden else smooth
+    slopes = game.typical_slopes(problem.duration) * problem.duration / grid.mesh.length
+    each = zip(problem.crowds, game.diffusion_operator.typicals, slopes, strict=False)
+    value_scales = {crowd: typical * slope for crowd, typical, slope in each}
     for crowd, term in terms:
         if isinstance(term, KL) and problem.on == "density":
             log = term.log_goal(crowd, grid, problem.horizon)
             # The coupling oscillates in the tails that a narrow or a strong target empties.
             narrow = grid.largest(log) + grid.largest(-log) > _DEEP
-            if narrow or term.weight > 4 * diffusion:
+            if narrow or term.weight > 4 * value_scales[crowd]:
                 grading, damped = _NONSMOOTH
     if any(isinstance(term, Exact) for _, term in terms):
         grading, damped = _EXACT
@@ -114,5 +119,5 @@ def _decay_rate(data: Array, space: Space, mass_solve: LinearSolver) -> float:
     bend = space.values(mass_solve(space.load(vector=slope)))
     integrands = np.array([space.values(data) ** 2, (slope**2).sum(axis=0), bend**2])
     size, steep, curved = grid.integrate(integrands)
-    flat = steep * grid.mesh.measure ** (2 / grid.mesh.cell_dim) <= 1e-12 * size
+    flat = steep * grid.mesh.measure ** (2 / grid.mesh.cell_dim) <= _FLAT**2 * size
     return 0.0 if flat else float(curved / steep)
