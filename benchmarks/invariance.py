@@ -390,16 +390,26 @@ def _differences(check: str, first: dict[str, Any], second: dict[str, Any]) -> l
 
 
 def _replayed(check: str, draw: Draw, run: fg.Solution) -> list[str]:
-    """A run that says that its density is not its control's promises nothing."""
+    """A run may instead say that it has no such cost, or warn of the one that its control has."""
     assert run.problem is not None
     if run.problem.steady or not run.summary["feasible"]:
         return []
     again = fg.simulate(run.problem, run, strict=False, **draw.settings)
-    first, second = run.cost.total, again.cost.total
-    allowed = COST if run.summary["method"] == "convex" else REPLAY
-    if first == second or abs(first - second) <= allowed * sum(run.summary["cost_scales"]):
+    if any(f"the control costs {again.cost.total:.6g}" in text for text in run.warnings):
         return []
-    return [f"{check}: the run reports {first:.6g}, but its control costs {second:.6g}"]
+    allowed = COST if run.summary["method"] == "convex" else REPLAY
+    scales = {"cost": sum(run.summary["cost_scales"])}
+    scales |= zip(
+        (f"cost_{name}" for name in run.problem.populations),
+        run.summary["cost_scales"],
+        strict=False,
+    )
+    faults = []
+    for key, scale in scales.items():
+        first, second = (each.summary[key]["total"] for each in (run, again))
+        if first != second and (None in (first, second) or abs(first - second) > allowed * scale):
+            faults.append(f"{check}: the run reports the {key} {first}, but it is {second}")
+    return faults
 
 
 def examine(draw: Draw) -> tuple[list[str], list[str]]:
@@ -416,7 +426,9 @@ def examine(draw: Draw) -> tuple[list[str], list[str]]:
         f = replace(f, constant=0.0)
         others["split"] = (draw.problem(f, split=True), f)
     for check, (other, f) in others.items():
-        runs[check] = draw.solve(other)
+        settings, runs[check] = draw.settings, draw.solve(other)
+        if draw.settings != settings:  # Two methods need not discretise a game alike.
+            runs["first"] = draw.solve(problem)
         if runs["first"].converged and runs[check].converged:
             wanted = _observed(runs["first"], plain, shares[0])
             found = _observed(runs[check], f, shares[1])

@@ -1,6 +1,7 @@
 """Imported by test_ranks.py, and run under mpirun: rank 0 prints the named groups as JSON."""
 
 import json
+import math
 import sys
 from unittest import mock
 
@@ -16,6 +17,8 @@ COMM = MPI.COMM_WORLD
 PUBLIC = ROOT.parent / "shared" / "meshes"
 # Each iterate is the same on any number of ranks, so some models need not go on to the optimum.
 BRIEFLY = {"max_sweeps": 4, "strict": False}
+UNEQUAL = {"populations": {"b": {}, "a": {"initial": "1e-6*(2 + sin(pi*x/2))", "target": 2e-6}}}
+GATHERING = {"horizon": math.inf, "flow": "none", "running": fg.Price("-4*q"), "terminal": []}
 
 
 def fewer_points():
@@ -74,6 +77,8 @@ def models():
         "convex steady": numbers(
             small(flow="none", horizon="inf", terminal=None, cap=9), **BRIEFLY | {"max_sweeps": 1}
         ),
+        "best iterate": numbers(small(**UNEQUAL), method="newton", max_sweeps=2, strict=False),
+        "steady guess": numbers(small(fg.Box([(0, 4)], 12), **GATHERING), tolerance=1e-3),
         "fixed mu": numbers(small(), method="mu-search", mu=0.4, **BRIEFLY),
         "spectral": numbers(small(), backend="spectral", modes=12, **BRIEFLY),
     }
