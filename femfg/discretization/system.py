@@ -35,7 +35,10 @@ if TYPE_CHECKING:
 _SELFISH, _STEADY, _TIGHTEST = 0.1, 1e-4, 1e-9
 """Where J is not least at the solution, its error is of first order. So the tolerance takes these
 factors, down to this value. A steady state's further steps cost next to nothing."""
+_LOOSEST = 0.01
+"""The greatest tolerance under which an exact target counts as met."""
 _UNEQUAL = 100
+"""The ratio of two populations' typical costs from which the total hides the smaller."""
 
 
 class Traits(NamedTuple):
@@ -91,6 +94,8 @@ class System:
             factor = _STEADY if time.steady else _SELFISH
             tolerance = max(self.asked * factor, min(self.asked, _TIGHTEST))
             self.settings = game.settings.replace(tolerance=tolerance)
+        if game.exact and self.settings.tolerance > _LOOSEST:
+            self.settings = game.settings.replace(tolerance=_LOOSEST)
         self.actions = partial(actions, game)
         self.total = game.grid.sum
         self.best_responses = BestResponses(game)

@@ -17,7 +17,7 @@ from femfg.driver.anarchy import add_anarchy, with_other_players
 from femfg.driver.coarse import coarse_start, shown
 from femfg.driver.data_error import check_data_error
 from femfg.driver.memory import fit_history, require_memory, require_particle_memory
-from femfg.driver.postchecks import check_nonsmooth_error, with_more_steps
+from femfg.driver.postchecks import check_control_cost, check_nonsmooth_error, with_more_steps
 from femfg.driver.saddles import classify_optimum
 from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
@@ -130,6 +130,7 @@ def carry_out(
             watcher.milestone(answers[0], sure=False)
             answers[0] = classify_optimum(game, answers[0], watcher.sweep, watcher.poll)
         if answers[0].status != "interrupted":
+            check_control_cost(answers[0], game)
             data_error = check_data_error(answers[0], game)
             if data_error.nonsmooth and extras.accuracy is None:
                 check_nonsmooth_error(answers[0], game, data_error, test)

@@ -31,7 +31,7 @@ from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
 from femfg.result.capture import capture_controlled, restore
 from femfg.result.probe import Probe
-from femfg.result.summary import spending, summarise
+from femfg.result.summary import named_costs, spending, summarise
 from femfg.storage.fingerprint import difference, fingerprint
 
 
@@ -82,6 +82,7 @@ def simulate(
         "sweeps": 0,
         "history": [],
         "spending": spending(costs),
+        **named_costs(game, costs),
     }
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)

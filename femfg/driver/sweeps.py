@@ -28,6 +28,8 @@ from femfg.result.summary import of_players, summarise
 logger = logging.getLogger(__name__)
 _LOOSE = 1e-3
 """Over this tolerance, the time steps are solved too loosely for the cost to be its control's."""
+_NEAR = 0.1
+"""Over this residual an iterate is no answer under any tolerance."""
 _LAST = "last_"
 _UNREACHABLE = (
     "The cap or the exact target may be out of reach: look for a limit, or a place with no room or "
@@ -104,7 +106,7 @@ class _Run:
             game, warnings = self.game, [finding.message for finding in findings] or self.stuck
             bounded = game.exact or any(crowd.cap is not None for crowd in game.problem.crowds)
             unreachable = [_UNREACHABLE] * (bounded and self.last.method == "convex")
-            reason += f" {_advice([*unreachable, *warnings], game.settings.method)}"
+            reason += f" {_advice([*unreachable, *warnings], game.settings.method, self.last)}"
         if self.game.problem.steady and status not in ("converged", "running", "interrupted"):
             reason = f"No steady state was found, and the game may have none. {reason}"
         return status, reason
@@ -169,12 +171,16 @@ def _where_it_stopped(run: Solution) -> Solution:
     return Solution(run.problem, run.settings, record, run.summary | run.summary["last"])
 
 
-def _advice(warnings: Sequence[str], method: str) -> str:
+def _advice(warnings: Sequence[str], method: str, last: Iterate) -> str:
     """Blame the resolution only where a health check does."""
     if warnings:
         return " ".join(warnings)
-    other = 'solver.method = "auto"' if method != "auto" else "a larger solver.tolerance"
-    return f"No health check blames the resolution. Try {other}, or start from an easier problem."
+    advice = "Start from an easier problem"
+    if method != "auto":
+        advice = 'Try solver.method = "auto", or start from an easier problem'
+    elif last.residual < _NEAR and last.stage.diffusion == 1:
+        advice = "Try a larger solver.tolerance, or start from an easier problem"
+    return f"No health check blames the resolution. {advice}."
 
 
 def sweep_line(number: int, entry: dict[str, Any]) -> str:

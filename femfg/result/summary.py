@@ -96,14 +96,18 @@ def spending(costs: Array) -> dict[str, list[float]]:
     return dict(zip(Cost._fields, costs.sum(axis=0).tolist(), strict=True))
 
 
+def named_costs(game: Game, costs: Array) -> dict[str, Any]:
+    """Return each named population's cost, from `Game.cost_by_step`."""
+    each = zip(game.problem.crowds, costs.sum(axis=2).tolist(), strict=True)
+    return {f"cost_{crowd.name}": cost_table(Cost(*row)) for crowd, row in each if crowd.name}
+
+
 def of_players(game: Game, response: Response) -> dict[str, Any]:
     """Return what a finished solve adds for each crowd, and for all together. Collective."""
     entries: dict[str, Any] = {}
     names = [crowd.name for crowd in game.problem.crowds]
     costs = game.costs_of(response)
-    for name, row in zip(names, costs.sum(axis=2).tolist(), strict=True):
-        if name:
-            entries[f"cost_{name}"] = cost_table(Cost(*row))
+    entries |= named_costs(game, costs)
     if not game.problem.steady:
         entries["spending"] = spending(costs)
     for row, constant in steady.centred(game, response)[1].items():

@@ -1,6 +1,7 @@
 """A run's control costs what the run reports, and a failed run gives its best iterate."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -101,3 +102,34 @@ def test_a_run_of_a_freer_game_is_held_to_the_limit():
     free, held = (fg.solve(p, steps=12) for p in (on_a_line(running=COSTS), limited))
     assert "exceeds control.limit" in fg.simulate(limited, free, steps=12).warnings[0]
     assert not fg.simulate(limited, held, steps=20).warnings
+
+
+def test_a_loose_tolerance_still_meets_an_exact_target():
+    problem = on_a_line(target="1 - 0.5*cos(pi*x)", terminal=fg.Exact(), running=COSTS)
+    run = fg.solve(problem, steps=12, tolerance=0.5)
+    assert fg.simulate(problem, run, steps=12).cost == pytest.approx(run.cost, rel=1e-5)
+
+
+def test_the_convex_method_warns_where_its_control_costs_more():
+    def solve(cells):
+        problem = on_a_line(
+            fg.Torus([(0, 1)], cells), initial=1, running=fg.Potential("0.2*sin(2*pi*x)")
+        )
+        run = fg.solve(problem, steps=12, degree=2, method="convex")
+        return run, fg.simulate(problem, run, steps=12, degree=2).cost.total
+
+    coarse, simulated = solve(6)
+    (warning,) = coarse.warnings
+    assert f"costs {simulated:.6g}" in warning
+    fine, simulated = solve(math.ceil(6 * float(re.search(r"about (\S+) times", warning)[1])))
+    assert not fine.warnings and simulated == pytest.approx(fine.cost.total, rel=0.03)
+
+
+def test_a_run_that_returns_an_earlier_iterate_resumes_from_its_last(workplace):
+    problem = on_a_line(running=[fg.Potential("x"), fg.Congestion(weight=2)])
+    options = {"steps": 12, "method": "newton", "output": "run"}
+    whole = fg.solve(problem, steps=12, method="newton")
+    assert "last" in fg.solve(problem, max_sweeps=2, strict=False, **options).summary
+    resumed = fg.resume("run", max_sweeps=50)
+    assert resumed.sweeps <= whole.sweeps + 1 and "last" not in resumed.summary
+    assert resumed.cost.total == pytest.approx(whole.cost.total, rel=1e-6)
