@@ -124,7 +124,7 @@ class Laplacian:
         half, product = speed**2 * ratio / 2, diffusion**2 * ratio
         first = np.maximum(half + np.sqrt(np.maximum(half**2 - product, 0)), np.sqrt(product))
         shifts = np.array([first, product / first] if diffusion else [first])
-        self._shifts = _SHIFT_RATIO ** np.ceil(np.log(shifts) / np.log(_SHIFT_RATIO))
+        self._shifts = most * _SHIFT_RATIO ** np.ceil(np.log(shifts / most) / np.log(_SHIFT_RATIO))
         wanted = np.unique(self._shifts).tolist()
         self._solvers = {shift: self._solvers[shift] for shift in wanted if shift in self._solvers}
         self._solvers |= {s: self._factorise(s) for s in wanted if s not in self._solvers}
