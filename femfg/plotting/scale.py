@@ -15,6 +15,9 @@ from femfg.result.names import is_vorticity
 from femfg.result.probe import is_vector
 from femfg.result.result import Result
 
+_SPIKE = 3
+"""A density this many times above its bulk, as at the corner of a door, sets no colour."""
+
 
 def magnitude(values: Array) -> Array:
     """Return a scalar or a 1D vector with its sign, and the length of any other."""
@@ -28,6 +31,15 @@ def extremes(samples: Iterable[Array]) -> tuple[float, float]:
     finite = (values[np.isfinite(values)] for values in samples)
     ends = [end for values in finite if values.size for end in (values.min(), values.max())]
     return float(min(ends, default=0)), float(max(ends, default=0))
+
+
+def _bulk(density: Array) -> float:
+    """Return the value that all but a hundredth of the mass stays under."""
+    values = np.sort(density[density > 0])
+    if not values.size:
+        return 0.0
+    masses = np.cumsum(values)
+    return float(values[np.searchsorted(masses, 0.99 * masses[-1])])
 
 
 def is_constant(low: float, high: float) -> bool:
@@ -61,7 +73,15 @@ class Scale:
 
     @classmethod
     def fit(cls, solution: Result, field: str, samples: Iterable[Array], options: Options) -> Scale:
-        low, high = least, greatest = extremes(samples)
+        bulks: list[float] = []
+
+        def noted(values: Array) -> Array:
+            bulks.append(_bulk(values) if field.startswith("density") else np.inf)
+            return values
+
+        low, high = least, greatest = extremes(map(noted, samples))
+        if low >= 0 and high > _SPIKE * max(bulks, default=np.inf):
+            high = max(bulks)
         size = max(-low, high)
         # The sign of φ means nothing.
         near_zero = low < 0.2 * size and high > -0.2 * size and not field.startswith("value")

@@ -7,6 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import femfg as fg
+from femfg.plotting.options import Options
+from femfg.plotting.scale import Scale
 
 
 @pytest.fixture(autouse=True)
@@ -128,3 +130,14 @@ def test_one_signed_field_is_vorticity_in_diverging_colours():
     bar = run.plot(dpi=30).figure.axes[1]
     assert bar.get_ylim() == pytest.approx((-0.99, 0.99)) and "vorticity" in bar.get_ylabel()
     assert run.to_xarray().density.long_name == "vorticity"
+
+
+@pytest.mark.parametrize(
+    ("spike", "top", "extend"), [(40.0, 1.0, "max"), (4000.0, 4000.0, "neither")]
+)
+def test_a_spike_sets_the_colours_only_if_it_holds_some_mass(spike, top, extend):
+    solution = fg.simulate(
+        fg.Problem(fg.Box([(0, 1)], 3), diffusion=1, horizon=1, initial=1), steps=2
+    )
+    scale = Scale.fit(solution, "density", [np.r_[np.ones(10_000), 0, spike]], Options())
+    assert (scale.high, scale.extend) == (top, extend)
