@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+import itertools
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +16,8 @@ from dolfinx.cpp.mesh import Mesh_float64
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
+
+_MADE, _BETWEEN_COLLECTIONS = itertools.count(1), 100
 
 
 def partition(mesh: MeshData, parts: int) -> Array:
@@ -40,6 +44,9 @@ def distribute(mesh: MeshData, comm: MPI.Comm) -> tuple[Any, Array]:
 
     Every function space on it is periodic, because paired vertices are one vertex.
     """
+    # Each holds communicators, of which MPI has about 2,000, until Python's collector finds it.
+    if next(_MADE) % _BETWEEN_COLLECTIONS == 0:
+        gc.collect()
     owner = partition(mesh, comm.size)
 
     def partitioner(*_: object) -> Any:
