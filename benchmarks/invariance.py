@@ -272,6 +272,14 @@ def late_start(game: Table, f: Frame, n: list[float]) -> None:
     game |= {"start": n[0] * f.time, "horizon": game["horizon"] + n[0] * f.time}
 
 
+@feature(0.3, "flux cap exact functional")
+def monotone(game: Table, f: Frame, n: list[float]) -> None:
+    if n[0] < 0.6 and game["flow"] == "none":
+        game["diffusion"] = 0
+        # With nothing against crowding, a steady density need not be unique.
+        game["running"].append(fg.Price(f.q, weight=0.3 * f.rate))
+
+
 @dataclass
 class Draw:
     """Game ``number`` of a ``seed``, and the ``frame`` in which it is solved again."""
@@ -306,6 +314,8 @@ class Draw:
             self.settings |= {"backend": "spectral", "modes": 24}
         if "cap" not in self.features and random.random() < 0.15:
             self.settings["degree"] = int(random.choice([2, 4]))
+        if "monotone" in self.features:
+            self.settings = {"steps": 12, "monotone": True}
         loose = {"tolerance": 0.1} if random.random() < 0.3 else {}
         self.cut = loose or {"max_sweeps": int(random.integers(1, 6))}
 
@@ -449,7 +459,7 @@ def main(seed: int, count: int, first: int = 0) -> int:
         except Exception:
             crashes.append(traceback.format_exc(limit=-3))
         totals.update(
-            crashed=len(crashes), failed=bool(faults), converged=not (unsolved or crashes)
+            crashed=len(crashes), failed=int(bool(faults)), converged=int(not (unsolved or crashes))
         )
         if lines := [*crashes, *faults, *unsolved]:
             title = f"{number}: {' '.join(draw.features)} {draw.settings}"

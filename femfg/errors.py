@@ -24,6 +24,10 @@ class InputError(FemfgError, ValueError):
         return "\n  - ".join([f"{len(self.problems)} problems:", *self.problems])
 
 
+class Unserved(InputError):
+    """No method of the high-order scheme serves a game."""
+
+
 class StorageError(FemfgError, OSError):
     """A run could not be written, or a stored one is damaged."""
 

@@ -41,6 +41,7 @@ def deferring_signals() -> Iterator[None]:
 def header(case: Case, folder: Path) -> str:
     settings, domain = case.settings, case.problem.domain
     space = f"{_count(domain.cell_count, 'cell')} of degree {settings.degree}"
+    space = f"{_count(domain.cell_count, 'cell')}, monotone" if settings.monotone else space
     steps = "steady" if case.problem.steady else _count(settings.steps, "step")
     steps += " or more" * (settings.follow_data and not case.problem.steady)
     return (

@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from femfg.arrays import Array
-from femfg.discretization.quantities import Cells
+from femfg.discretization.quantities import Cells, Region
 from femfg.discretization.space import Space, curl, curl_transpose
 
 
@@ -15,11 +15,14 @@ class SpaceCalculus:
     """The `femfg.problem.flows.Calculus` of a space. Arrays may have leading axes.
 
     ``radius`` is the flow's deformation radius, which a field given by its velocity needs.
+    ``cells`` samples the data, if not at the space's own points.
     """
 
-    def __init__(self, space: Space, radius: float | None = None) -> None:
+    def __init__(
+        self, space: Space, radius: float | None = None, cells: Region | None = None
+    ) -> None:
         self.space = space
-        self.cells = Cells(space)
+        self.cells = cells or Cells(space)
         self.points = space.grid.points
         self.integrate = space.grid.integrate
         self.solver = cache(space.solver)

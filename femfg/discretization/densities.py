@@ -33,6 +33,7 @@ class Projection(NamedTuple):
     peaks: list[float]
     mass_errors: list[float]
     """About how far each crowd's mass may be off."""
+    loads: Array
 
 
 def project_all(problem: Problem, key: str, calculus: SpaceCalculus, coarse: bool) -> Projection:
@@ -43,12 +44,13 @@ def project_all(problem: Problem, key: str, calculus: SpaceCalculus, coarse: boo
         project(getattr(c, key), t, calculus.space, calculus.solver(0.0), most)
         for c in problem.crowds
     ]
-    coefficients, masses, peaks, errors = zip(*each, strict=True)
+    coefficients, masses, peaks, errors, loads = zip(*each, strict=True)
     return Projection(
         sign * np.concatenate(coefficients),
         sign * np.concatenate(masses),
         np.concatenate(peaks).tolist(),
         np.concatenate(errors).tolist(),
+        sign * np.concatenate(loads),
     )
 
 
@@ -58,7 +60,8 @@ def project(
     """Project a density, on cells cut in up to ``most`` parts if it jumps. Collective."""
     grid = space.grid
     values = field.parts(grid, t)
-    coefficients, masses = mass_solve(space.load(values)), grid.integrate(values)
+    load = space.load(values)
+    coefficients, masses = mass_solve(load), grid.integrate(values)
     miss, size = grid.integrate(np.array([space.values(coefficients) - values, values]) ** 2).sum(1)
     parts = min(most, int((_MOST_POINTS / grid.sum(len(grid.weights))) ** (1 / grid.mesh.cell_dim)))
     # A curl may need a solve, which only the space's own grid can do.
@@ -66,7 +69,7 @@ def project(
     # A field that is zero at every point may lie between them.
     smooth = miss < _SMOOTH**2 * size or isinstance(field, Constant)
     if grid.cells is None or bound or parts < 2 or smooth:
-        return Projection(coefficients, masses, [grid.largest(abs(values))], [0.0])
+        return Projection(coefficients, masses, [grid.largest(abs(values))], [0.0], load)
     rule = _subdivided(grid.mesh.cell_type, 2 * space.basis.degree + 1, parts)
     fine = Grid.on_cells(grid.mesh, grid.comm, grid.cells, rule)
     values = field.parts(fine, t)
@@ -76,7 +79,9 @@ def project(
         abs(closer - masses).max()
         + 0.1 * np.sqrt(miss / size if size else 1) * abs(closer).sum() / parts
     )
-    return Projection(mass_solve(load), closer, [grid.largest(abs(values))], [float(mass_error)])
+    return Projection(
+        mass_solve(load), closer, [grid.largest(abs(values))], [float(mass_error)], load
+    )
 
 
 def reachable(start: Projection, end: Projection, space: Space, mass: Array, signed: bool) -> Array:

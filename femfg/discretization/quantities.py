@@ -6,6 +6,7 @@ Coefficients have the shape (parts, times, nodes), and vectors (dim, parts, time
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -74,6 +75,16 @@ def parameter(value: float) -> Array:
 
 type Sampler = Callable[[Grid, float], Array]
 """Returns values at a grid's points, in the last axis, at one time. Collective."""
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """The `Sampler` of a coordinate, by its name in formulas."""
+
+    name: str
+
+    def __call__(self, grid: Grid, _: float) -> Array:
+        return grid.coordinates[self.name][None]
 
 
 class Region(Protocol):

@@ -22,14 +22,20 @@ _SPACE, _TIME, _SMOOTHING, _ITERATION = 0.4, 0.4, 0.15, 0.3
 """The share of the accuracy at which each part of the error aims."""
 _BULK, _FEW = 0.8, 0.3
 """The cells with this share of the error are refined, if they are under that share of all."""
+_GAIN = 0.75
+"""After a round that leaves more of the monotone scheme's error, all cells are refined."""
 _MOST_CUTS, _FEWER_STEPS = 8, 0.7
 """A step is cut into at most so many. Single steps are cut if that needs this share of them."""
 
 
 def with_error_estimate(solution: Solution, solve: Solve) -> Estimate | None:
     """Add ``error`` to a converged solution's summary, or a warning that says why not."""
+    method = estimate
+    if solution.settings.monotone:
+        # It loads DOLFINx, which the spectral backend does without.
+        from femfg.driver.monotone_error import estimate_monotone as method
     try:
-        found = estimate(solution, solve)
+        found = method(solution, solve)
     except (NoEstimate, InputError) as failure:
         solution.summary["warnings"].append(f"The error could not be estimated: {failure}")
         return None
@@ -43,7 +49,7 @@ def refine_to(accuracy: float, first: Solution, solve: Solve, advance: Solve) ->
     ``advance`` makes the runs that may become the answer, and ``solve`` those that test them.
     If the accuracy is out of reach, the status of the best run is "inaccurate".
     """
-    solution, blind = first, 0
+    solution, blind, before = first, 0, np.inf
     for rounds in range(_ROUNDS + 1):
         if solution.status in ("interrupted", "max-sweeps"):
             return solution
@@ -51,6 +57,10 @@ def refine_to(accuracy: float, first: Solution, solve: Solve, advance: Solve) ->
         if found is not None and max(found.table["relative"], _unseen(solution)) <= accuracy:
             return solution
         blind += found is None or found.cells is None
+        if found is not None and solution.settings.monotone:
+            # An error of first order arises everywhere, and is left once the fronts are refined.
+            stuck, before = found.table["space"] > _GAIN * before, found.table["space"]
+            found = found._replace(cells=None) if stuck else found
         reason = f"it was not met in {rounds} rounds of refinement"
         if rounds == _ROUNDS or blind > _UNIFORM_ROUNDS:
             break
@@ -105,6 +115,8 @@ def _refined(solution: Solution, found: Estimate, accuracy: float) -> tuple[Prob
         return problem, settings
     if (mesh := _smaller_cells(problem.domain.data, found, over)) is not None:
         return problem.replace(domain=Mesh(mesh, comm=solution.record.comm)), settings
+    if settings.monotone:
+        return finer_in_space(problem, settings, min(max(1.1 * over, 1.25), 2))
     if settings.backend == "fem" and settings.degree < 3 and over > 4**settings.degree:
         return problem, settings.replace(degree=settings.degree + 1)
     return finer_in_space(
@@ -115,12 +127,17 @@ def _refined(solution: Solution, found: Estimate, accuracy: float) -> tuple[Prob
 def _shorter_steps(
     solution: Solution, settings: Settings, shares: Array | None, over: float
 ) -> Settings:
-    """Divide the error in time by ``over``. A step that is cut into k keeps 1/k² of its part."""
-    factor = min(1.1 * over**0.5, _MOST_CUTS)
+    """Divide the error in time by ``over``.
+
+    In a scheme of order p, a step that is cut into k keeps 1/kᵖ of its part.
+    """
+    order = 1 if settings.monotone else 2
+    factor = min(1.1 * over ** (1 / order), _MOST_CUTS)
     if shares is not None and shares.any():
         # A step's part may be small only because it changes sign there.
-        roots = np.convolve(shares, [0.25, 0.5, 0.25])[1:-1] ** (1 / 3)
-        counts = np.clip(np.ceil(roots * np.sqrt(over * roots.sum())), 1, _MOST_CUTS).astype(int)
+        roots = np.convolve(shares, [0.25, 0.5, 0.25])[1:-1] ** (1 / (order + 1))
+        counts = np.ceil(roots * (over * roots.sum()) ** (1 / order))
+        counts = np.clip(counts, 1, _MOST_CUTS).astype(int)
         if settings.times or counts.mean() < _FEWER_STEPS * factor:
             return with_steps_cut(pinned(solution), solution.times, counts)
     return finer_in_time(settings, solution.times, factor)

@@ -15,7 +15,7 @@ from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps, sweep_line
 from femfg.errors import InputError
 from femfg.iteration.methods import choose
-from femfg.problem.domain import Box, Sphere
+from femfg.problem.domain import Box, Domain, Sphere
 from femfg.problem.problem import Problem
 from femfg.problem.settings import Settings
 
@@ -93,15 +93,20 @@ def _coarser(game: Game, loosely: bool, shorter: bool) -> tuple[Problem, Setting
         tolerance=max(_SHARE * settings.tolerance, _ROUGH_TOLERANCE if loosely else close),
         max_sweeps=min(settings.max_sweeps, _MOST_SWEEPS),
     )
-    if domain.refine:
-        domain = domain.refined(-1)
-    elif isinstance(domain, Box):
-        cells = [max(-(-count // 2), min(count, 3)) for count in domain.cells]
-        domain = dataclasses.replace(domain, cells=cells)
-    elif isinstance(domain, Sphere):
-        domain = dataclasses.replace(domain, cells=-(-domain.cells // 2))
-    elif settings.degree > 1:
-        settings = settings.replace(degree=(settings.degree + 1) // 2)
-    else:
+    if (coarser := coarser_domain(domain)) is not None:
+        return game.problem.replace(domain=coarser), settings
+    if settings.degree == 1:
         raise InputError("there is no coarser mesh")
-    return game.problem.replace(domain=domain), settings
+    return game.problem, settings.replace(degree=(settings.degree + 1) // 2)
+
+
+def coarser_domain(domain: Domain) -> Domain | None:
+    """Return one with cells of twice the size, if there is one."""
+    if domain.refine:
+        return domain.refined(-1)
+    if isinstance(domain, Box):
+        cells = [max(-(-count // 2), min(count, 3)) for count in domain.cells]
+        return dataclasses.replace(domain, cells=cells)
+    if isinstance(domain, Sphere):
+        return dataclasses.replace(domain, cells=-(-domain.cells // 2))
+    return None

@@ -15,7 +15,7 @@ from femfg.discretization.analysis import dual_weighted_residual
 from femfg.discretization.analysis.quadrature_error import DataError
 from femfg.discretization.coupled.equations import Residual, residual_at
 from femfg.discretization.game import Game
-from femfg.discretization.interface import Stage, SweepFailed
+from femfg.discretization.interface import Cost, Stage, SweepFailed
 from femfg.driver import indicators
 from femfg.driver.memory import require_memory
 from femfg.driver.resolutions import finer_in_space, finer_in_time, pinned
@@ -159,16 +159,24 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
             shares[axis] = found / (found.sum() or 1.0)
     bias = solution.summary["health"].get("smoothing_bias", 0.0)
     parts["smoothing"] = bias * sum(solution.summary["cost_scales"])
+    method = "re-solve" if any(each.resolved for each in finer.values()) else "adjoint"
+    table = error_table(parts, cost, method, gap)
+    sizes = {axis: 0.0 if own is None else own.size(axis) for axis in orders}
+    return Estimate(table, shares.get("space"), shares.get("time"), sizes, nonsmooth)
+
+
+def error_table(
+    parts: dict[str, float], cost: Cost, method: str, gap: float | None = None
+) -> dict[str, Any]:
+    """Return the summary's ``error``, from parts that have signs and from a duality gap."""
     total = sum(parts.values())
-    parts |= {} if gap is None else {"iteration": gap}
-    table = {name: abs(part) for name, part in parts.items()} | {
+    parts = parts | ({} if gap is None else {"iteration": gap})
+    return {name: abs(part) for name, part in parts.items()} | {
         "total": abs(total),
         "relative": sum(map(abs, parts.values())) / (cost.scale or 1.0),
         "extrapolated": cost.total - total,
-        "method": "re-solve" if any(each.resolved for each in finer.values()) else "adjoint",
+        "method": method,
     }
-    sizes = {axis: 0.0 if own is None else own.size(axis) for axis in orders}
-    return Estimate(table, shares.get("space"), shares.get("time"), sizes, nonsmooth)
 
 
 def _examined(

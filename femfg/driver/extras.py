@@ -16,6 +16,13 @@ from femfg.driver.accuracy import refine_to, with_error_estimate
 from femfg.driver.anarchy import add_anarchy, with_other_players
 from femfg.driver.coarse import coarse_start, shown
 from femfg.driver.data_error import check_data_error
+from femfg.driver.fallback import (
+    announce,
+    lacks_resolution,
+    may_fall_back,
+    monotone_version,
+    shortcoming,
+)
 from femfg.driver.memory import fit_history, require_memory, require_particle_memory
 from femfg.driver.postchecks import check_control_cost, check_nonsmooth_error, with_more_steps
 from femfg.driver.saddles import classify_optimum
@@ -23,7 +30,7 @@ from femfg.driver.simulation import simulate
 from femfg.driver.solution import Solution
 from femfg.driver.sweeps import Observer, run_sweeps
 from femfg.driver.watcher import Interrupted, Watcher
-from femfg.errors import InputError, NotConverged
+from femfg.errors import InputError, NotConverged, Unserved
 from femfg.particles.ensemble import add_particles
 from femfg.particles.settings import ParticleSettings
 from femfg.problem import checks
@@ -84,13 +91,55 @@ def carry_out(
     resuming: bool = False,
 ) -> Solution:
     """Solve with the extras, and return the result whether it converged or not. Collective."""
+    first, open_scheme = None, may_fall_back(problem, settings)
+    try:
+        first = _with_one_scheme(problem, settings, extras, watcher, start, resuming)
+        if not (open_scheme and lacks_resolution(first)):
+            return first
+        cause = f"ended as {first.status}"
+    except Unserved:
+        if not open_scheme:
+            raise
+        cause = "cannot serve this game"
+    logger.info("going on with the monotone scheme, as the high-order one %s", cause)
+    try:
+        version = monotone_version(problem, settings)
+        second = _with_one_scheme(*version, extras, watcher, None if first else start, False)
+    except InputError:
+        if first is None:
+            raise
+        return first
+    if first is not None and (failure := shortcoming(second)):
+        first.summary["reason"] += f" The monotone scheme {failure}."
+        return first
+    second.summary["seconds"] += first.summary["seconds"] if first else 0.0
+    announce(second, cause)
+    return second
+
+
+def _with_one_scheme(
+    problem: Problem,
+    settings: Settings,
+    extras: Extras,
+    watcher: Watcher,
+    start: Solution | None,
+    resuming: bool,
+) -> Solution:
     comm = watcher.comm
     answers: list[Solution] = []
 
     def run(
         problem: Problem, settings: Settings, start: Solution | None, observer: Observer
-    ) -> tuple[Game, Solution]:
+    ) -> tuple[Game | None, Solution]:
         require_memory(problem, settings, comm)
+        if settings.monotone:
+            # It loads DOLFINx, which the spectral backend does without.
+            from femfg.driver.monotone import run_monotone
+
+            going_on = resuming and not answers
+            return None, run_monotone(
+                problem, settings, comm, start, observer, watcher.poll, going_on
+            )
         began = time.perf_counter()
         game = Game(problem, settings, comm)
         fit_history(game)
@@ -126,10 +175,10 @@ def carry_out(
                 logger.info("taking %d steps, to follow the flow", longer.steps)
                 game, answers[0] = run(problem, longer, answers[0], watcher.sweep)
         began, spent = time.perf_counter(), answers[0].summary["seconds"]
-        if answers[0].converged:
+        if answers[0].converged and game is not None:
             watcher.milestone(answers[0], sure=False)
             answers[0] = classify_optimum(game, answers[0], watcher.sweep, watcher.poll)
-        if answers[0].status != "interrupted":
+        if answers[0].status != "interrupted" and game is not None:
             check_control_cost(answers[0], game)
             data_error = check_data_error(answers[0], game)
             if data_error.nonsmooth and extras.accuracy is None:

@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 _PROCESS = 250e6
 _MATRICES = 1000
 """The bytes an unknown of the mass and stiffness matrices, and of their orderings."""
+_NEWTON = 1000
+"""Those of the monotone scheme's Newton matrix and its multigrid, over all times."""
 _FACTORS, _CONVEX_FACTORS = 6, 40
 """About how many matrices are held factored, and how many times that for the convex method."""
 
@@ -50,6 +52,10 @@ def estimate_memory(
     nodes, points = count_nodes(problem, settings)
     dim, count, flow = problem.domain.dim, len(problem.parts), problem.crowds[0].flow
     settings = settings.replace(steps=1) if problem.steady else settings
+    if settings.monotone:  # Rank 0 holds all of it.
+        unknowns = 2 * count * nodes * settings.steps
+        factors = 12 * _FACTORS * math.log2(nodes + 2) * problem.steady
+        return _PROCESS + 300 * points + (_NEWTON + factors) * unknowns / ranks
     trajectory = 8 * nodes * (settings.steps + 1)
     frozen = trajectory * (count * (1 + problem.depends_on_density) + flow.coupled)
     vectors = 8 * points * settings.steps * dim

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -23,7 +24,7 @@ from femfg.driver.memory import require_memory
 from femfg.driver.solution import Solution, load
 from femfg.errors import InputError, NotConverged
 from femfg.parallel import collective
-from femfg.problem import checks
+from femfg.problem import checks, convexity
 from femfg.problem.fields.binding import bound_velocity
 from femfg.problem.fields.plain import FieldLike, as_field, vector_values
 from femfg.problem.formulas.formula import Formula
@@ -31,7 +32,8 @@ from femfg.problem.problem import Problem, require_problem
 from femfg.problem.settings import Settings
 from femfg.result.capture import capture_controlled, restore
 from femfg.result.probe import Probe
-from femfg.result.summary import named_costs, spending, summarise
+from femfg.result.record import Record
+from femfg.result.summary import of_costs, summarise
 from femfg.storage.fingerprint import difference, fingerprint
 
 
@@ -56,10 +58,18 @@ def simulate(
     if problem.steady:
         raise InputError("horizon: a simulation marches in time, so it needs a finite horizon")
     chosen = checks.from_table(Settings, settings)
+    control = _opened(control, comm)
+    if chosen.monotone is None and _calls_for_monotone(problem, chosen, control):
+        chosen = chosen.replace(monotone=True)
     require_memory(problem, chosen, comm)
+    if chosen.monotone:
+        # It loads DOLFINx, which the spectral backend does without.
+        from femfg.driver.monotone import on_one_rank, simulate_monotone
+
+        run = on_one_rank(control, comm) if isinstance(control, Solution) else control
+        return simulate_monotone(problem, chosen, comm, partial(_on_vertices, run))
     game = Game(problem, chosen, comm)
     require_memory(problem, chosen.replace(steps=game.time.steps), comm)
-    control = _opened(game, control)
     alpha = _control(game, control)
     schedule = _own_policy(game, control) or game.given_control(alpha)
     with threadpool_limits(1):
@@ -81,8 +91,7 @@ def simulate(
         "residual": 0.0,
         "sweeps": 0,
         "history": [],
-        "spending": spending(costs),
-        **named_costs(game, costs),
+        **of_costs(game, costs),
     }
     summary = summarise(game, status, cost, health, seconds=comm.bcast(seconds), **more)
     solution = Solution(problem, chosen, record, summary)
@@ -93,42 +102,62 @@ def simulate(
     return solution
 
 
-def _is_run(text: str, game: Game) -> bool:
+def _calls_for_monotone(problem: Problem, settings: Settings, control: object) -> bool:
+    """Tell whether the control comes from that scheme, or only it would solve the game."""
+    alone = bool(convexity.demands(problem)) and any(convexity.obstacles(problem))
+    own = isinstance(control, Solution) and bool(control.settings.monotone)
+    return (alone or own) and settings.backend == "fem"
+
+
+def _on_vertices(control: object, game: Game) -> Record | Callable[[float], Array]:
+    if isinstance(control, Solution) and _solved_here(game, control):
+        return control.record
+    return _control(game, control)
+
+
+def _is_run(text: str, comm: MPI.Comm) -> bool:
     """Tell a path from a formula."""
     try:
         Formula(text)
     except InputError:
-        return bool(game.comm.bcast(os.path.exists(os.path.expanduser(text))))
+        return bool(comm.bcast(os.path.exists(os.path.expanduser(text))))
     return False
 
 
-def _opened(game: Game, control: Any) -> Any:
+def _opened(control: Any, comm: MPI.Comm) -> Any:
     """Load a control that is given as the path of a run."""
-    if isinstance(control, os.PathLike) or (isinstance(control, str) and _is_run(control, game)):
+    if isinstance(control, os.PathLike) or (isinstance(control, str) and _is_run(control, comm)):
         try:
-            return load(control, game.comm)
+            return load(control, comm)
         except InputError as error:
             raise InputError(f"control: {error}") from None
     return control
 
 
+def _solved_here(game: Game, run: Solution) -> bool:
+    """Tell whether a run solved this game on these grids, with a control that answers its φ."""
+    method, series = run.summary.get("method"), run.record.series
+    if run.problem is None or "value" not in series:
+        return False
+    if method == "convex" or (method == "mu-search" and "control" in series):
+        return False
+    spaces = [
+        (s.degree, s.backend, s.modes, bool(s.monotone)) for s in (run.settings, game.settings)
+    ]
+    if spaces[0] != spaces[1] or not np.array_equal(run.times, game.time.times):
+        return False
+    both = (fingerprint(p, game.settings, game.comm) for p in (run.problem, game.problem))
+    return run.problem is game.problem or not difference(*both)
+
+
 def _own_policy(game: Game, run: object) -> PolicySchedule | None:
-    """Return the very policy that a run priced, if it solved this game on these grids.
+    """Return the very policy that a run priced, if it is `_solved_here`.
 
     Its field ``control`` is a projection of that, and does not tell which exits agents avoid.
     """
-    if not isinstance(run, Solution) or run.problem is None or "value" not in run.record.series:
-        return None
-    method, series = run.summary.get("method"), run.record.series
-    if method == "convex" or (method == "mu-search" and "control" in series):
-        return None  # Their controls answer no potential.
-    spaces = [(s.degree, s.backend, s.modes) for s in (run.settings, game.settings)]
-    if spaces[0] != spaces[1] or not np.array_equal(run.times, game.time.times):
-        return None
-    both = (fingerprint(p, game.settings, game.comm) for p in (run.problem, game.problem))
-    if run.problem is not game.problem and difference(*both):
-        return None
-    return game.policy(restore(game, run.record))
+    if isinstance(run, Solution) and _solved_here(game, run):
+        return game.policy(restore(game, run.record))
+    return None
 
 
 def _control(game: Game, control: object) -> Callable[[float], Array]:

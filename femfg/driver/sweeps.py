@@ -30,6 +30,7 @@ _LOOSE = 1e-3
 """Over this tolerance, the time steps are solved too loosely for the cost to be its control's."""
 _NEAR = 0.1
 """Over this residual an iterate is no answer under any tolerance."""
+UNBLAMED = "No health check blames the resolution."
 _LAST = "last_"
 _UNREACHABLE = (
     "The cap or the exact target may be out of reach: look for a limit, or a place with no room or "
@@ -180,7 +181,7 @@ def _advice(warnings: Sequence[str], method: str, last: Iterate) -> str:
         advice = 'Try solver.method = "auto", or start from an easier problem'
     elif last.residual < _NEAR and last.stage.diffusion == 1:
         advice = "Try a larger solver.tolerance, or start from an easier problem"
-    return f"No health check blames the resolution. {advice}."
+    return f"{UNBLAMED} {advice}."
 
 
 def sweep_line(number: int, entry: dict[str, Any]) -> str:

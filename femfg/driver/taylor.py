@@ -65,6 +65,8 @@ def check_gradient(
     if problem.crowds[0].diffusion == 0:
         raise InputError("diffusion: the Taylor test needs some; give it a small diffusion")
     chosen = checks.from_table(Settings, {"steps": 20, "smoothing": 1e-3} | settings)
+    if chosen.monotone:
+        raise InputError("monotone: the Taylor test is of the high-order scheme; drop the key")
     chosen, comm = chosen.replace(scheme="midpoint"), comm or MPI.COMM_WORLD
     require_memory(problem, chosen, comm)
     game = Game(problem, chosen, comm)

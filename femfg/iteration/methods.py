@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from femfg.discretization.interface import Property, Response, Stage, SweepFailed
 from femfg.discretization.system import System
-from femfg.errors import InputError
+from femfg.errors import InputError, Unserved
 from femfg.iteration import convex, mu_search
 from femfg.iteration.anderson import Anderson
 from femfg.iteration.descent import Descent
@@ -83,7 +83,7 @@ def choose(system: System) -> list[str]:
     if method != "auto":
         idle = system.traits.decoupled and not (needs_convex or method == "convex")
         if (reason := obstacle(system, method)) and not idle:
-            raise InputError(f'method: "{method}" {reason}')
+            raise Unserved(f'method: "{method}" {reason}')
         return [method]
     surest = [] if obstacle(system, "convex") else ["convex"]
     if system.traits.decoupled:
@@ -91,7 +91,7 @@ def choose(system: System) -> list[str]:
     if system.lacks(Property.EVOLUTION) and (reason := obstacle(system, "newton")):
         if surest:
             return surest
-        raise InputError(f"horizon: a steady state is found by Newton's method, which {reason}")
+        raise Unserved(f"horizon: a steady state is found by Newton's method, which {reason}")
     scales, order = system.scales, ["anderson", "newton", "descent"]
     if system.traits.signed or (scales.turning > _FAST and system.traits.dim > 1):
         order = ["descent", "newton", "anderson"]
@@ -104,7 +104,7 @@ def choose(system: System) -> list[str]:
     if system.traits.unequal:
         order.sort(key="descent".__eq__)
     if not (able := [method for method in order if not obstacle(system, method)]):
-        raise InputError(f'method: none serves this game; "descent" {obstacle(system, "descent")}')
+        raise Unserved(f'method: none serves this game; "descent" {obstacle(system, "descent")}')
     return able[: 1 if _convex_is_second(system) else _ATTEMPTS] + surest
 
 

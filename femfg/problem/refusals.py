@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from femfg.problem import convexity
+from femfg.problem import convexity, monotonicity
 from femfg.problem.boundaries import Exit
 from femfg.problem.checks import Faults
 from femfg.problem.costs import Exact
@@ -61,6 +61,10 @@ def _of_all(problem: ProblemData) -> Iterator[tuple[str, str]]:
     if len({_exact(crowd) for crowd in crowds}) > 1:
         yield "terminal", "either all populations have an exact target, or none"
     for key in convexity.demands(problem):
+        if key == "diffusion" and not (
+            crowds[0].flow.coupled or any(monotonicity.obstacles(problem))
+        ):
+            continue
         if features := ", or ".join(convexity.obstacles(problem)):
             subject, advice = _INSTEAD[key]
             flow = problem.crowds[0].flow.kind == "self"

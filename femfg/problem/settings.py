@@ -39,6 +39,7 @@ class Discretization(Checked, kw_only=True):
     modes: tuple[int, ...] | None = checked(checks.each(checks.count(4)), default=None)
     scheme: str = checked(checks.choice(["midpoint", "imex"]), default="midpoint")
     smoothing: float = checked(checks.above(0, 1), default=1e-6)
+    monotone: bool | None = checked(checks.flag, default=None)
 
     def __post_init__(self) -> None:
         if self.follow_data is None:
@@ -46,6 +47,8 @@ class Discretization(Checked, kw_only=True):
         if self.steps is None:
             object.__setattr__(self, "steps", _STEPS)
         super().__post_init__()
+        if self.monotone:
+            object.__setattr__(self, "degree", 1)
 
 
 class Settings(Discretization, kw_only=True):
@@ -69,6 +72,10 @@ class Settings(Discretization, kw_only=True):
                     faults.add(key, 'belongs to the method "mu-search"; choose it, or drop the key')
         if self.mu is not None and self.mu_grid is not None:
             faults.add("mu_grid", "give a fixed mu or a grid, not both")
+        if self.monotone and self.backend != "fem":
+            faults.add("monotone", 'needs the backend "fem"')
+        if self.monotone and self.method not in ("auto", "newton"):
+            faults.add("method", 'the monotone scheme is solved by "newton"; drop the key')
         if self.backend == "fem" and self.scheme == "imex":
             faults.add("scheme", '"imex" needs the backend "spectral"')
 

@@ -51,7 +51,7 @@ def capture(game: Game, response: Response, *, lazy: bool = False, loose: bool =
         held["frozen_stream"] = (game.time.middles, frozen.flow[None])
 
     if not game.coarse:
-        derived |= _derived(game, times, density, lambda n: Policy(value[:, n, None]))
+        derived |= derived_series(game, times, density, lambda n: Policy(value[:, n, None]))
     carried = loose and game.policy(response)(_END_STEPS[0]).velocity is not None
     if not game.coarse and (carried or "potential" in held):
 
@@ -62,11 +62,11 @@ def capture(game: Game, response: Response, *, lazy: bool = False, loose: bool =
             return game.policy(response)(slice(step, step + 1))
 
         middles = np.hstack([density[:, :1], game.time.density(density), density[:, -1:]])
-        priced = _derived(game, steps, middles, policy)
+        priced = derived_series(game, steps, middles, policy)
         derived |= {name: priced[name] for name in ("control", "forcing")}
     if not carried and all(crowd.control.usual for crowd in game.problem.crowds):
         derived.pop("control", None)
-    return _record(game, held, derived, lazy)
+    return make_record(game, held, derived, lazy)
 
 
 def capture_controlled(
@@ -77,12 +77,12 @@ def capture_controlled(
     If it is ``idle``, zero throughout, one level holds it and its forcing.
     """
     times = game.time.times
-    derived = _derived(
+    derived = derived_series(
         game, times, density, lambda n: Policy(control=control(times[n])[:, :, None])
     )
     if idle:
         derived |= {name: (times[:1], derived[name][1]) for name in ("forcing", "control")}
-    return _record(game, {"density": (times, density)}, derived, lazy=False)
+    return make_record(game, {"density": (times, density)}, derived, lazy=False)
 
 
 type _Levels = tuple[Array, Callable[[int], Array]]
@@ -107,7 +107,7 @@ def _projected(game: Game, times: Array, load: Callable[[int], Array]) -> _Level
     return times, _together(len(times), solve)
 
 
-def _record(
+def make_record(
     game: Game, held: dict[str, tuple[Array, Array]], derived: _Derived, lazy: bool
 ) -> Record:
     export = game.space.export
@@ -126,7 +126,9 @@ def _record(
     return Record(game.space.basis, game.comm, game.space.owned, series, game.problem.parts)
 
 
-def _derived(game: Game, times: Array, density: Array, policy: Callable[[int], Policy]) -> _Derived:
+def derived_series(
+    game: Game, times: Array, density: Array, policy: Callable[[int], Policy]
+) -> _Derived:
     space, equations, crowds = game.space, game.equations, game.problem.crowds
     streams, flow = game.model.points[0].streams, crowds[0].flow
     shared = all(crowd.flow is flow for crowd in crowds)

@@ -96,23 +96,35 @@ def spending(costs: Array) -> dict[str, list[float]]:
     return dict(zip(Cost._fields, costs.sum(axis=0).tolist(), strict=True))
 
 
-def named_costs(game: Game, costs: Array) -> dict[str, Any]:
-    """Return each named population's cost, from `Game.cost_by_step`."""
-    each = zip(game.problem.crowds, costs.sum(axis=2).tolist(), strict=True)
-    return {f"cost_{crowd.name}": cost_table(Cost(*row)) for crowd, row in each if crowd.name}
+def of_costs(game: Game, costs: Array) -> dict[str, Any]:
+    """Return the entries that follow from the costs of each step."""
+    entries: dict[str, Any] = {} if game.problem.steady else {"spending": spending(costs)}
+    for crowd, row in zip(game.problem.crowds, costs.sum(axis=2).tolist(), strict=True):
+        if crowd.name:
+            entries[f"cost_{crowd.name}"] = cost_table(Cost(*row))
+    return entries
+
+
+def of_ergodic(game: Game, constants: dict[int, float]) -> dict[str, Any]:
+    """Return those of the ergodic constants of some parts."""
+    entries: dict[str, Any] = {}
+    for row, constant in constants.items():
+        entries |= _named(game.problem.parts[row].name, {"ergodic_constant": constant})
+    return entries
+
+
+def of_exploitability(game: Game, gains: Array | None) -> dict[str, Any]:
+    """Return those of what each crowd could gain by deviating, if that is known."""
+    entries: dict[str, Any] = {}
+    names = [*(crowd.name for crowd in game.problem.crowds), ""]
+    for name, gain in () if gains is None else zip(names, [*gains, gains.max()], strict=True):
+        entries |= _named(name, {"exploitability": float(gain)})
+    return entries
 
 
 def of_players(game: Game, response: Response) -> dict[str, Any]:
     """Return what a finished solve adds for each crowd, and for all together. Collective."""
-    entries: dict[str, Any] = {}
-    names = [crowd.name for crowd in game.problem.crowds]
-    costs = game.costs_of(response)
-    entries |= named_costs(game, costs)
-    if not game.problem.steady:
-        entries["spending"] = spending(costs)
-    for row, constant in steady.centred(game, response)[1].items():
-        entries |= _named(game.problem.parts[row].name, {"ergodic_constant": constant})
-    if game.model.nash and (gains := exploitability(game, response)) is not None:
-        for name, gain in [*zip(names, gains, strict=True), ("", gains.max())]:
-            entries |= _named(name, {"exploitability": float(gain)})
-    return entries
+    entries = of_costs(game, game.costs_of(response))
+    entries |= of_ergodic(game, steady.centred(game, response)[1])
+    gains = exploitability(game, response) if game.model.nash else None
+    return entries | of_exploitability(game, gains)

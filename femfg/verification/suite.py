@@ -53,6 +53,10 @@ CHECKS = {
         "crowds.order_with_exits",
         (2,),
     ),
+    "order-monotone": Check(
+        "errors of the monotone scheme at a kink, on unstructured meshes", "kinks.order_at_a_kink"
+    ),
+    "ergodic-no-noise": Check("a steady game with no diffusion", "kinks.ergodic_without_noise"),
     "order-time": Check("L2 errors of a manufactured MFG-2 solution", "manufactured.order_in_time"),
     **{
         f"spectral-{case}": Check(

@@ -215,7 +215,7 @@ def test_a_run_is_stored_resumed_and_estimated(command, workplace):
 )
 def test_refusals(changes, settings, words):
     with pytest.raises(fg.InputError, match=words):
-        fg.solve(moved(**changes), steps=8, **settings)
+        fg.solve(moved(**changes), steps=8, monotone=False, **settings)
 
 
 def test_a_target_in_another_piece_is_refused():

@@ -48,13 +48,20 @@ def mass_balance(
     masses, rates = grid.sum(density @ game.volumes), grid.sum(rates)
     if known is not None:
         rates[2:] = [known.deaths, *(known.outflow[name] for name in names)]
-    gained = rates[:2].sum(axis=0) - rates[2:].sum(axis=0)
+    source, inflow, decay, *outflow = rates
+    ways = dict(zip(names, outflow, strict=True))
+    penalty = game.by_population(charged)
+    return MassBalance(
+        masses, source, inflow, decay, ways, mass_drift(game, masses, rates), penalty
+    )
+
+
+def mass_drift(game: Game, masses: Array, rates: Array) -> float:
+    """Return the error of a balance, whose ``rates`` are two gains and then the losses."""
+    time, gained = game.time, rates[:2].sum(axis=0) - rates[2:].sum(axis=0)
     if game.problem.steady:
         drift = abs(gained) / np.maximum(abs(rates).sum(axis=0), game.amounts[:, 0] / time.duration)
     else:
         expected = np.cumsum(np.column_stack([game.masses, gained * time.widths]), axis=1)
         drift = abs(masses - expected) / np.maximum(game.amounts[:, 0], abs(masses))
-    source, inflow, decay, *outflow = rates
-    ways = dict(zip(names, outflow, strict=True))
-    penalty = game.by_population(charged)
-    return MassBalance(masses, source, inflow, decay, ways, float(drift.max()), penalty)
+    return float(drift.max())

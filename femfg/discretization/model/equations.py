@@ -301,4 +301,4 @@ class Equations:
 
     def births(self, batch: Batch) -> Array:
         """Return the loads of the births in an empty domain, of the inflows, and of the deaths."""
-        return np.array([load(batch, batch[REGION].load) for load in self._births])
+        return np.array([load(batch, self.variables.calculus.space.load) for load in self._births])

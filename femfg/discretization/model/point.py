@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,7 +102,7 @@ class SymbolicPoint:
     def _formula(self, field: Reactive, positive: bool) -> Expr:
         inputs = {"t": self._variables.time}
         for name in (name for name in VARIABLES if name != "t" and name in field.steps):
-            inputs[name] = self.data(partial(_coordinate, name), count=1)[0]
+            inputs[name] = self.data(quantities.Coordinate(name), count=1)[0]
         for name in sorted(field.densities):
             other = self if name == "q" else self.population(name)
             q = self.mean_field(other.density)
@@ -224,10 +224,6 @@ class SymbolicPoint:
             given = given + self._velocity_of(self._given_flow)
         given = self.define(given)
         return given if self.own_flow is None else given + self._velocity_of(self.own_flow)
-
-
-def _coordinate(name: str, grid: Grid, _: float) -> Array:
-    return grid.coordinates[name][None]
 
 
 class VorticityPoint(SymbolicPoint):

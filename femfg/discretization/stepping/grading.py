@@ -11,7 +11,7 @@ from femfg.discretization.data_error.time_profiles import TimeProfile
 from femfg.discretization.semidiscrete import Semidiscrete
 from femfg.discretization.space import LinearSolver, Space
 from femfg.discretization.stepping.adaptive import adapted, through
-from femfg.discretization.stepping.timegrid import SteadyGrid, TimeGrid
+from femfg.discretization.stepping.timegrid import EulerGrid, SteadyGrid, TimeGrid
 from femfg.mesh import MeshData
 from femfg.problem.costs import KL, Distance, Exact, Functional
 from femfg.problem.fields.plain import Field
@@ -46,6 +46,9 @@ def choose_time_grid(game: Semidiscrete, time_profiles: dict[int, list[TimeProfi
         duration = _slowest(grid.mesh) / diffusion if diffusion else 1.0
         return SteadyGrid(problem.start, duration, discounts)
     span = (problem.start, problem.horizon, settings.steps)
+    if settings.monotone:
+        adjust = partial(_adjusted, settings, time_profiles)
+        return EulerGrid(*span, settings.grading or 0.0, settings.layer or 0.0, discounts, adjust)
     if not diffusion:  # Nothing decays, so the ends are like any other time.
         ends = (settings.grading or 0.0, settings.damped_steps or 0, settings.layer or 0.0)
         return TimeGrid(*span, *ends, discounts, partial(_adjusted, settings, time_profiles))

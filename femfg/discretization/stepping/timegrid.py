@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -92,6 +94,14 @@ class TimeGrid:
             return None
         weights = self.last[:, None] if steps is None else self.weights[:, steps]
         return (weights / weights.max(axis=0))[..., None]
+
+
+class EulerGrid(TimeGrid):
+    """Every step is implicit Euler."""
+
+    def __init__(self, start: float, end: float, steps: int, grading: float, *others: Any) -> None:
+        super().__init__(start, end, steps, grading, sys.maxsize, *others)
+        self.ends["damped_steps"] = self.steps
 
 
 class SteadyGrid(TimeGrid):

@@ -66,6 +66,8 @@ def sample(
             raise InputError("sampling needs a plane, not a surface in 3D")
     faults.raise_any()
     chosen = checks.from_table(Settings, _DEFAULTS | settings)
+    if chosen.monotone:
+        raise InputError("monotone: sampling needs an exact target, which this scheme cannot serve")
     particles = ParticleSettings(count=count, seed=seed, keep=1, frames=2)
     dim = _dimension(target, start, mean, domain)
     require_room(particles, dim, 1, comm)

@@ -20,6 +20,8 @@ _PIVOTING = "-mat_mumps_icntl_14 200 -mat_mumps_cntl_1 1e-6"
 """The per cent of extra memory for delayed pivots, and a low threshold that delays few of them."""
 _DISSECTION, _MINIMUM_DEGREE = "-mat_mumps_icntl_7 5", "-mat_mumps_icntl_7 6"
 """MUMPS's orderings. METIS halves the work in 2D, and takes longer than the factors in 1D."""
+MUMPS = {1: f"{_MUMPS} {_PIVOTING} {_MINIMUM_DEGREE}", 2: f"{_MUMPS} {_PIVOTING} {_DISSECTION}"}
+"""The options in each dimension."""
 
 
 class Factors:
@@ -44,8 +46,7 @@ class Factors:
         operator = aij(matrix)
         self._vectors = operator.createVecs()
         self._ksp = options.ksp(MPI.COMM_SELF, operator)
-        ordering = _DISSECTION if dim > 1 else _MINIMUM_DEGREE
-        with options.applied(self._ksp, f"{_MUMPS} {_PIVOTING} {ordering}"):
+        with options.applied(self._ksp, MUMPS[min(dim, 2)]):
             self._ksp.setUp()
         if self._ksp.pc.getFailedReason():
             raise SweepFailed("the linearised system is singular, or its factors do not fit")

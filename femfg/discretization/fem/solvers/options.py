@@ -20,7 +20,7 @@ from femfg.errors import InputError
 logger = logging.getLogger(__name__)
 SYMMETRIC = ("mass", "diffusion", "stream")
 """The solvers to which all of ``petsc_options`` without a prefix applies."""
-NAMES = (*SYMMETRIC, "advection", "newton", "gmres")
+NAMES = (*SYMMETRIC, "advection", "newton", "gmres", "upwind")
 _PREFIXES = tuple(f"femfg_{name}_" for name in NAMES)
 _REPORT = re.compile(r"(^|_)(view|monitor|converged_reason|converged_rate)(_|$)|^(log_|info$)")
 _PLAIN_REPORTS = {"ksp_view", "ksp_converged_reason", "log_view"}

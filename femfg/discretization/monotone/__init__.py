@@ -1,0 +1,1 @@
+"""A monotone scheme: the game as a controlled Markov chain on the mesh's vertices."""
