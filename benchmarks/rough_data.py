@@ -1,6 +1,8 @@
 """Seeded games with rough data, against an independent solver: do the warnings tell the truth?
 
 ./run python benchmarks/rough_data.py [--seed 4] [--count 100]
+
+No default was tuned on the seed 4.
 """
 
 import argparse
