@@ -21,8 +21,11 @@ from femfg.result.capture import capture, restore
 logger = logging.getLogger(__name__)
 _DESCENTS, _PRODUCTS = 4, 40
 """The most saddles that are left in turn, and the most sweeps of one test."""
-_PLACES, _SYMMETRIC = 60, 1e-4
-"""A density has a symmetry if at so many places it keeps it to this share of its peak."""
+_PLACES, _SYMMETRIC = 60, 2e-3
+"""A density has a symmetry if at so many places it keeps it to this share of its peak. That allows
+for the noise of the iteration, which a fast flow magnifies."""
+_LARGE, _SYMMETRIC_IF_LARGE = 1e6, 1e-5
+"""Over so many nodes × steps the test takes minutes, and is made only for a symmetry this exact."""
 _SHIFT = 0.381966
 """A share of a period that is no simple fraction."""
 
@@ -114,7 +117,8 @@ def _symmetric(solution: Solution) -> bool:
     )
     # A symmetry may also swap the populations.
     values = np.sort(values, axis=3).reshape(len(places), -1)
-    return bool(abs(values[1:] - values[0]).max(axis=1).min() <= _SYMMETRIC * abs(values[0]).max())
+    share = _SYMMETRIC_IF_LARGE if basis.size * len(solution.times) > _LARGE else _SYMMETRIC
+    return bool(abs(values[1:] - values[0]).max(axis=1).min() <= share * abs(values[0]).max())
 
 
 def _images(mesh: MeshData, points: Array) -> Iterator[Array]:
