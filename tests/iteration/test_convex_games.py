@@ -224,3 +224,20 @@ def test_auto_gives_up_its_second_method_only_for_plain_transport(changes, order
     system = System(Game(problem, Settings(steps=4), MPI.COMM_WORLD))
     monkeypatch.setattr(type(system.coupled), "linear_method", "gmres", raising=False)
     assert methods.choose(system) == order
+
+
+def test_the_last_density_is_right_where_no_terminal_cost_holds_it():
+    problem = fg.Problem(
+        fg.Box([(0, 1)], 8),
+        diffusion=0.1,
+        horizon=1,
+        flow="none",
+        initial="1 + 0.4*cos(pi*x)",
+        running=[fg.Congestion(weight=0.3), fg.Potential("0.2*sin(5*x)")],
+        terminal=fg.Potential("0.05*cos(7*x)"),
+    )
+    x = np.linspace(0, 1, 21)
+    found, exact = (
+        fg.solve(problem, steps=20, method=m).density(x, 1) for m in ("convex", "newton")
+    )
+    assert found == pytest.approx(exact, rel=0.02)

@@ -96,6 +96,10 @@ class _Fields(Response):
             own, cap = game.mass_solve(loads), game.problem.crowds[row].cap
             density[row, 1:-1] = own[:-2] + share * (own[1:-1] - own[:-2])
             density[row, -1] = own[0 if time.steady else -1]
+            ends = (s for s in game.model.costs["terminal"] if s.population == row)
+            if game.diffusion and time.steps > 1 and not game.exact and all(s.linear for s in ends):
+                # No cost then holds the last density, whose short waves converge very slowly.
+                density[row, -1] = own[-2] + (1 - share[-1]) * (own[-2] - own[-3])
             for n in range(time.steady, time.steps + 1):
                 bound = None if cap is None else game.samples.of(cap, time.times[n, None])[0]
                 density[row, n] = limit(density[row, n], bound, max(masses[n], 0.0))
