@@ -12,11 +12,11 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 from femfg.arrays import Array
 from femfg.plotting.options import Options
 from femfg.result.names import is_vorticity
-from femfg.result.probe import is_vector
+from femfg.result.probe import CellProbe, is_vector
+from femfg.result.record import Record
 from femfg.result.result import Result
 
 _SPIKE = 3
-"""A density this many times above its bulk, as at the corner of a door, sets no colour."""
 
 
 def magnitude(values: Array) -> Array:
@@ -33,13 +33,20 @@ def extremes(samples: Iterable[Array]) -> tuple[float, float]:
     return float(min(ends, default=0)), float(max(ends, default=0))
 
 
-def _bulk(density: Array) -> float:
-    """Return the value that all but a hundredth of the mass stays under."""
-    values = np.sort(density[density > 0])
-    if not values.size:
-        return 0.0
-    masses = np.cumsum(values)
-    return float(values[np.searchsorted(masses, 0.99 * masses[-1])])
+def bulk_of(record: Record, field: str, times: Iterable[float]) -> float:
+    """Return the value that all but a hundredth of a density's mass stays under, at any time.
+
+    Only linear elements hold the spikes that it leaves out, such as that at the corner of a door.
+    """
+    basis, tops = record.basis, [0.0]
+    if basis.degree > 1 or not field.startswith("density"):
+        return np.inf
+    probe = CellProbe(record, np.arange(len(basis.mesh.cells)), basis.element.points)
+    for t in times:
+        order = np.argsort(values := probe(field, t))
+        masses = np.cumsum((abs(values) * basis.mesh.sizes.repeat(basis.element.dim))[order])
+        tops.append(values[order[np.searchsorted(masses, 0.99 * masses[-1])]])
+    return max(tops)
 
 
 def is_constant(low: float, high: float) -> bool:
@@ -72,16 +79,17 @@ class Scale:
     extend: str
 
     @classmethod
-    def fit(cls, solution: Result, field: str, samples: Iterable[Array], options: Options) -> Scale:
-        bulks: list[float] = []
-
-        def noted(values: Array) -> Array:
-            bulks.append(_bulk(values) if field.startswith("density") else np.inf)
-            return values
-
-        low, high = least, greatest = extremes(map(noted, samples))
-        if low >= 0 and high > _SPIKE * max(bulks, default=np.inf):
-            high = max(bulks)
+    def fit(
+        cls,
+        solution: Result,
+        field: str,
+        samples: Iterable[Array],
+        options: Options,
+        bulk: float = np.inf,
+    ) -> Scale:
+        """The colours end at ``bulk`` if the samples have a spike far above that."""
+        low, high = least, greatest = extremes(samples)
+        high = bulk if high > _SPIKE * bulk > 0 else high
         size = max(-low, high)
         # The sign of φ means nothing.
         near_zero = low < 0.2 * size and high > -0.2 * size and not field.startswith("value")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import femfg as fg
 from femfg.plotting.options import Options
-from femfg.plotting.scale import Scale
+from femfg.plotting.scale import Scale, bulk_of
 
 
 @pytest.fixture(autouse=True)
@@ -132,12 +132,13 @@ def test_one_signed_field_is_vorticity_in_diverging_colours():
     assert run.to_xarray().density.long_name == "vorticity"
 
 
-@pytest.mark.parametrize(
-    ("spike", "top", "extend"), [(40.0, 1.0, "max"), (4000.0, 4000.0, "neither")]
-)
-def test_a_spike_sets_the_colours_only_if_it_holds_some_mass(spike, top, extend):
-    solution = fg.simulate(
-        fg.Problem(fg.Box([(0, 1)], 3), diffusion=1, horizon=1, initial=1), steps=2
-    )
-    scale = Scale.fit(solution, "density", [np.r_[np.ones(10_000), 0, spike]], Options())
-    assert (scale.high, scale.extend) == (top, extend)
+@pytest.mark.parametrize(("height", "extend"), [(8, "max"), (4000, "neither")])
+def test_a_spike_sets_the_colours_only_if_it_holds_some_mass(height, extend):
+    initial = f"x + {height}*(x < 0.02 and y < 0.02)"
+    box = fg.Box([(0, 1)] * 2, 50)
+    problem = fg.Problem(box, diffusion=0, horizon=1, flow="none", initial=initial)
+    solution = fg.simulate(problem, steps=1, monotone=True)
+    samples, bulk = solution.record.at("density", 0), bulk_of(solution.record, "density", [0])
+    scale = Scale.fit(solution, "density", samples, Options(), bulk)
+    assert scale.extend == extend
+    assert scale.high == pytest.approx(1 if extend == "max" else height, rel=0.05)

@@ -14,7 +14,7 @@ from femfg.arrays import Array
 from femfg.plotting.lattice import Lattice
 from femfg.plotting.layout import FONT, LEFT, TOP, Layout, field_label, label_axis, time_label
 from femfg.plotting.options import Options, is_static
-from femfg.plotting.scale import Scale, magnitude
+from femfg.plotting.scale import Scale, bulk_of, magnitude
 from femfg.plotting.scenes.boundaries import COLOURS, WIDTH, legend_entries, open_boundaries
 from femfg.plotting.scenes.overlays import Overlays
 from femfg.plotting.scenes.panels import GAP, arrange
@@ -61,7 +61,8 @@ class Plane:
         if record.basis.mesh.is_surface:  # The far side counts too, so that all views agree.
             whole = Lattice(record, record.basis.degree + 1, options.minus)
             samples = (magnitude(whole(field, t)) for t in times)
-        self._scale = Scale.fit(solution, field, samples, options)
+        bulk = bulk_of(record, field, times) if options.minus is None else np.inf
+        self._scale = Scale.fit(solution, field, samples, options, bulk)
         self._overlays = Overlays(solution, options, view, self._inches, times)
         marked = open_boundaries(solution, field)
         self._boundaries = {kind: self._view.along(facets) for kind, facets in marked.items()}
