@@ -8,6 +8,7 @@ populations. Its control is replayed, also that of a run that is cut short.
 
 A new feature needs only a function under `feature`, which states its data in a `Frame`'s units.
 tests/iteration/test_invariance.py runs a few draws that have every feature between them.
+The solver was tuned on the seeds 0 to 8, 7919 and 31337.
 """
 
 from __future__ import annotations

@@ -3,6 +3,7 @@
     ./run python benchmarks/sharp_games.py [SEED [COUNT]]
 
 D is 0 in four draws of ten, and otherwise between 1e-4 and 0.01. Each game is coupled.
+The solver was tuned on the seeds 1 to 3.
 """
 
 from __future__ import annotations

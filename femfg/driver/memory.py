@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 _PROCESS = 250e6
 _MATRICES = 1000
 """The bytes an unknown of the mass and stiffness matrices, and of their orderings."""
-_NEWTON = 1000
+_NEWTON = 1200
 """Those of the monotone scheme's Newton matrix and its multigrid, over all times."""
 _FACTORS, _CONVEX_FACTORS = 6, 40
 """About how many matrices are held factored, and how many times that for the convex method."""
