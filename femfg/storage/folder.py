@@ -127,7 +127,9 @@ class RunFolder:
 
     def _notes(self, problem: Problem | None, settings: Settings) -> dict[str, Any]:
         """Return the entries of a header that `resume` needs beside the problem's tables."""
-        notes = {"extras": self.extras} | ({"refined": True} if self.refined else {})
+        # A run that falls back to the monotone scheme takes more cells.
+        refined = self.refined or settings.monotone
+        notes = {"extras": self.extras} | ({"refined": True} if refined else {})
         tables = portable_tables(problem, settings)
         if problem is None or (tables is not None and not any(earlier_runs(tables))):
             return notes

@@ -212,6 +212,12 @@ class TestFallingBack:
         assert solution.summary["monotone"] and "took the monotone one" in solution.warnings[0]
         assert solution.cost.total == pytest.approx(2**0.5 / 4, rel=0.01)
 
+    def test_such_a_run_resumes_with_the_problem_that_it_began_with(self, workplace):
+        problem = jam(10, initial=lambda x: 2 - 2 * x[0])
+        fg.solve(problem, steps=10, max_sweeps=3, strict=False, output="run")
+        resumed = fg.resume("run", problem, max_sweeps=100)
+        assert resumed.cost.total == pytest.approx(fg.solve(problem, steps=10).cost.total, rel=1e-4)
+
     def test_not_where_they_converge(self):
         assert "monotone" not in fg.solve(line(12), steps=10).summary
 
