@@ -75,3 +75,15 @@ def test_on_a_sphere_the_differences_give_the_slope_to_first_order(cell):
         errors.append(abs(squares - (1 - z**2)).mean())
     assert np.log2(errors[1] / errors[2]) == pytest.approx(1, abs=0.15)
     assert errors[2] < errors[1] < errors[0]
+
+
+def test_cells_that_turn_either_way_give_the_same_differences():
+    """A one-sided surface has such cells."""
+    box = fg.Box([(0, 1), (0, 1)], 4, cell="triangle").data
+    cells = np.where(np.arange(len(box.cells))[:, None] % 3, box.cells, box.cells[:, ::-1])
+    mixed, values = MeshData(box.points, cells, "triangle", box.masters, box.periods), box.points**2
+    wanted, found = (
+        sum(np.maximum(table @ values, 0) for table in one_sided_differences(m, m.cells)[0])
+        for m in (box, mixed)
+    )
+    assert found == pytest.approx(wanted)

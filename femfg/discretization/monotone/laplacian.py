@@ -68,7 +68,8 @@ def _delaunay_edges(triangles: Array, lengths: Array) -> tuple[Array, Array, Arr
     suspects = np.flatnonzero((twins >= 0) & (cotangents + cotangents[twins] < -_ROUNDING)).tolist()
     while suspects:  # Each flip lowers the Dirichlet energy of every function, so this ends.
         side = suspects.pop()
-        if (twin := twins[side]) < 0 or twin // 3 == side // 3:
+        # Along the seam of a one-sided surface, twins run the same way.
+        if (twin := twins[side]) < 0 or twin // 3 == side // 3 or origins[twin] == origins[side]:
             continue
         if cotangents[side] + cotangents[twin] >= -_ROUNDING:
             continue

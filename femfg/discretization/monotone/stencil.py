@@ -15,6 +15,7 @@ from scipy import sparse
 
 from femfg.arrays import Array
 from femfg.mesh import MeshData
+from femfg.mesh.graph import partners
 from femfg.mesh.reference import ring
 
 _ROUNDING = 1e-9
@@ -31,7 +32,10 @@ class Stencil(NamedTuple):
 
 
 class _Corners(NamedTuple):
-    """The corners of all cells. Going anticlockwise, a corner lies between edges 0 and 1."""
+    """The corners of all cells, which run from edge 0 to edge 1, and then all of them backwards.
+
+    So the cells need not have one sense of turning, which those of a one-sided surface cannot.
+    """
 
     vertex: Array
     ends: Array
@@ -47,11 +51,10 @@ def one_sided_differences(mesh: MeshData, vertices: Array) -> Stencil:
         return _on_a_line(vertices, points[:, 1, 0] - points[:, 0, 0], size)
     order = ring(mesh.cell_type)
     sides = [np.roll(order, -1), np.roll(order, 1)]
-    corners = _Corners(
-        vertices[:, order].ravel(),
-        np.array([vertices[:, side].ravel() for side in sides]),
-        np.array([(points[:, side] - points[:, order]).reshape(-1, mesh.dim) for side in sides]),
-    )
+    ends = np.array([vertices[:, side].ravel() for side in sides])
+    edges = np.array([(points[:, side] - points[:, order]).reshape(-1, mesh.dim) for side in sides])
+    both_ways = (np.concatenate([each, each[::-1]], axis=1) for each in (ends, edges))
+    corners = _Corners(np.tile(vertices[:, order].ravel(), 2), *both_ways)
     lengths = np.linalg.norm(corners.edges, axis=2)
     along, other = corners.edges / lengths[..., None]
     cosines = (along * other).sum(axis=1)
@@ -60,9 +63,10 @@ def one_sided_differences(mesh: MeshData, vertices: Array) -> Stencil:
     across /= np.maximum(sines, _ROUNDING)[:, None]
     widths = np.arctan2(sines, cosines)
     first, on_wall, starts = _fans(corners, widths, size)
-    totals = np.bincount(corners.vertex, widths * np.isfinite(starts), size)
+    walked = widths * np.isfinite(starts)
+    totals = np.bincount(corners.vertex, walked, size)
 
-    axes = _axes(corners.edges[0, first[on_wall]], along, across, corners.vertex, widths)
+    axes = _axes(corners.edges[0, first[on_wall]], along, across, corners.vertex, walked)
     # Where a surface is curved, each corner sees the axis at a slightly different angle.
     seen = ((along + 1j * across) * axes).sum(axis=1) * np.exp(-0.5j * widths) * widths
     turns = np.exp(2j * np.pi * (starts + widths / 2) / totals[corners.vertex])
@@ -104,16 +108,13 @@ def _difference(rows: Array, ends: Array, weights: Array, size: int) -> sparse.c
 
 
 def _fans(corners: _Corners, widths: Array, size: int) -> tuple[Array, Array, Array]:
-    """Walk anticlockwise round each vertex, from the wall if it is on one.
+    """Walk once round each vertex, from the wall if it is on one.
 
     Return each vertex's first corner, whether it is on a wall, and the angle at which each corner
-    starts. Where two fans touch in a vertex, the corners of the second get NaN.
+    starts. It is NaN for those that run the other way, or belong to a second fan at the vertex.
     """
-    keys = corners.vertex.astype(np.int64) * size + corners.ends
-    order = np.argsort(keys[0])
-    found = order[np.searchsorted(keys[0], keys[1], sorter=order) % len(order)]
-    following = np.where(keys[0, found] == keys[1], found, -1)
-    opening = ~np.isin(keys[0], keys[1])
+    beside = partners(corners.vertex.astype(np.int64) * size + corners.ends[0])
+    following, opening = np.roll(beside, len(beside) // 2), beside < 0
     order = np.lexsort([~opening, corners.vertex])
     first = order[np.unique(corners.vertex[order], return_index=True)[1]]
     starts, current = np.full(len(widths), np.nan), first
