@@ -18,7 +18,7 @@ from femfg.discretization.game import Game
 from femfg.discretization.interface import Cost, Stage, SweepFailed
 from femfg.driver import indicators
 from femfg.driver.memory import require_memory
-from femfg.driver.resolutions import finer_in_space, finer_in_time, pinned
+from femfg.driver.resolutions import halved_grids, pinned
 from femfg.driver.solution import Solution
 from femfg.errors import FemfgError
 from femfg.mesh.bisect import refine_cells
@@ -130,9 +130,7 @@ def estimate(solution: Solution, solve: Solve) -> Estimate:
     assert problem is not None
     gap = solution.summary.get("duality_gap")
     settings = settings if gap is None else settings.replace(method="convex")
-    grids = {"space": finer_in_space(problem, settings, 2)}
-    if not problem.steady:
-        grids["time"] = problem, finer_in_time(settings, solution.times, 2)
+    grids = halved_grids(problem, settings, solution.times)
     with threadpool_limits(1), np.errstate(all="ignore"):
         finer = {axis: _Finer(solution, axis, *grid) for axis, grid in grids.items()}
     change = sum(abs(cost.total - f.cost) for f in finer.values() if f.remainder < math.inf)

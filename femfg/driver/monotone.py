@@ -25,7 +25,7 @@ from femfg.discretization.monotone.marching import simulate
 from femfg.discretization.monotone.system import MonotoneSystem
 from femfg.driver.coarse import coarser_domain, shown
 from femfg.driver.solution import Solution
-from femfg.driver.sweeps import Observer, Stop
+from femfg.driver.sweeps import NO_STEADY_STATE, Observer, report_sweep
 from femfg.driver.watcher import Interrupted
 from femfg.errors import InputError, NotConverged
 from femfg.iteration.iterate import GaveUp
@@ -43,7 +43,6 @@ _TIGHTER, _TIGHTER_IF_STEADY, _TIGHTEST = 0.1, 0.01, 1e-9
 _FEWEST_CELLS, _FEWEST_STEPS, _ROUGH = {1: 40, 2: 200}, 15, 0.03
 """The coarsest grids that give a start, and the tolerance there."""
 _LAST = "last_density"
-_NONE = "No steady state was found, and the game may have none. "
 _ADVICE = "Try more diffusion, or start from the solution of an easier game."
 
 
@@ -213,18 +212,11 @@ def run_monotone(
                 entry, converged = on_root(comm, lambda: run.sweep())  # type: ignore[union-attr]
             except (GaveUp, SweepFailed) as failure:
                 reason = f"{str(failure)[0].upper()}{str(failure)[1:]}. {_ADVICE}"
-                reason = _NONE * problem.steady + reason
+                reason = f"{NO_STEADY_STATE} {reason}" if problem.steady else reason
                 return solution(getattr(failure, "status", "diverged"), reason)
             history.append(entry)
-            sweep = (len(history), entry, settings.tolerance)
-            logger.info("sweep %d: %s", *sweep[:2], extra={"sweep": sweep})
-            try:
-                observer(len(history), entry, None if converged else solution)
-            except Stop as stop:
-                if not converged:
-                    return solution("interrupted", str(stop))
-            if converged:
-                return solution("converged")
+            if end := report_sweep(history, settings, converged, observer, solution):
+                return solution(*end)
         reason = f"It is not solved after {settings.max_sweeps} sweeps. Raise solver.max_sweeps."
         return solution("max-sweeps", reason)
 

@@ -11,7 +11,7 @@ from femfg.discretization.monotone.analysis import truncation
 from femfg.discretization.monotone.chain import MarkovChain
 from femfg.driver.estimate import Estimate, NoEstimate, Solve, error_table
 from femfg.driver.monotone import on_one_rank, serial_game
-from femfg.driver.resolutions import finer_in_space, finer_in_time, pinned
+from femfg.driver.resolutions import halved_grids, pinned
 from femfg.driver.solution import Solution
 from femfg.parallel import on_root
 from femfg.result.monotone import restore_chain
@@ -23,9 +23,7 @@ def estimate_monotone(solution: Solution, solve: Solve) -> Estimate:
     """Solve with half the cell size, and with half the time step. Collective."""
     problem, settings, comm = solution.problem, pinned(solution), solution.record.comm
     assert problem is not None
-    grids = {"space": finer_in_space(problem, settings, 2)}
-    if not problem.steady:
-        grids["time"] = problem, finer_in_time(settings, solution.times, 2)
+    grids = halved_grids(problem, settings, solution.times)
     parts = {"space": 0.0, "time": 0.0}
     for axis, grid in grids.items():
         logger.info("solving again, refined in %s", axis)

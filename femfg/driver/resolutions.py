@@ -52,3 +52,13 @@ def finer_in_space(problem: Problem, settings: Settings, factor: float) -> tuple
         cells = [math.ceil(factor * count) for count in domain.cells]
         return problem.replace(domain=replace(domain, cells=cells)), settings
     return problem.replace(domain=domain.refined()), settings
+
+
+def halved_grids(
+    problem: Problem, settings: Settings, levels: Array
+) -> dict[str, tuple[Problem, Settings]]:
+    """Return the game on half the cell size, and unless it is steady, on half the time step."""
+    grids = {"space": finer_in_space(problem, settings, 2)}
+    if not problem.steady:
+        grids["time"] = problem, finer_in_time(settings, levels, 2)
+    return grids

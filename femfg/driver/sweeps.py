@@ -22,6 +22,7 @@ from femfg.errors import InputError
 from femfg.iteration.iterate import GaveUp, Iterate
 from femfg.iteration.methods import choose
 from femfg.iteration.methods import iterate as sweeps_of
+from femfg.problem.settings import Settings
 from femfg.result.capture import RESTART, capture, hamiltonian, restore
 from femfg.result.summary import of_players, summarise
 
@@ -30,6 +31,7 @@ _LOOSE = 1e-3
 """Over this tolerance, the time steps are solved too loosely for the cost to be its control's."""
 _NEAR = 0.1
 """Over this residual an iterate is no answer under any tolerance."""
+NO_STEADY_STATE = "No steady state was found, and the game may have none."
 UNBLAMED = "No health check blames the resolution."
 _LAST = "last_"
 _UNREACHABLE = (
@@ -109,7 +111,7 @@ class _Run:
             unreachable = [_UNREACHABLE] * (bounded and self.last.method == "convex")
             reason += f" {_advice([*unreachable, *warnings], game.settings.method, self.last)}"
         if self.game.problem.steady and status not in ("converged", "running", "interrupted"):
-            reason = f"No steady state was found, and the game may have none. {reason}"
+            reason = f"{NO_STEADY_STATE} {reason}"
         return status, reason
 
     def solution(self, status: str = "running", reason: str = "") -> Solution:
@@ -249,20 +251,31 @@ def run_sweeps(
         return run.solution(status, reason)
 
 
+def report_sweep(
+    history: list[dict[str, Any]],
+    settings: Settings,
+    converged: bool,
+    observer: Observer | None,
+    so_far: SoFar,
+) -> tuple[str, str] | None:
+    """Log the last sweep and show it. Return the status and the reason, if the run ends with it."""
+    sweep = (len(history), history[-1], settings.tolerance)
+    logger.info("sweep %d: %s", *sweep[:2], extra={"sweep": sweep})
+    try:
+        if observer is not None:
+            observer(*sweep[:2], None if converged else so_far)
+    except Stop as stop:
+        if not converged:
+            return "interrupted", str(stop)
+    return ("converged", "") if converged else None
+
+
 def _follow(run: _Run, iterates: Iterator[Iterate], observer: Observer | None) -> tuple[str, str]:
     settings = run.game.settings
     for _, iterate in zip(range(settings.max_sweeps), iterates, strict=False):
-        entry = run.note(iterate)
-        sweep = (len(run.history), entry, settings.tolerance)
-        logger.info("sweep %d: %s", *sweep[:2], extra={"sweep": sweep})
-        try:
-            if observer is not None:
-                observer(len(run.history), entry, None if iterate.converged else run.solution)
-        except Stop as stop:
-            if not iterate.converged:
-                return "interrupted", str(stop)
-        if iterate.converged:
-            return "converged", ""
+        run.note(iterate)
+        if end := report_sweep(run.history, settings, iterate.converged, observer, run.solution):
+            return end
     return "max-sweeps", (
         f"The residual is {run.history[-1]['residual']:.2g} after {settings.max_sweeps} sweeps, "
         f"and the tolerance is {settings.tolerance:g}. Raise solver.max_sweeps."

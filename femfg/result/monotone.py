@@ -49,8 +49,7 @@ def capture_chain(chain: MarkovChain, state: Array, solved: bool = True) -> Reco
         "forcing": (steps, np.tensordot(chain.model.signs, forcing, 1)[None, which]),
     }
     if solved:
-        prices = chain.lagrangian.equations.variation(chain.model.costs["running"], batch)
-        held |= {"value": (times, value), "price": (time.middles, prices / chain.volumes)}
+        held |= {"value": (times, value), "price": (time.middles, chain.prices(batch))}
     derived = derived_series(game, times, density, lambda _: Policy())
     return make_record(game, held, {k: v for k, v in derived.items() if k not in held}, False)
 

@@ -93,7 +93,7 @@ def _mass_balance(chain: MarkovChain, state: Array) -> MassBalance:
 
 def _cost_scales(chain: MarkovChain, state: Array, costs: Array) -> Array:
     """Return the control's cost, plus what the agents' prices differ by. Constants do not count."""
-    equations, scales = chain.lagrangian.equations, chain.scales
+    scales = chain.scales
 
     def spread(prices: Array, density: Array) -> Array:
         masses = density * chain.volumes
@@ -103,7 +103,7 @@ def _cost_scales(chain: MarkovChain, state: Array, costs: Array) -> Array:
         means *= ~chain.exits.mask.any(axis=1)[:, None, None]
         return np.asarray((abs(prices - means) * masses).sum(axis=-1))
 
-    prices = equations.variation(chain.model.costs["running"], chain.batch(state)) / chain.volumes
+    prices = chain.prices(chain.batch(state))
     weights, last = chain.time.weights[chain.population], chain.time.last[chain.population]
     sizes = (spread(prices, state[0, :, 1:]) * weights).sum(axis=1)
     if not chain.time.steady:

@@ -1,4 +1,4 @@
-"""The discrete game of the monotone scheme: its two equations, their derivatives and its cost.
+"""The discrete game of the monotone scheme: its two equations and its cost.
 
 A *state* has the shape (2, parts, levels, vertices), and holds q and φ. An implicit Euler step
 joins q at its end to φ at its start, so the matrix of the Fokker–Planck step is the transpose of
@@ -99,7 +99,7 @@ class MarkovChain:
         return AtRest(
             self.space,
             self.initial,
-            equations.variation(self.model.costs["running"], batch) / self.volumes,
+            self.prices(batch),
             np.where(self.exits.mask[:, None], state[1], state[1, :, -1:]),
             self.exits.mask.any(axis=1),
             equations.flow(batch)[:, self.population],
@@ -249,6 +249,11 @@ class MarkovChain:
         incidence = self.space.laplacian.incidence
         diffusion = apply(incidence.T, self.conductances(batch) * apply(incidence, own))
         return np.asarray(change * self.volumes + diffusion + self._loads[unknown](batch, test))
+
+    def prices(self, batch: Batch) -> Array:
+        """Return the running cost's first variation at the vertices."""
+        load = self.lagrangian.equations.variation(self.model.costs["running"], batch)
+        return np.asarray(load / self.volumes)
 
     def outflow(self, state: Array, batch: Batch) -> Array:
         """Return the rate at which mass leaves at each vertex: (parts, steps, vertices)."""
